@@ -1,0 +1,1 @@
+"""Spatial generalized linear mixed models for xarray."""

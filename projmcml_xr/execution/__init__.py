@@ -1,0 +1,1 @@
+"""Passes, chains and replicates as dask work, with progress and checkpoints."""

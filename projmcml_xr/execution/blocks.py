@@ -1,0 +1,75 @@
+"""A sequence of blocks that work can be mapped over and reduced across."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from dask.delayed import Delayed
+
+from .scheduler import compute, persist, share, task
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+FAN_IN = 4
+
+
+@dataclass(frozen=True)
+class Blocks(Generic[T]):
+    """Blocks of data, each a value or a lazy task.
+
+    A lone block in memory is worked on directly, so small data never pays for a task graph.
+    """
+
+    items: tuple[Any, ...]
+
+    @staticmethod
+    def of(items: Sequence[Any]) -> "Blocks[Any]":
+        """Wrap values or ``Delayed`` objects."""
+        return Blocks(tuple(items) if len(items) == 1 else tuple(share(item) for item in items))
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    @property
+    def local(self) -> bool:
+        """Whether this is one block in memory."""
+        return len(self) == 1 and not isinstance(self.items[0], Delayed)
+
+    def map(self, function: Callable[..., R], *arguments: Any) -> "Blocks[R]":
+        """``function(block, *arguments)`` for each block, lazily unless the block is local."""
+        if self.local:
+            return Blocks((function(self.items[0], *arguments),))
+        shared = [share(each) for each in (function, arguments)]
+        name = getattr(function, "__name__", "block")
+        return Blocks(tuple(task(_apply, item, *shared, name=name) for item in self.items))
+
+    def reduce(
+        self, function: Callable[..., R], *arguments: Any, combine: Callable[[R, R], R] = operator.add
+    ) -> R:
+        """Map, then combine neighbours in a fixed tree, so that rounding does not depend on the scheduler."""
+        parts = list(self.map(function, *arguments).items)
+        if self.local:
+            return parts[0]
+        while len(parts) > 1:
+            parts = [task(_fold, combine, *parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)]
+        return compute(parts)[0]
+
+    def keep(self) -> "Blocks[T]":
+        """Compute the blocks once and hold them, on the workers if there is a cluster."""
+        return self if self.local else Blocks(tuple(persist(self.items)))
+
+    def collect(self) -> list[T]:
+        """Bring every block here."""
+        return list(self.items) if self.local else compute(self.items)
+
+
+def _apply(block: Any, function: Callable[..., R], arguments: tuple[Any, ...]) -> R:
+    return function(block, *arguments)
+
+
+def _fold(combine: Callable[[R, R], R], total: R, *parts: R) -> R:
+    for part in parts:
+        total = combine(total, part)
+    return total

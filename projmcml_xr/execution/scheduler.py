@@ -1,0 +1,89 @@
+"""Running work on whichever dask scheduler is active."""
+
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+
+from .threads import blas_threads, inside_task
+
+# distributed warns of a graph above 10 MB, so larger values travel in pieces.
+PIECE_BYTES = 4_000_000
+
+
+def active_client() -> Any:
+    """The ``distributed.Client`` that dask would use, or None."""
+    if "distributed" not in sys.modules or inside_task():
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def task(function: Callable[..., Any], *arguments: Any, name: str | None = None) -> Delayed:
+    """A lazy call. Arguments that are not lazy already are passed whole, never searched or hashed."""
+    key = f"{(name or getattr(function, '__name__', 'call')).strip('_<>')}-{uuid.uuid4().hex}"
+    opaque = [each if isinstance(each, Delayed) else _Box(each) for each in (function, *arguments)]
+    return dask.delayed(_call, name="call")(*opaque, dask_key_name=key)
+
+
+def share(value: Any) -> Delayed:
+    """Make a value available to many tasks, sending it to a cluster once.
+
+    It is submitted rather than scattered: the scheduler can rebuild a submitted value when a worker dies.
+    """
+    if isinstance(value, Delayed):
+        return value
+    client = active_client()
+    if client is not None:
+        import cloudpickle
+
+        packed = cloudpickle.dumps(value)
+        if len(packed) > PIECE_BYTES // 16:
+            cuts = range(0, len(packed), PIECE_BYTES)
+            pieces = [client.persist(task(bytes, packed[cut : cut + PIECE_BYTES])) for cut in cuts]
+            return client.persist(task(_unpack, *pieces))
+    return _literal(value)
+
+
+def compute(tasks: Sequence[Delayed]) -> list[Any]:
+    """Run tasks side by side, each with one BLAS thread so that cores are not oversubscribed."""
+    if inside_task():
+        return list(dask.compute(*tasks, scheduler="synchronous"))
+    with blas_threads(1):
+        return list(dask.compute(*tasks))
+
+
+def persist(tasks: Sequence[Delayed]) -> list[Delayed]:
+    """Run tasks and hold their results where they were computed."""
+    if active_client() is not None:
+        return list(dask.persist(*tasks))
+    return [_literal(result) for result in compute(tasks)]
+
+
+class _Box:
+    """Hides a value from dask, which would otherwise look for tasks inside tuples, lists and dataclasses."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _literal(value: Any) -> Delayed:
+    return task(_value, value)
+
+
+def _value(value: Any) -> Any:
+    return value
+
+
+def _call(*opaque: Any) -> Any:
+    function, *arguments = (each.value if isinstance(each, _Box) else each for each in opaque)
+    with inside_task.enter():
+        return function(*arguments)
+
+
+def _unpack(*pieces: bytes) -> Any:
+    return pickle.loads(b"".join(pieces))

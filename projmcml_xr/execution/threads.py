@@ -1,0 +1,50 @@
+"""Keeping BLAS threads and dask tasks from competing for the same cores."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+
+from threadpoolctl import ThreadpoolController
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before it can be found)
+
+    return ThreadpoolController()
+
+
+class _TaskMarker(threading.local):
+    """Whether this thread is running one of our tasks, where further work must stay serial."""
+
+    depth = 0
+
+    def __call__(self) -> bool:
+        return self.depth > 0
+
+    @contextlib.contextmanager
+    def enter(self) -> Iterator[None]:
+        self.depth += 1
+        try:
+            yield
+        finally:
+            self.depth -= 1
+
+
+inside_task = _TaskMarker()
+
+
+@contextlib.contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    """Limit BLAS for a while. The limit is process-wide, so tasks leave it to whoever launched them."""
+    if inside_task():
+        yield
+        return
+    with _controller().limit(limits=count, user_api="blas"):
+        yield
+
+
+def limit_worker() -> None:
+    """Give a cluster's worker process one BLAS thread for good: dask supplies the parallelism there."""
+    _controller().limit(limits=1, user_api="blas")

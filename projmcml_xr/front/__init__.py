@@ -1,0 +1,1 @@
+"""What users touch: the accessor, the fit, plots and the command."""

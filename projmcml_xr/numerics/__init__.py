@@ -1,0 +1,1 @@
+"""The statistics, in NumPy and SciPy alone: families, frames, samplers, the likelihood and its maximum."""

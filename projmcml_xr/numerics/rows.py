@@ -1,0 +1,49 @@
+"""The plain arrays in which data reaches the numerics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A block of complete rows, possibly none.
+
+    Attributes
+    ----------
+    response : (n,) float64
+        Counts, successes or measurements. NaN where rows are only to be predicted.
+    trials : (n,) float64
+        Binomial trials; ones for other families.
+    offset : (n,) float64
+        The formula's offsets plus the logarithm of the exposure.
+    design : (n, p) float64
+        The formula's columns, in the user's units.
+    sites : (n, k) float64
+        Euclidean coordinates (three, in km, on the sphere), or one column with each area's index.
+    position : (n,) int64
+        Where each row lies in the flattened input.
+    """
+
+    response: Array
+    trials: Array
+    offset: Array
+    design: Array
+    sites: Array
+    position: Array
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    def __getitem__(self, index: Array | slice) -> "Rows":
+        return Rows(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    @staticmethod
+    def join(parts: Sequence["Rows"]) -> "Rows":
+        """Stack blocks of rows into one."""
+        return Rows(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Rows)))
