@@ -91,8 +91,8 @@ class Areas:
             require(ds, name)
             if name not in ds.variables and labels != tuple(range(ds.sizes[name])):
                 raise DataError(
-                    f"The dimension {name!r} has no coordinate, so its {ds.sizes[name]:,} positions cannot be "
-                    f"matched to the model's {len(labels):,} labels. Add them with assign_coords."
+                    f"The dimension {name!r} has no coordinate, so its {ds.sizes[name]:,} positions cannot "
+                    f"be matched to the model's {len(labels):,} labels. Add them with assign_coords."
                 )
         return ds
 

@@ -83,7 +83,7 @@ def find_coordinates(ds: xr.Dataset, dims: tuple[str, ...]) -> tuple[str, str]:
                 f"Choose two, as in spatial=Matern({first[0]!r}, {second[0]!r})."
             )
     raise DataError(
-        f"No coordinates were recognised among {names[:20]}. Name them, as in spatial=Matern('east', 'north'),"
+        f"No coordinates were recognised among {names[:20]}. Name them, as in spatial=Matern('x', 'y'),"
         " or give the areas, as in spatial=Lattice('county', edges=...)."
     )
 

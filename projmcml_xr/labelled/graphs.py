@@ -150,7 +150,8 @@ def _from_matrix(matrix: Any, sources: Any, targets: Any) -> Links:
 
 
 def _from_dict(graph: Mapping[Any, Any]) -> Links:
-    counts, targets, weights = [], [], []
+    counts, targets = [], []
+    weights: list[float] = []
     for area, neighbours in graph.items():
         if isinstance(neighbours, str | bytes) or not isinstance(neighbours, Iterable):
             raise DataError(f"The neighbours of {area!r} must be a list of labels, not {neighbours!r}.")

@@ -26,8 +26,8 @@ def read_axis(variable: xr.DataArray) -> np.ndarray:
         values = values[np.diff(values, prepend=-np.inf) > 1e-12 * np.abs(values).max()]
     if variable.dims == (name,) and variable.dtype == np.float32 and len(values) < variable.count():
         raise DataError(
-            f"Rounding to float32 has merged {int(variable.count()) - len(values):,} cells along {name!r} with "
-            "their neighbours. Rebuild the coordinate in float64 from the raster's origin and cell size."
+            f"Rounding to float32 has merged {int(variable.count()) - len(values):,} cells along {name!r}. "
+            "Rebuild the coordinate in float64 from the raster's origin and cell size."
         )
     return values
 
@@ -49,7 +49,7 @@ def touching(name: str, axis: np.ndarray) -> tuple[np.ndarray, list[str]]:
         return adjacent, []
     cells = steps / steps[adjacent].mean()
     if np.all(np.abs(cells - np.rint(cells)) <= 0.1 + 0.01 * cells):
-        gaps = np.count_nonzero(~adjacent)
+        gaps = int(np.count_nonzero(~adjacent))
         return adjacent, [
             f"{name} has {gaps:,} gap{'s' * (gaps > 1)}; cells across a gap are not neighbours."
         ]
@@ -68,4 +68,5 @@ def grid_adjacency(touches: list[np.ndarray], contiguity: str) -> sparse.csr_arr
         product = reduce(lambda outer, inner: sparse.kronsum(inner, outer), paths)
     else:
         product = reduce(sparse.kron, [path + sparse.eye_array(path.shape[0]) for path in paths])
-    return symmetric(*product.nonzero(), product.shape[0])
+    first, second = product.nonzero()
+    return symmetric(first, second, product.shape[0])

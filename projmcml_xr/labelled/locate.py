@@ -20,7 +20,7 @@ def locate(ds: xr.Dataset, spatial: Matern | Lattice | None, dims: tuple[str, ..
     if spatial is None or isinstance(spatial, Matern):
         return Points.from_dataset(ds, spatial or Matern(), dims)
     raise DataError(
-        f"spatial must be a Matern or a Lattice, as in spatial=Matern('x', 'y'), not a {type(spatial).__name__}."
+        f"spatial must be a Matern or a Lattice, such as Matern('x', 'y'), not a {type(spatial).__name__}."
     )
 
 

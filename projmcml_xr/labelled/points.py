@@ -25,6 +25,8 @@ class Points:
         The coordinates' names.
     declared : tuple of str or None
         Each coordinate's units in the training data, where known.
+    counted : tuple of str
+        The dimensions that had no coordinate in the training data, and so count cells from 0.
     epsg : int or None
         The code of the training data's projection, where known.
     notes : tuple of str
@@ -37,6 +39,7 @@ class Points:
     restricted: bool
     geographic: bool
     declared: tuple[str | None, ...]
+    counted: tuple[str, ...] = ()
     epsg: int | None = None
     notes: tuple[str, ...] = ()
 
@@ -62,6 +65,7 @@ class Points:
             restricted=spatial.restricted,
             geographic=geographic,
             declared=declared,
+            counted=tuple(name for name in names if name not in ds.variables),
             epsg=coordinates.reference(ds).epsg if projected else None,
             notes=_assumptions(ds, spatial, names, geographic, declared),
         )
@@ -85,15 +89,18 @@ class Points:
         for name in self.variables:
             coordinates.require(ds, name)
             _check_numeric(name, ds[name].dtype)
+            if name not in ds.variables and name not in self.counted:
+                raise DataError(
+                    f"The dimension {name!r} has no coordinate here, but had one when the model was fitted. "
+                    "Add it with assign_coords."
+                )
         self._check_reference(ds)
         for name, trained in zip(self.variables, self.declared, strict=True):
             original = variable = ds[name].variable
             if variable.dims == (name,) and variable.dtype == np.float32:
                 even = coordinates.even_axis(name, variable.values)
                 variable = variable if even is None else xr.Variable(name, even, variable.attrs)
-            given = (
-                coordinates.declared_units(ds, name) if self.geographic else coordinates.units_of(ds, name)
-            )
+            given = coordinates.units_of(ds, name)
             if given and trained and given != trained:
                 factor = _conversion(name, given, trained)
                 attrs = {**variable.attrs, "units": trained}
@@ -141,6 +148,7 @@ class Points:
             restricted=stored["restricted"],
             geographic=stored["geographic"],
             declared=tuple(stored["declared"]),
+            counted=tuple(stored["counted"]),
             epsg=stored["epsg"],
             notes=tuple(stored["notes"]),
         )
@@ -201,7 +209,7 @@ def _check_geographic(ds: xr.Dataset, names: tuple[str, ...]) -> None:
         )
     coordinates.check_longitude_first(ds, names)
     for name in names:
-        if (units := coordinates.declared_units(ds, name)) not in (None, *DEGREES):
+        if (units := coordinates.units_of(ds, name)) not in (None, *DEGREES):
             raise DataError(
                 f"{name!r} is in {units!r}, not in degrees. Pass geographic=False, or correct its units."
             )
