@@ -1,0 +1,181 @@
+"""Paths, URLs and zarr stores, seen alike as keys that hold bytes."""
+
+import asyncio
+import contextlib
+import json
+import os
+import zlib
+from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from zarr.abc.store import Store
+from zarr.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, StorePath
+
+from projmcml_xr.errors import DataError
+
+from .subtree import Subtree
+
+Target: TypeAlias = str | os.PathLike[str] | Store | StorePath
+
+METADATA = "zarr.json"
+# Root attributes: the first marks whatever this package wrote, the second a store of checkpoints.
+VERSION_MARK = "projmcml_version"
+CHECKPOINT_MARK = "projmcml_checkpoints"
+
+
+@dataclass(frozen=True)
+class Place:
+    """A file, or a directory in any store. It can be pickled.
+
+    Attributes
+    ----------
+    name : str
+        An absolute path without links, a URL, or the store's own name for the place.
+    path : Path or None
+        Where it is on this machine's file system, if it is there.
+    """
+
+    name: str
+    path: Path | None = None
+    given: StorePath | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, target: Target) -> "Place":
+        if isinstance(target, Subtree):
+            target = StorePath(target.store, target.path)
+        elif isinstance(target, Store):
+            target = StorePath(target)
+        if isinstance(target, StorePath):
+            if not isinstance(target.store, LocalStore):
+                return cls(str(target).rstrip("/"), given=target)
+            target = target.store.root / target.path
+        name = os.fspath(target).removeprefix("file://")
+        if "://" in name:
+            return cls(name.rstrip("/"))
+        path = Path(name).expanduser().resolve()
+        return cls(str(path), path)
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __truediv__(self, child: str) -> "Place":
+        if self.path is not None:
+            return Place(str(self.path / child), self.path / child)
+        return Place(f"{self.name}/{child}", given=None if self.given is None else self.given / child)
+
+    @property
+    def target(self) -> str | Store:
+        """The place in a form that zarr and xarray accept."""
+        if self.given is None:
+            return self.name
+        return Subtree(self.given.store, self.given.path) if self.given.path else self.given.store
+
+    def get(self, key: str) -> bytes | None:
+        return self.get_many([key])[0]
+
+    def get_many(self, keys: Iterable[str]) -> list[bytes | None]:
+        """The bytes under each key, or None where there are none."""
+        root = self._root()
+        found = sync(_gather((root / key).get() for key in keys))
+        return [None if each is None else each.to_bytes() for each in found]
+
+    def put(self, items: Mapping[str, bytes]) -> None:
+        """Store values in no particular order. Each appears whole or not at all."""
+        root, buffer = self._root(), default_buffer_prototype().buffer
+        sync(_gather((root / key).set(buffer.from_bytes(value)) for key, value in items.items()))
+
+    def delete(self, keys: Iterable[str]) -> None:
+        root = self._root()
+        sync(_gather((root / key).delete() for key in keys))
+
+    def clear(self) -> None:
+        """Delete everything under this place."""
+        with contextlib.suppress(FileNotFoundError):
+            sync(self._root().delete_dir())
+
+    def files(self) -> list[str]:
+        """Every key under this place, at any depth."""
+        root = self._root()
+        prefix = f"{root.path}/" if root.path else ""
+        return [key.removeprefix(prefix) for key in sync(_collect(root.store.list_prefix(prefix)))]
+
+    def children(self) -> list[str]:
+        """The names directly under this place."""
+        root = self._root()
+        return sync(_collect(root.store.list_dir(root.path)))
+
+    def attributes(self) -> dict[str, Any] | None:
+        """The attributes of the zarr group or array here, in either format; None if there is neither."""
+        if (current := self.get(METADATA)) is not None:
+            return self._parse(current).get("attributes", {})
+        attributes, group, array = self.get_many([".zattrs", ".zgroup", ".zarray"])
+        return None if group is None and array is None else self._parse(attributes or b"{}")
+
+    def _parse(self, document: bytes) -> dict[str, Any]:
+        try:
+            return dict(json.loads(document))
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"The zarr metadata in {self} is damaged. Restore it from a copy, or delete it."
+            ) from error
+
+    def _root(self) -> StorePath:
+        if self.given is not None:
+            return self.given
+        if self.path is not None:
+            # A local store creates its root even to read, so it starts from a directory that exists.
+            root = next(path for path in (self.path, *self.path.parents) if path.is_dir())
+            return StorePath(LocalStore(root), "/".join(self.path.relative_to(root).parts))
+        try:
+            return StorePath(FsspecStore.from_url(self.name))
+        except (ImportError, ValueError) as error:
+            raise DataError(f"Cannot reach {self}: {error}") from error
+
+
+def group_metadata(attributes: Mapping[str, Any]) -> bytes:
+    """The ``zarr.json`` of a group."""
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
+
+
+def checksum(values: np.ndarray) -> int:
+    """CRC-32 of an array's shape and values, whatever its layout in memory. Objects count as their text."""
+    shape = zlib.crc32(repr(values.shape).encode())
+    if values.dtype.kind in "OSTU":
+        return zlib.crc32(json.dumps([str(value) for value in values.flat]).encode(), shape)
+    if values.dtype.kind in "mM":
+        values = values.astype(f"{values.dtype.kind}8[ns]")
+    flat = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1)
+    return zlib.crc32(flat.view(np.uint8).data, shape)
+
+
+@contextlib.contextmanager
+def explained_failure(place: Place) -> Iterator[None]:
+    """Restate a failure of the file system in terms of the target, not of some temporary file."""
+    try:
+        yield
+    except OSError as error:
+        reason = f"Could not write {place}: {error.strerror or error}"
+        if isinstance(error, FileNotFoundError) and error.filename:
+            reason += f" ({error.filename})"
+        raise (OSError(error.errno, reason) if error.errno else OSError(reason)) from error
+
+
+async def _gather(calls: Iterable[Awaitable[Any]]) -> list[Any]:
+    """Await all the calls, so that none is still running when the first failure is raised."""
+    results = await asyncio.gather(*calls, return_exceptions=True)
+    for result in results:
+        if isinstance(result, BaseException):
+            raise result
+    return results
+
+
+async def _collect(keys: AsyncIterator[str]) -> list[str]:
+    try:
+        return [key async for key in keys]
+    except FileNotFoundError:
+        return []
