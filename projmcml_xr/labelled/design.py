@@ -1,5 +1,6 @@
 """The design matrix: which columns a formula has, and their values on a block of rows."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -55,7 +56,7 @@ class Design:
     def of(formula: Formula, levels: Mapping[str, Levels], rows: int = 1_000_000) -> "Design":
         """Lay out the columns. ``rows`` serves only to say how much memory too wide a design would need."""
         spanning = {name for name, factor in formula.factors.items() if name in levels or _spans(factor)}
-        layout = _layout(formula.terms, spanning)
+        layout = _layout(formula.terms, frozenset(spanning))
         codings = {
             (name, reduced): _coding(formula.factors[name], levels.get(name), reduced)
             for name, reduced in set(itertools.chain(*layout))
@@ -122,8 +123,8 @@ def level_indices(scope: Scope, factor: Factor, levels: Levels) -> Array:
     indices = np.array([known.get(each, -1) for each in distinct.tolist()], dtype=np.intp)[codes]
     remedy = f"The levels are {listed(levels)}. Recode those rows, or set them to missing."
     if is_text(values) != isinstance(levels[0], str):
-        kinds = ("text", "numbers") if is_text(values) else ("numbers", "text")
-        remedy = f"It holds {kinds[0]}, but the levels are {kinds[1]}: {listed(levels)}. Convert it with .astype()."
+        given, wanted = ("text", "numbers") if is_text(values) else ("numbers", "text")
+        remedy = f"It holds {given}, but the levels are {wanted}: {listed(levels)}. Convert its type."
     scope.faults.note(indices < 0, f"{factor.name!r} has an unknown level", remedy, values)
     return np.maximum(indices, 0)
 
@@ -140,7 +141,8 @@ def _spans(factor: Factor) -> bool:
     return transform is not None and transform.spans_constant
 
 
-def _layout(terms: tuple[tuple[str, ...], ...], spanning: set[str]) -> list[list[tuple[str, bool]]]:
+@functools.lru_cache(maxsize=64)
+def _layout(terms: tuple[tuple[str, ...], ...], spanning: frozenset[str]) -> list[list[tuple[str, bool]]]:
     """Which factors of which products must lose a column for the design to have full rank.
 
     That depends only on which factors span the constant, so formulaic decides it on a two-row dummy.

@@ -125,7 +125,7 @@ class Scope:
         finite = np.isfinite(values)
         if finite.all():
             return values
-        self._note_undefined(~finite if finite.ndim < 2 else ~finite.all(axis=0), node)
+        self._note_undefined(np.asarray(~np.atleast_2d(finite).all(axis=0)), node)
         return np.where(finite, values, 0.0)
 
     def _note_undefined(self, bad: Array, node: Expression) -> None:

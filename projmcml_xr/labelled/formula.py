@@ -3,16 +3,22 @@
 import ast
 import functools
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 
 from ..errors import DataError
 from .expressions import Expression
 from .syntax import ALLOWED, CATEGORICAL, Reader
+from .transforms import MAX_COLUMNS
+
+# Expanding this many terms takes about a second.
+MAX_EXPANSION = 100_000
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,11 @@ def _parse(text: str) -> Formula:
     code = reader.disguise(text)
     tokens = [(token.kind and token.kind.value, token.token) for token in tokenize(code)]
     _check_operators(tokens)
+    if _count_terms(DefaultFormulaParser().get_ast(code)) > MAX_EXPANSION:
+        raise DataError(
+            f"The formula expands to far more terms than the limit of {MAX_COLUMNS:,} columns allows. "
+            "Keep only interactions of low order, as in (a + b + c)**2."
+        )
     parsed: Any = formulaic.Formula(code)
     if len(getattr(parsed, "lhs", ())) != 1 or len(parsed.lhs[0].factors) != 1:
         raise DataError(
@@ -84,7 +95,8 @@ def _parse(text: str) -> Formula:
             "For successes out of trials, pass trials= or write cbind(successes, failures)."
         )
     response, trials = _response(reader, parsed.lhs[0].factors[0])
-    factors, terms, offsets = {}, [], []
+    factors, offsets = {}, []
+    terms: list[tuple[str, ...]] = []
     for term in parsed.rhs:
         trees = [_tree(each) for each in term.factors]
         if str(term) == "1":
@@ -118,6 +130,17 @@ def _check_operators(tokens: list[tuple[Any, str]]) -> None:
             raise DataError(
                 "'.' is not available in a formula, as it would take in the coordinates. Name each term."
             )
+
+
+def _count_terms(node: Any) -> int:
+    """How many terms expanding a parsed formula would form, before any repeats are removed."""
+    counts = [_count_terms(each) for each in getattr(node, "args", ())]
+    symbol = node.operator.symbol if counts else None
+    if symbol in ("**", "^") and str(node.args[1]).isdigit():
+        return max(2, counts[0]) ** min(int(str(node.args[1])), 64)
+    if symbol in ("*", ":"):
+        return math.prod(counts) + sum(counts) * (symbol == "*")
+    return sum(counts) or 1
 
 
 def _tree(factor: Any) -> ast.expr:

@@ -10,7 +10,7 @@ from ..numerics.rows import Array
 from .design import Design
 from .faults import counted, listed
 from .recipe import Recipe
-from .survey import Survey
+from .survey import Survey, triangular
 
 # What rounding can leave of a column: in the factorisation, as a share of its norm; from having been through
 # float32 or a text file, as a share of its spread; and from being float32 now, as a share of its norm.
@@ -53,7 +53,8 @@ def check_collinearity(design: Design, survey: Survey, single: Collection[str]) 
     norms = np.linalg.norm(triangle, axis=0)
     spreads = np.linalg.norm(triangle - np.outer(ones, ones @ triangle / (ones @ ones)), axis=0)
     noise = _noise(design, norms, spreads, single)
-    remaining, problems = list(range(len(names))), []
+    remaining = list(range(len(names)))
+    problems: list[str] = []
     while remaining and len(problems) < REPORTED:
         found = _first_dependent(triangle[:, remaining], noise[np.ix_(remaining, remaining)])
         if found is None:
@@ -68,7 +69,7 @@ def check_collinearity(design: Design, survey: Survey, single: Collection[str]) 
         ]
         if norms[column] == 0:
             problems.append(f"{names[column]!r} is constant, at zero")
-        elif not partners or (spreads[column] <= noise[column, column] and partners == ["Intercept"]):
+        elif not partners or spreads[column] <= noise[column, column]:
             problems.append(f"{names[column]!r} is constant")
         else:
             problems.append(f"{names[column]!r} is collinear with {listed(partners)}")
@@ -122,9 +123,9 @@ def _noise(design: Design, norms: Array, spreads: Array, single: Collection[str]
 
 def _first_dependent(columns: Array, noise: Array) -> tuple[int, Array] | None:
     """The first column that earlier ones explain to within their noise, and its weights on them."""
-    triangle = np.linalg.qr(columns, mode="r")
+    triangle = triangular(columns)
     residuals = np.diag(triangle)
-    # Column j of the inverse of the unit triangle holds 1 and minus the regression of column j on the earlier.
+    # Column j of the unit triangle's inverse is minus the regression of column j on the earlier ones, then 1.
     with np.errstate(all="ignore"):
         unit = triangle / np.where(residuals == 0, 1, residuals)[:, None]
         weights = scipy.linalg.solve_triangular(

@@ -12,6 +12,7 @@ from .expressions import Expression
 from .faults import checked_sum, counted, listed
 from .formula import Factor
 from .recipe import Recipe
+from .sources import categories
 from .survey import Missing
 from .table import Cells, Table
 from .values import mixed
@@ -112,7 +113,7 @@ def _ordered(factor: Factor, distinct: set[Any], table: Table) -> Levels:
         stated = tuple(dict.fromkeys(factor.stated_levels))
         return tuple(each for each in stated if each in distinct) or stated
     dtype = _stored_dtype(factor, table)
-    declared = dtype.categories.tolist() if isinstance(dtype, pd.CategoricalDtype) else []
+    declared = categories(dtype) if isinstance(dtype, pd.CategoricalDtype) else []
     if distinct <= set(declared):
         return tuple(each for each in declared if each in distinct)
     return tuple(sorted(distinct))

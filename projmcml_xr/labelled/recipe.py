@@ -197,7 +197,7 @@ class Recipe:
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> "Recipe":
-        """The inverse of `to_json`. The formula is checked anew, and the rest can only be numbers and text."""
+        """The inverse of `to_json`. The formula is checked anew; the rest can only be numbers and text."""
         try:
             recipe = Recipe(
                 formula=stored["formula"],

@@ -1,4 +1,4 @@
-"""Where a variable's values are (in memory, in a file or in a dask graph), and how to get one tile of them."""
+"""Getting one tile of a variable, whether it is in memory, in a file or in a dask graph."""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -53,6 +53,8 @@ def loaded(variable: xr.Variable) -> Array:
     if not isinstance(variable.dtype, pd.api.extensions.ExtensionDtype):
         return variable.values
     series = pd.Series(variable.data)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.cat.rename_categories(categories(series.dtype))
     if series.dtype.kind == "M":
         series = series.dt.tz_localize(None)
     if not series.hasnans or series.dtype.kind == "M":
@@ -62,6 +64,11 @@ def loaded(variable: xr.Variable) -> Array:
     else:
         values = series.astype(object).to_numpy(na_value=None)
     return values.reshape(variable.shape)
+
+
+def categories(dtype: pd.CategoricalDtype) -> list[Any]:
+    """A Categorical's levels in order, with labels such as the intervals of ``pd.cut`` as text."""
+    return [each if isinstance(each, str | int | float) else str(each) for each in dtype.categories.tolist()]
 
 
 def unwrap(variable: xr.Variable) -> xr.Variable:

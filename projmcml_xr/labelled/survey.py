@@ -126,7 +126,7 @@ class Survey:
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
             self.missing + other.missing,
-            np.linalg.qr(np.vstack([self.triangle, other.triangle]), mode="r"),
+            triangular(np.vstack([self.triangle, other.triangle])),
             self.sites + other.sites,
             self.observed + other.observed,
             self.above_floor + other.above_floor,
@@ -137,6 +137,11 @@ class Survey:
         )
 
 
+def triangular(matrix: Array) -> Array:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _triangle(rows: Rows) -> Array:
     width = rows.design.shape[1] + 1
     step = max(4 * width, SLICE_VALUES // width)
@@ -145,5 +150,5 @@ def _triangle(rows: Rows) -> Array:
         design = rows.design[start : start + step]
         stacked = np.ones((width + len(design), width), order="F")
         stacked[:width], stacked[width:, :-1] = triangle, design
-        triangle = np.linalg.qr(stacked, mode="r")
+        triangle = triangular(stacked)
     return triangle

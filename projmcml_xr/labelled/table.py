@@ -148,6 +148,7 @@ class Table:
         for name, each in coords.items():
             if name in self.dims and _is_stacked(each):
                 result = result.assign_coords(xr.Coordinates.from_pandas_multiindex(each.to_index(), name))
+        result.name = None
         return result
 
     @functools.cached_property
@@ -196,7 +197,8 @@ class Table:
     def _assemble_lazily(self, function: Callable[..., Array], arguments: Any, count: int, dtype: Any) -> Any:
         call = share((function, arguments))
         name = f"assemble-{uuid.uuid4().hex}"
-        layer = {
+        needs: list[Any] = [*self._tasks, call]
+        layer: dict[Any, Any] = {
             (name, 0, *self._place(tile)): (
                 functools.partial(_shaped, shape=(count, *tiling.extent(tile)), dtype=dtype),
                 cells.key,
@@ -204,7 +206,7 @@ class Table:
             )
             for tile, cells in zip(self._tiles, self._tasks, strict=True)
         }
-        graph = HighLevelGraph.from_collections(name, layer, dependencies=[*self._tasks, call])
+        graph = HighLevelGraph.from_collections(name, layer, dependencies=needs)
         chunks = [tiling.extent(tuple(cuts)) for cuts in map(tiling.cuts, self.shape, self.block_shape)]
         return dask.array.Array(
             graph, name, ((count,), *chunks), meta=np.empty((0,) * (1 + len(chunks)), dtype)

@@ -17,7 +17,8 @@ def tile_shape(shape: Sequence[int], grain: Sequence[int], cells: int) -> tuple[
     if math.prod(sizes) > 1.5 * cells:
         while math.prod(sizes) > 1.5 * cells:
             axis = sizes.index(max(sizes))
-            parts = next((k for k in (2, 3, 5) if sizes[axis] % k == 0), 2)
+            wanted = 2 * math.prod(sizes) // cells
+            parts = next((k for k in (2, 3, 5) if k <= wanted and sizes[axis] % k == 0), 2)
             sizes[axis] = math.ceil(sizes[axis] / parts)
         return tuple(sizes)
     # Growing along the last axis first keeps reads contiguous.
