@@ -116,6 +116,8 @@ def _ordered(factor: Factor, distinct: set[Any], table: Table) -> Levels:
     declared = categories(dtype) if isinstance(dtype, pd.CategoricalDtype) else []
     if distinct <= set(declared):
         return tuple(each for each in declared if each in distinct)
+    if dtype is not None and dtype.kind in "iu" and all(float(each).is_integer() for each in distinct):
+        return tuple(sorted(map(int, distinct)))  # masking made floats of them
     return tuple(sorted(distinct))
 
 

@@ -182,3 +182,15 @@ def test_a_categorical_keeps_its_order_and_drops_unused_levels(ds):
         "n",
     )
     assert training.n_dropped == 2
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("chunks", [None, {"row": 7}])
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_factors_from_netcdf_have_the_same_columns(ds, tmp_path, form, chunks):
+    ds.to_netcdf(tmp_path / "in.nc", format=form)
+    expected = train(ds, "z ~ g + C(k)")
+    with xr.open_dataset(tmp_path / "in.nc", chunks=chunks) as opened:
+        training = train(opened, "z ~ g + C(k)")
+    assert training.recipe.columns == expected.recipe.columns
+    assert training.fingerprint == expected.fingerprint
