@@ -1,1 +1,38 @@
-"""Spatial generalized linear mixed models for xarray."""
+"""Spatial generalized linear mixed models for xarray, by projection-based Monte Carlo maximum likelihood.
+
+Importing the package adds ``ds.projmcml.fit(...)`` to every Dataset. The names in ``__all__``, the accessor
+and the command are public; all else may change.
+"""
+
+from .errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    ExtrapolationWarning,
+    FitWarning,
+    RankWarning,
+    SeparationWarning,
+)
+from .front import accessor  # noqa: F401
+from .front.fit import Fit, open_fit
+from .labelled.opening import open_data
+from .labelled.spatial import Lattice, Matern
+from .numerics.control import Control
+from .version import __version__
+
+__all__ = [
+    "BoundaryWarning",
+    "Control",
+    "ConvergenceWarning",
+    "DataError",
+    "ExtrapolationWarning",
+    "Fit",
+    "FitWarning",
+    "Lattice",
+    "Matern",
+    "RankWarning",
+    "SeparationWarning",
+    "__version__",
+    "open_data",
+    "open_fit",
+]

@@ -46,4 +46,6 @@ class Rows:
     @staticmethod
     def join(parts: Sequence["Rows"]) -> "Rows":
         """Stack blocks of rows into one."""
-        return Rows(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Rows)))
+        return Rows(
+            *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Rows))
+        )

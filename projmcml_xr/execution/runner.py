@@ -1,0 +1,96 @@
+"""The numerics' `Runner`, on dask."""
+
+import contextlib
+import hashlib
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import dask.system
+import numpy as np
+
+from ..numerics.rows import Array
+from ..numerics.running import Runner, Source
+from . import progress
+from .blocks import Blocks
+from .checkpoints import Checkpoints
+from .scheduler import active_client, compute, share, task
+from .threads import blas_threads, inside_task, limit_worker
+
+R = TypeVar("R")
+
+JOURNAL = "journal/"
+# Work quicker than this, in seconds, is cheaper to repeat than to store.
+WORTH_SAVING = 0.03
+# Below this order, BLAS threads spend longer waiting for each other than they save.
+THREADED_ORDER = 600
+
+
+@dataclass
+class DaskRunner(Runner):
+    """Runs work on the active scheduler.
+
+    With `checkpoints`, each costly result is journalled under a hash of what determines it. A fit is a
+    deterministic function of its seed, so running it again replays the journal and goes on from its end.
+    """
+
+    memory: float
+    checkpoints: Checkpoints | None = None
+    bar: Any = field(default_factory=progress.Silent)
+    _threads: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, memory: float, checkpoints: Checkpoints | None, bar: Any) -> Iterator["DaskRunner"]:
+        """A runner for one piece of work, which restores the BLAS threads and ends the bar."""
+        if (client := active_client()) is not None:
+            client.run(limit_worker, on_error="ignore")
+            memory *= max(len(client.nthreads()), 1)
+        runner = cls(memory, checkpoints, bar)
+        with runner._threads, contextlib.closing(bar):
+            runner.expect(0)
+            yield runner
+
+    def each(self, function: Callable[..., R], items: Sequence[Any], *arguments: Any) -> list[R]:
+        if len(items) == 1 or inside_task():
+            return super().each(function, items, *arguments)
+        shared = [share(argument) for argument in arguments]
+        return compute([task(function, item, *shared) for item in items])
+
+    def affords(self, size: float) -> bool:
+        return size <= self.memory
+
+    def hold(self, source: Source) -> Source:
+        return source.keep() if isinstance(source, Blocks) else source
+
+    def remember(self, key: Sequence[Any], work: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+        if self.checkpoints is None or inside_task():
+            return work()
+        digest = hashlib.sha256()
+        for part in key:
+            digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+        name = JOURNAL + digest.hexdigest()[:32]
+        if (stored := self.checkpoints.load(name)) is not None:
+            return tuple(stored[str(index)] for index in range(len(stored)))
+        began = time.perf_counter()
+        # In the layout that loading gives, so that a resumed fit rounds exactly as this one does.
+        result = tuple(np.ascontiguousarray(each) for each in work())
+        if time.perf_counter() - began > WORTH_SAVING:
+            self.checkpoints.save(name, {str(index): each for index, each in enumerate(result)})
+        return result
+
+    def report(self, stage: str) -> None:
+        self.bar.set_postfix_str(stage, refresh=False)
+        self.bar.update()
+
+    def expect(self, size: int) -> None:
+        self._threads.close()
+        if size < THREADED_ORDER:
+            self._threads.enter_context(blas_threads(1))
+
+
+def workers() -> int:
+    """How many tasks can run at once."""
+    client = active_client()
+    return max(sum(client.nthreads().values()), 1) if client is not None else dask.system.CPU_COUNT

@@ -1,0 +1,107 @@
+"""Successes out of trials, under three links."""
+
+import numpy as np
+from scipy import special
+
+from ..rows import Array
+from .base import Excess, Family
+
+
+class Binomial(Family):
+    """ℓ = z log p + (trials − z) log(1 − p)."""
+
+    name = "binomial"
+    support = "successes"
+
+    def constant(self, z: Array, trials: Array) -> Array:
+        return special.gammaln(trials + 1) - special.gammaln(z + 1) - special.gammaln(trials - z + 1)
+
+    def variance(self, trials: Array, eta: Array) -> Array:
+        chance = self.mean(eta)
+        return trials * chance * (1 - chance)
+
+    def cdf(self, z: Array, trials: Array, eta: Array) -> Array:
+        inside = special.betainc(np.maximum(trials - z, 1), np.maximum(z, 0) + 1, 1 - self.mean(eta))
+        return np.where(z < 0, 0.0, np.where(z >= trials, 1.0, inside))
+
+    def sample(self, rng: np.random.Generator, trials: Array, eta: Array) -> Array:
+        return rng.binomial(trials.astype(np.int64), self.mean(eta)).astype(float)
+
+
+class Logit(Binomial):
+    """p = 1 / (1 + exp(−η))."""
+
+    link = "logit"
+
+    def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
+        return z * eta - trials * softplus(eta)
+
+    def derivatives(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
+        small = np.exp(-np.abs(eta))
+        return z - trials * self.mean(eta), trials * small / (1 + small) ** 2
+
+    def mean(self, eta: Array) -> Array:
+        return 1 / (1 + np.exp(np.minimum(-eta, 700)))
+
+    def predictor(self, mean: Array) -> Array:
+        return special.logit(mean)
+
+    def excess(self, z: Array, trials: Array, eta: Array, step: Array) -> Excess:
+        # The density is symmetric about η = 0. Working from the rarer outcome keeps log1p away from −1.
+        side = np.where(eta > 0, -1, 1).astype(step.dtype)
+        rare = self.mean(-np.abs(eta)).astype(step.dtype)
+        step = side * step
+        growth = rare * np.expm1(step)
+        value = np.log1p(growth) - rare * step
+        return Excess(-trials, value, side * (1 - rare) * growth / (1 + growth))
+
+
+class Probit(Binomial):
+    """p = Φ(η)."""
+
+    link = "probit"
+
+    def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
+        return z * special.log_ndtr(eta) + (trials - z) * special.log_ndtr(-eta)
+
+    def derivatives(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
+        up, down = (np.sqrt(2 / np.pi) / special.erfcx(-side / np.sqrt(2)) for side in (eta, -eta))
+        return z * up - (trials - z) * down, z * up * (up + eta) + (trials - z) * down * (down - eta)
+
+    def mean(self, eta: Array) -> Array:
+        return special.ndtr(eta)
+
+    def predictor(self, mean: Array) -> Array:
+        return special.ndtri(mean)
+
+    def average(self, eta: Array, sd: Array) -> Array:
+        return special.ndtr(eta / np.sqrt(1 + sd**2))
+
+
+class Cloglog(Binomial):
+    """p = 1 − exp(−exp(η))."""
+
+    link = "cloglog"
+
+    def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
+        return z * np.log(self.mean(eta)) - (trials - z) * _rate(eta)
+
+    def derivatives(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
+        rate = _rate(eta)
+        up = rate * np.exp(-rate) / -np.expm1(-rate)
+        return z * up - (trials - z) * rate, z * up * np.maximum(up + rate - 1, 0) + (trials - z) * rate
+
+    def mean(self, eta: Array) -> Array:
+        return -np.expm1(-_rate(eta))
+
+    def predictor(self, mean: Array) -> Array:
+        return np.log(-np.log1p(-mean))
+
+
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x)), without overflow."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _rate(eta: Array) -> Array:
+    return np.exp(np.clip(eta, -300, 300))

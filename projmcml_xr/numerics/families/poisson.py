@@ -1,0 +1,52 @@
+"""Counts with variance equal to the mean."""
+
+import numpy as np
+from scipy import special
+
+from ..rows import Array
+from .base import Excess, Family
+
+
+class LogLink(Family):
+    """Counts whose mean is μ = exp(η)."""
+
+    link = "log"
+    support = "counts"
+
+    def constant(self, z: Array, trials: Array) -> Array:
+        return -special.gammaln(z + 1)
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def predictor(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def average(self, eta: Array, sd: Array) -> Array:
+        return np.exp(eta + sd**2 / 2)
+
+
+class Poisson(LogLink):
+    """ℓ = zη − μ."""
+
+    name = "poisson"
+
+    def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
+        return z * eta - np.exp(eta)
+
+    def derivatives(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
+        mean = np.exp(eta)
+        return z - mean, mean
+
+    def variance(self, trials: Array, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def cdf(self, z: Array, trials: Array, eta: Array) -> Array:
+        return np.where(z < 0, 0.0, special.pdtr(np.maximum(z, 0), np.exp(eta)))
+
+    def sample(self, rng: np.random.Generator, trials: Array, eta: Array) -> Array:
+        return rng.poisson(np.exp(eta)).astype(float)
+
+    def excess(self, z: Array, trials: Array, eta: Array, step: Array) -> Excess:
+        growth = np.expm1(step)
+        return Excess(-np.exp(eta), growth - step, growth)

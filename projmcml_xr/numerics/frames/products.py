@@ -1,0 +1,62 @@
+"""Products with a correlation matrix that is made strip by strip and never stored."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels import MaternKernel
+from ..rows import Array
+from ..running import Runner
+
+TILE = 192
+# Entries of the matrix that justify a task.
+TASK_SIZE = 1_500_000
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """The correlation matrix R(φ) of some nodes. Only tiles on or below the diagonal are evaluated."""
+
+    kernel: MaternKernel
+    nodes: Array
+    runner: Runner
+
+    def times(self, log_range: float, matrix: Array) -> Array:
+        """R·matrix."""
+        return self._sum(log_range, matrix, True)
+
+    def sandwich(self, log_range: float, matrix: Array) -> Array:
+        """matrix′·R·matrix, for half the work of `times`."""
+        half = matrix.T @ self._sum(log_range, matrix, False)
+        return half + half.T
+
+    def reach(self, sites: Array, log_range: float, matrix: Array) -> Array:
+        """The correlations of other sites with the nodes, times a matrix."""
+        strips = np.array_split(sites, -(-len(sites) // 64))
+        return np.concatenate(
+            [self.kernel.between(strip, self.nodes, log_range) @ matrix for strip in strips]
+        )
+
+    def _sum(self, log_range: float, matrix: Array, mirror: bool) -> Array:
+        starts = range(0, len(self.nodes), TILE)
+        tasks = int(np.clip(len(self.nodes) ** 2 // TASK_SIZE, 1, 2 + 6 * (len(self.nodes) > 6000)))
+        groups = [starts[first::tasks] for first in range(tasks)]
+        parts = self.runner.each(_strips, groups, self.kernel, self.nodes, log_range, matrix, mirror)
+        return sum(parts[1:], parts[0])
+
+
+def _strips(
+    starts: range, kernel: MaternKernel, nodes: Array, log_range: float, matrix: Array, mirror: bool
+) -> Array:
+    """These strips' share of L·matrix, where R = L + L′, and of L′·matrix too if `mirror`."""
+    result = np.zeros_like(matrix)
+    for start in starts:
+        stop = min(start + TILE, len(nodes))
+        strip = np.empty((stop, stop - start))
+        for top in range(0, stop, TILE):
+            strip[top : top + TILE] = kernel.between(nodes[top : top + TILE], nodes[start:stop], log_range)
+        strip[start:] /= 2
+        result[start:stop] += strip.T @ matrix[:stop]
+        if mirror:
+            result[:stop] += strip @ matrix[start:stop]
+    return result

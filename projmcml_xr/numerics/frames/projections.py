@@ -1,0 +1,153 @@
+"""Three ways to find the leading eigenvectors of the rows' correlation matrix R.
+
+Each writes R = W·K·W′, with K the correlations of some nodes and W the weights that interpolate from them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..canonical import canonical
+from ..kernels import MaternKernel
+from ..rows import Array, Rows
+from ..running import Runner, Source
+from ..survey import Survey
+from .bases import KernelBasis, LookupBasis, SplineBasis
+from .frame import PointFrame, cholesky
+from .grid import Grid
+from .products import Correlation
+
+# Eigenvalues below this share of the largest are rounding.
+FLOOR = 1e-12
+NODE_LIMIT = 10_000
+
+
+@dataclass(frozen=True)
+class Projection:
+    """What every projection needs. `careful` asks for the eigenvectors themselves, not just a good span."""
+
+    source: Source
+    survey: Survey
+    kernel: MaternKernel
+    runner: Runner
+    careful: bool
+    allow_sparse: bool
+
+    def full(self, log_range: float) -> PointFrame:
+        """Every distinct site its own function."""
+        nodes = self.survey.sites
+        basis = LookupBasis(np.eye(len(nodes)), nodes, self._repeats)
+        return PointFrame(basis, self.kernel, nodes, None, log_range, np.empty(0), len(nodes))
+
+    def exact(self, size: int, log_range: float) -> PointFrame:
+        """The nodes are the distinct sites, and W picks each row's own."""
+        nodes, counts = self.survey.sites, self.survey.counts[:, None]
+        spectrum, values, weights = self._leading(nodes, lambda matrix: counts * matrix, size, log_range)
+        basis = LookupBasis(values, nodes, self._repeats)
+        return PointFrame(basis, self.kernel, nodes, weights, log_range, spectrum, len(spectrum))
+
+    def splines(self, size: int, log_range: float) -> PointFrame:
+        """The nodes are a coarse grid, and W is cubic spline interpolation."""
+        wanted = max(2.6 * size, 1600 if self.careful else 400) / max(self.survey.evenness, 0.1)
+        grid = Grid.over(*self.survey.plane, min(wanted, max(NODE_LIMIT, 1.5 * size)))
+        gram = self.source.reduce(_spline_gram, grid)
+
+        def weigh(matrix: Array) -> Array:
+            return grid.prefilter(gram @ grid.prefilter(matrix), transpose=True)
+
+        spectrum, values, weights = self._leading(grid.nodes, weigh, size, log_range)
+        basis = SplineBasis(grid.prefilter(values), grid)
+        return PointFrame(basis, self.kernel, grid.nodes, weights, log_range, spectrum, len(spectrum))
+
+    def landmarks(self, size: int, log_range: float) -> PointFrame:
+        """The nodes are well-spread sites, and W is kriging from them at the frame's range."""
+        wanted = max(min(4 * size, 2000), 2 * size, 1200 if self.careful else 0)
+        nodes = farthest_points(self.survey.sites, min(wanted, max(NODE_LIMIT, size)))
+        whiten = linalg.lapack.dtrtri(cholesky(self.kernel.between(nodes, nodes, log_range)), lower=1)[0]
+
+        def solve() -> tuple[Array, ...]:
+            gram = self.source.reduce(_landmark_gram, self.kernel, nodes, log_range, whiten)
+            return _descending(gram, size)
+
+        spectrum, vectors = self.runner.remember(
+            ("landmarks", nodes, size, log_range, self.survey.rows), solve
+        )
+        dual = whiten.T @ canonical(spectrum, vectors)
+        basis = KernelBasis(dual / np.sqrt(spectrum), nodes, self.kernel, log_range)
+        return PointFrame(
+            basis, self.kernel, nodes, dual * np.sqrt(spectrum), log_range, spectrum, len(spectrum)
+        )
+
+    @property
+    def _repeats(self) -> bool:
+        return self.allow_sparse and self.survey.rows >= 8 * len(self.survey.sites)
+
+    def _leading(
+        self, nodes: Array, weigh: Callable[[Array], Array], size: int, log_range: float
+    ) -> tuple[Array, Array, Array]:
+        """The randomized projection: eigenvalues, the eigenvectors' values E at the nodes, and A = W′W·E.
+
+        The span of R·(R·Ω) is the Nyström subspace of Park and Haran's algorithm 5. Rough kernels, whose
+        eigenvalues fall slowly, get further products. Ω is fixed, so the model does not depend on the seed.
+        """
+        correlation = Correlation(self.kernel, nodes, self.runner)
+        if size >= len(nodes):
+            span = np.eye(len(nodes))
+        else:
+            span = np.random.default_rng(5).uniform(-1, 1, (len(nodes), size))
+            for _ in range(2 + self.careful * (1 if self.kernel.nu >= 1.5 else 3)):
+                span = correlation.times(log_range, weigh(span))
+                span = linalg.lu(span, permute_l=True, overwrite_a=True, check_finite=False)[0]
+        weights = weigh(span)
+        orthonormal = _inverse_root(span.T @ weights)
+        spectrum, vectors = _descending(
+            orthonormal.T @ correlation.sandwich(log_range, weights) @ orthonormal, size
+        )
+        values = canonical(spectrum, span @ (orthonormal @ vectors))
+        return spectrum, values, weigh(values)
+
+
+def _inverse_root(gram: Array) -> Array:
+    """B with B′·gram·B = I, leaving out the directions that no row sees."""
+    factor, order, rank, _ = linalg.lapack.dpstrf(gram, tol=1e-9 * gram.diagonal().max())
+    root = np.zeros((len(gram), rank))
+    root[order[:rank] - 1] = linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
+    return root
+
+
+def _descending(matrix: Array, size: int) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(matrix)
+    size = min(size, int(np.sum(values > FLOOR * values[-1])))
+    return values[::-1][:size], vectors[:, ::-1][:, :size]
+
+
+def _spline_gram(rows: Rows, grid: Grid) -> Any:
+    if not len(rows):
+        return 0
+    design = grid.design(rows.design[:, :0], rows.sites)
+    return design.gram(design.arrange(np.ones(len(rows))))[2]
+
+
+def _landmark_gram(rows: Rows, kernel: MaternKernel, nodes: Array, log_range: float, whiten: Array) -> Array:
+    gram = np.zeros((len(nodes), len(nodes)), order="F")
+    for start in range(0, len(rows), 1024):
+        features = kernel.between(rows.sites[start : start + 1024], nodes, log_range).T
+        features = linalg.blas.dtrmm(1.0, whiten, features, lower=1, overwrite_b=1)
+        gram = linalg.blas.dsyrk(1.0, features, 1.0, gram, lower=1, overwrite_c=1)
+    return gram
+
+
+def farthest_points(sites: Array, count: int) -> Array:
+    """Up to `count` of the distinct sites, each as far as can be from those before it."""
+    if count >= len(sites):
+        return sites
+    columns = np.ascontiguousarray(sites.T)
+    preference = 1 + 1e-6 * np.linspace(0, 1, len(sites))  # so that rounding never decides a tie
+    nearest, chosen = np.full(len(sites), np.inf), [0]
+    for _ in range(count - 1):
+        np.minimum(nearest, preference * sum((x - x[chosen[-1]]) ** 2 for x in columns), out=nearest)
+        chosen.append(int(nearest.argmax()))
+    return sites[chosen]

@@ -1,0 +1,86 @@
+"""All that the numerics know of where work runs. These defaults run it here, one piece after another."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from .rows import Array
+
+R = TypeVar("R")
+
+
+class Source(Protocol):
+    """Blocks of data that can run a pass."""
+
+    @property
+    def local(self) -> bool:
+        """Whether this is one block in memory."""
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> "Source":
+        """``function(block, *arguments)`` for each block."""
+
+    def reduce(self, function: Callable[..., R], *arguments: Any, combine: Callable[[R, R], R] = ...) -> R:
+        """Map, then combine the results."""
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """A source of one block."""
+
+    block: Any
+    local = True
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> "InMemory":
+        return InMemory(function(self.block, *arguments))
+
+    def reduce(
+        self, function: Callable[..., R], *arguments: Any, combine: Callable[[R, R], R] = operator.add
+    ) -> R:
+        return function(self.block, *arguments)
+
+
+class Runner:
+    """Runs work serially, remembers nothing and shows nothing."""
+
+    def each(self, function: Callable[..., R], items: Sequence[Any], *arguments: Any) -> list[R]:
+        """``function(item, *arguments)`` for each item, side by side where that is possible."""
+        return [function(item, *arguments) for item in items]
+
+    def affords(self, size: float) -> bool:
+        """Whether this many bytes may be kept between passes."""
+        return True
+
+    def hold(self, source: Source) -> Source:
+        """The source with its blocks computed and kept."""
+        return source
+
+    def remember(self, key: Sequence[Any], work: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+        """The result of `work`, which `key` determines, from a checkpoint if there is one."""
+        return work()
+
+    def report(self, stage: str) -> None:
+        """Note that a step of this stage has begun."""
+
+    def expect(self, size: int) -> None:
+        """Note that matrices of this order are about to be factorised."""
+
+
+def add_up(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Combine two blocks' results, member by member."""
+    return tuple(map(operator.add, first, second))
+
+
+def generator(seed: int, *path: int) -> np.random.Generator:
+    """The random stream at this path under a seed, whoever asks for it and when."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+
+def scramble(keys: Array) -> Array:
+    """Well-mixed 64-bit hashes of unsigned integers (the SplitMix64 finaliser)."""
+    keys = keys + np.uint64(0x9E3779B97F4A7C15)
+    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return keys ^ (keys >> np.uint64(31))
