@@ -12,6 +12,7 @@ from ..execution.checkpoints import Checkpoints
 from ..execution.runner import JOURNAL, DaskRunner
 from ..execution.stores import Target
 from ..labelled.locate import Areas, Points
+from ..labelled.storage import pack_surface, unpack_surface
 from ..labelled.training import Training
 from ..numerics import inference
 from ..numerics.estimation import estimate, surface
@@ -72,7 +73,8 @@ def _fit(ds: xr.Dataset, training: Training, options: Options, seed: int, runner
     maximum = estimate(state, options.method, options.control, seed, **papers)
     survey = search.survey if isinstance(search, PointSearch) else None
     found = inference.Inference.of(maximum, problem, survey, calibrate=not papers)
-    fitted = surface(maximum, problem.whitening)
+    # Laid out in memory as a reopened fit's is, so that the two round alike and predict identically.
+    fitted = unpack_surface(*pack_surface(surface(maximum, problem.whitening)))
     specification = Specification(
         recipe,
         options,

@@ -53,7 +53,8 @@ def pack_surface(surface: Surface) -> tuple[dict[str, Any], xr.Dataset]:
             return {"number": repr(float(value))} if isinstance(value, float) else value
         if not value.size:  # netCDF has no dimensions of length zero
             return {"empty": value.shape}
-        arrays[name := path.lstrip("_")] = ([f"{name}_{axis}" for axis in range(value.ndim)], value)
+        name = path.lstrip("_")
+        arrays[name] = ([f"{name}_{axis}" for axis in range(value.ndim)], value)
         return {"array": name}
 
     return describe(surface, ""), xr.Dataset(arrays)

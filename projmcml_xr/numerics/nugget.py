@@ -118,7 +118,9 @@ class NuggetBlock(Block):
             top = terms.max(axis=0)
             share = np.exp(terms - top)
             total = share.sum(axis=0)
-            slope = sum(self._by_row(part) * each for part, each in zip(share, slopes, strict=True))
+            slope = np.einsum(
+                "qik,qik->ik", share if len(drift) == len(step) else share[:, self.site], slopes
+            )
             return (top + np.log(total)).sum(axis=0), slope / self._by_row(total)
 
         level, pull = integrate(np.zeros_like(score))

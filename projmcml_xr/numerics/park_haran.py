@@ -175,7 +175,8 @@ def _sample(state: State, multiple: int, control: Control, seed: int, index: int
     scale = np.sqrt(0.1)
     for _ in range(25):
         scale *= np.exp(2.5 * (walk(20, scale) - 0.234))
-    kept, rates, thin, target = [], [], max(frame.rank // 4, 5), multiple * frame.rank
+    kept: list[Array] = []
+    rates, thin, target = [], max(frame.rank // 4, 5), multiple * frame.rank
     while True:
         state.model.passes.runner.report("walking")
         for _ in range(max(len(kept) // 4, 16)):

@@ -172,9 +172,10 @@ class PointSearch:
         problem, rows = self.problem, self.survey.pilot
         if rows is None or len(rows) < 40 * problem.covariates or np.ptp(rows.response) == 0:
             return None
+        gridded = self.projection == "splines"
         control = replace(
-            problem.control, projection=self.projection.replace("exact", "landmarks"), max_rank=PILOT_RANK
-        )  # type: ignore[arg-type]
+            problem.control, projection="splines" if gridded else "landmarks", max_rank=PILOT_RANK
+        )
         small = replace(problem, source=InMemory(rows), rows=len(rows), control=control)
         survey = replace(self.survey, rows=len(rows))
         state = replace(self, problem=small, survey=survey)._automatic(None)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .estimation import estimate
+from .estimation import Method, estimate
 from .expansion import Expansion
 from .frames.frame import PointFrame
 from .inference import values
@@ -80,5 +80,5 @@ def _fit_at(fitted: Fitted, near: State, slot: int, value: float, seed: int) -> 
     if isinstance(frame, PointFrame) and fitted.survey is not None:
         state = PointSearch(fitted.problem, fitted.survey, frame.kernel, 2).refreshed(state)
     state = settle(State(Expansion(problem.freeing(state.model), state.expansion.centre), point))
-    method = "laplace" if fitted.method == "laplace" else "mcml"
+    method: Method = "laplace" if fitted.method == "laplace" else "mcml"
     return state, estimate(state, method, problem.control, seed)

@@ -141,7 +141,7 @@ def _planar(source: Source, box: Box, sites: Array, spherical: bool) -> tuple[Ch
     chart = Chart.over(sites, True)
     if np.min(sites @ chart.axes[2]) < 0.5 * chart.radius:  # further than 60° from the centre
         return None
-    upper = source.reduce(_reach, chart, combine=np.maximum)
+    upper = source.reduce(_reach, chart, combine=lambda first, second: np.maximum(first, second))
     return chart, -upper[0], upper[1]
 
 
