@@ -1,6 +1,7 @@
 """What a file is, and whether it is all there, judged by its content."""
 
 import math
+import os
 from pathlib import Path
 from typing import BinaryIO, Literal
 
@@ -55,7 +56,7 @@ def check_not_truncated(path: str | Path) -> None:
     Anything that is not a local netCDF 3 file passes.
     """
     path = Path(path)
-    if not path.is_file():
+    if not os.path.isfile(path):  # which, unlike Path.is_file, takes a URL of any length
         return
     size = path.stat().st_size
     with path.open("rb") as file:

@@ -10,7 +10,7 @@ from ..numerics.rows import Array
 from .design import Design
 from .faults import counted, listed
 from .recipe import Recipe
-from .survey import Survey, triangular
+from .census import Census, triangular
 
 # What rounding can leave of a column: in the factorisation, as a share of its norm; from having been through
 # float32 or a text file, as a share of its spread; and from being float32 now, as a share of its norm.
@@ -21,15 +21,15 @@ SINGLE_NOISE = 6e-8
 REPORTED = 5
 
 
-def check_variation(recipe: Recipe, survey: Survey) -> None:
+def check_variation(recipe: Recipe, census: Census) -> None:
     """Raise if the sites or the response do not vary."""
-    rows = counted(survey.missing.kept, "row")
-    if np.all(survey.sites.lower == survey.sites.upper):
+    rows = counted(census.missing.kept, "row")
+    if np.all(census.sites.lower == census.sites.upper):
         raise DataError(
             f"There is only one site in the {rows} used, and a spatial model needs several. "
             f"Check {listed(recipe.locator.variables)}."
         )
-    lower, upper = survey.observed.lower, survey.observed.upper
+    lower, upper = census.observed.lower, census.observed.upper
     if recipe.support != "real" and upper[0] == 0:
         problem = "is zero"
     elif recipe.support == "successes" and upper[1] == 0:
@@ -44,12 +44,12 @@ def check_variation(recipe: Recipe, survey: Survey) -> None:
     )
 
 
-def check_collinearity(design: Design, survey: Survey, single: Collection[str]) -> None:
+def check_collinearity(design: Design, census: Census, single: Collection[str]) -> None:
     """Raise if a column is, to within rounding, a combination of earlier ones.
 
     ``single`` names the variables that are stored as float32.
     """
-    names, triangle, ones = design.columns, survey.triangle[:, :-1], survey.triangle[:, -1]
+    names, triangle, ones = design.columns, census.triangle[:, :-1], census.triangle[:, -1]
     norms = np.linalg.norm(triangle, axis=0)
     spreads = np.linalg.norm(triangle - np.outer(ones, ones @ triangle / (ones @ ones)), axis=0)
     noise = _noise(design, norms, spreads, single)
@@ -75,17 +75,17 @@ def check_collinearity(design: Design, survey: Survey, single: Collection[str]) 
             problems.append(f"{names[column]!r} is collinear with {listed(partners)}")
     if problems:
         raise DataError(
-            f"In the {counted(survey.missing.kept, 'row')} used, {'; '.join(problems)}. "
+            f"In the {counted(census.missing.kept, 'row')} used, {'; '.join(problems)}. "
             "Such columns cannot be told apart: remove them from the formula, or use poly() for powers of "
             "large values."
         )
 
 
-def separated(recipe: Recipe, survey: Survey) -> tuple[str, ...]:
+def separated(recipe: Recipe, census: Census) -> tuple[str, ...]:
     """The columns and levels along which the likelihood rises without end."""
     if recipe.support == "real":
         return ()
-    design, above, below = recipe.design, survey.above_floor, survey.below_ceiling
+    design, above, below = recipe.design, census.above_floor, census.below_ceiling
     whole = above + below
     splits = np.zeros(len(design.columns), dtype=bool)
     for left, right in ((above, below), (below, above)):
@@ -98,7 +98,7 @@ def separated(recipe: Recipe, survey: Survey) -> tuple[str, ...]:
         for name, found in zip(design.columns, splits & (whole.lower < whole.upper), strict=True)
         if found
     ]
-    for factor, counts in survey.level_counts.items():
+    for factor, counts in census.level_counts.items():
         if (factor,) in design.formula.terms:
             levels = [recipe.levels[factor][index] for index in np.flatnonzero(counts.min(axis=0) == 0)]
             names += [f"{factor}[{level}]" for level in levels if f"{factor}[T.{level}]" not in names]

@@ -13,7 +13,7 @@ from .faults import checked_sum, counted, listed
 from .formula import Factor
 from .recipe import Recipe
 from .sources import categories
-from .survey import Missing
+from .census import Missing
 from .table import Cells, Table
 from .values import mixed
 

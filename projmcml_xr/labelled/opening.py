@@ -14,7 +14,7 @@ from projmcml_xr.errors import DataError
 from projmcml_xr.execution.stores import Place, Target
 
 from .csv_table import read_csv
-from .file_kinds import file_kind
+from .file_kinds import check_not_truncated, file_kind
 
 CHUNK_CELLS = 2**20
 
@@ -71,6 +71,12 @@ def sources(ds: xr.Dataset) -> list[str]:
     """The paths and URLs that a Dataset was read from, as far as its encodings tell."""
     found = (encoding.get("source") for encoding in _encodings(ds))
     return list(dict.fromkeys(source for source in found if isinstance(source, str)))
+
+
+def check_sources(ds: xr.Dataset) -> None:
+    """Refuse a Dataset that comes from a truncated file, whoever opened it."""
+    for source in sources(ds):
+        check_not_truncated(source)
 
 
 def kind_of(place: Place) -> str:

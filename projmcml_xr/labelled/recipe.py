@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .expressions import Expression, Scope
 from .faults import Faults, listed
 from .formula import Formula, parse_formula
 from .locate import Locator, locator_from_json
+from .opening import check_sources
 from .outcome import SUPPORTS, Outcome
 from .table import Cells, Table, require
 from .transforms import State
@@ -128,19 +129,22 @@ class Recipe:
         extra : iterable of str
             Further variables to include.
         """
+        check_sources(ds)
         return self.table_for(ds, len(self.columns), response=response, trials=trials, extra=extra)
 
     def table_for(
         self, ds: xr.Dataset, width: int, *, response: bool, trials: bool = False, extra: Iterable[str] = ()
     ) -> Table:
         """As `table`, with blocks that suit a design of ``width`` columns."""
-        ds = self.locator.prepare(ds)
+        prepared = self.locator.prepare(ds)
         for role, parts in (("exposure", [self.outcome.exposure]), ("offset", self.parsed.offsets)):
             reason = f"The model's {role} is read from it. For rates per unit, supply a constant."
             require(ds, [name for part in parts if part for name in part.variables], reason)
         names = [*self.variables(response=response, trials=trials), *self.locator.variables, *extra]
         like = self.parsed.response.expression.variables if response else None
-        return Table.of(ds, names, like, block_cells=BLOCK_VALUES // max(1, width))
+        table = Table.of(prepared, names, like, block_cells=BLOCK_VALUES // max(1, width))
+        # Sites come from repaired or converted coordinates, but outputs must align with the user's own.
+        return replace(table, coords={name: ds.variables[name] for name in table.coords})
 
     def select(self, cells: Cells, *, response: bool) -> Selection:
         """The rows with nothing missing. With the response, those without trials or exposure go too."""

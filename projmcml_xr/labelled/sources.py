@@ -1,6 +1,7 @@
 """Getting one tile of a variable, whether it is in memory, in a file or in a dask graph."""
 
 import math
+import zlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..errors import DataError
 from ..execution.scheduler import active_client
 from ..numerics.rows import Array
 from .masking import mask_missing
@@ -64,6 +66,17 @@ def loaded(variable: xr.Variable) -> Array:
     else:
         values = series.astype(object).to_numpy(na_value=None)
     return values.reshape(variable.shape)
+
+
+def read(name: str, variable: xr.Variable) -> Array:
+    """The values of a variable that may still be in its file."""
+    try:
+        return loaded(variable)
+    except (RuntimeError, ValueError, EOFError, zlib.error) as error:  # as codecs report a broken chunk
+        source = variable.encoding.get("source", "its file")
+        raise DataError(
+            f"Cannot read {name!r} from {source}, which is truncated or damaged ({error}). Copy it again."
+        ) from error
 
 
 def categories(dtype: pd.CategoricalDtype) -> list[Any]:

@@ -124,7 +124,9 @@ class Table:
             return Blocks(self._tasks)
         chunked = {name: each.data for name, each in self.variables.items() if each.chunks is not None}
         pieces = dask.compute(chunked)[0] if chunked else {}
-        pieces |= {name: sources.loaded(each) for name, each in self.variables.items() if name not in chunked}
+        pieces |= {
+            name: sources.read(name, each) for name, each in self.variables.items() if name not in chunked
+        }
         return Blocks((_cells(self._tiles[0], self.shape, self._columns, pieces),))
 
     def assemble(
@@ -230,6 +232,7 @@ class Table:
         """A coordinate without encoding, and chunked like the result if it is not loaded."""
         coordinate = coordinate.copy(deep=False)
         coordinate.encoding = {}
+        coordinate.attrs.pop("bounds", None)  # cell bounds have a dimension that no output has
         if not self.lazy or sources.in_memory(coordinate) or not coordinate.size:
             return coordinate
         if not coordinate.ndim:
@@ -285,7 +288,9 @@ def _read(tile: Tile, common: Any, bundle: list[dict[str, Array]], index: int, *
     shape, columns, files, chunked = common
     pieces = bundle[index] | dict(zip(chunked, chunks, strict=True))
     pieces |= {
-        each.name: files[each.name][each.select(tile)].values for each in columns if each.name in files
+        each.name: sources.read(each.name, files[each.name][each.select(tile)])
+        for each in columns
+        if each.name in files
     }
     return _cells(tile, shape, columns, pieces)
 

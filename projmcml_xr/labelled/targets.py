@@ -46,9 +46,7 @@ def check_target(
     """Raise now what `write` would raise about its target. Nothing is created or changed."""
     place = Place.of(target)
     format_for(place, format)
-    for source in map(Place.of, inputs):
-        if _within(place, source) or _within(source, place):
-            raise DataError(f"Writing {place} would change the input {source}. Choose another name.")
+    check_apart(target, inputs)
     if place.path is not None:
         parent = next(parent for parent in (*place.path.parents, place.path) if parent.exists())
         if not parent.is_dir():
@@ -69,6 +67,14 @@ def check_target(
         )
     if not overwrite:
         raise DataError(f"{place} already exists. Pass overwrite=True (--overwrite) to replace it.")
+
+
+def check_apart(target: Target, inputs: Iterable[Target]) -> None:
+    """Raise if the target is an input, holds one or lies in one."""
+    place = Place.of(target)
+    for source in map(Place.of, inputs):
+        if _within(place, source) or _within(source, place):
+            raise DataError(f"Writing {place} would change the input {source}. Choose another name.")
 
 
 def vouch_for_csv(staged: Path, target: Path) -> None:

@@ -14,15 +14,16 @@ from ..errors import DataError
 from ..execution.blocks import Blocks
 from ..numerics.rows import Array, Rows
 from .design import Design
-from .faults import checked_sum, counted
+from .faults import checked_sum, counted, listed
 from .formula import Formula, parse_formula
 from .identifiability import check_collinearity, check_variation, separated
 from .learning import learn
-from .locate import locate
+from .locate import Locator, locate
+from .opening import check_sources
 from .outcome import SUPPORTS
 from .recipe import BLOCK_VALUES, Recipe
 from .spatial import Lattice, Matern
-from .survey import Survey
+from .census import Census
 from .table import BLOCK_CELLS, Cells, Table, named_variable, require
 
 
@@ -90,19 +91,22 @@ def read_training(
     parsed = parse_formula(formula)
     _check_roles(parsed, support, trials, exposure)
     names = parsed.response.expression.variables
+    check_sources(ds)
     require(ds, names)
     response = [named_variable(ds, name) for name in names]
     dims: Any = dict.fromkeys(
         dim for each in sorted(response, key=lambda each: -each.ndim) for dim in each.dims
     )
-    recipe = Recipe(formula, locate(ds, spatial, tuple(dims)), support, trials, exposure)
+    locator = locate(ds, spatial, tuple(dims))
+    _check_not_located(names, locator)
+    recipe = Recipe(formula, locator, support, trials, exposure)
     table = recipe.table_for(ds, 1, response=True)
     recipe = learn(_described(recipe, table), table)
     width = len(Design.of(parsed, recipe.levels, table.size).columns)
     if width * BLOCK_CELLS > BLOCK_VALUES and not table.blocks.local:
         table = recipe.table(ds, response=True)
     variances = {"tau"} if isinstance(spatial, Lattice) else {"sigma2", "phi"}
-    return _surveyed(recipe, table, variances | ({"dispersion"} if support == "real" else set()), fixed)
+    return _checked(recipe, table, variances | ({"dispersion"} if support == "real" else set()), fixed)
 
 
 def reread_training(ds: xr.Dataset, recipe: Recipe, support: str) -> Training:
@@ -110,7 +114,7 @@ def reread_training(ds: xr.Dataset, recipe: Recipe, support: str) -> Training:
     if support != recipe.support:
         _check_roles(recipe.parsed, support, recipe.trials, recipe.exposure)
         recipe = dataclasses.replace(recipe, support=support)
-    return _surveyed(recipe, recipe.table(ds, response=True), set(), ())
+    return _checked(recipe, recipe.table(ds, response=True), set(), ())
 
 
 def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any) -> None:
@@ -139,6 +143,16 @@ def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any) -> 
         )
 
 
+def _check_not_located(response: Collection[str], locator: Locator) -> None:
+    """A response called ``y`` is easily taken for the second coordinate, and then explains itself."""
+    for name in response:
+        if name in locator.variables:
+            raise DataError(
+                f"The response {name!r} was also taken as a coordinate, in {listed(locator.variables)}. "
+                "Name the true coordinates, as in spatial=Matern('east', 'north')."
+            )
+
+
 def _described(recipe: Recipe, table: Table) -> Recipe:
     """The recipe with what the response's metadata says."""
     response = recipe.parsed.response.expression
@@ -163,26 +177,26 @@ def _described(recipe: Recipe, table: Table) -> Recipe:
     )
 
 
-def _surveyed(recipe: Recipe, table: Table, variances: set[str], fixed: Collection[str]) -> Training:
+def _checked(recipe: Recipe, table: Table, variances: set[str], fixed: Collection[str]) -> Training:
     width = len(recipe.columns)
-    survey = checked_sum(table.blocks, Survey.of, recipe)
-    survey.missing.require_rows()
-    kept = survey.missing.kept
+    census = checked_sum(table.blocks, Census.of, recipe)
+    census.missing.require_rows()
+    kept = census.missing.kept
     parameters = max(width, sum(name not in fixed for name in (*recipe.columns, *variances)))
     if kept < parameters:
         raise DataError(
             f"The model has {parameters:,} parameters, but only {counted(kept, 'row')} of {table.size:,} can "
             "be used. Use fewer terms or levels, or more data."
         )
-    check_variation(recipe, survey)
+    check_variation(recipe, census)
     single = [name for name, variable in table.variables.items() if variable.dtype == np.float32]
-    check_collinearity(recipe.design, survey, single)
-    triangle = survey.triangle[:width, :width]
+    check_collinearity(recipe.design, census, single)
+    triangle = census.triangle[:width, :width]
     terms = [
         recipe.columns,
         [each.text for each in recipe.parsed.offsets],
         recipe.exposure,
-        len(survey.sites.lower),
+        len(census.sites.lower),
     ]
     return Training(
         recipe=recipe,
@@ -191,11 +205,11 @@ def _surveyed(recipe: Recipe, table: Table, variances: set[str], fixed: Collecti
         n_obs=kept,
         n_dropped=table.size - kept,
         triangle=triangle * np.sign(np.diag(triangle))[:, None],
-        lower=survey.sites.lower,
-        upper=survey.sites.upper,
-        fingerprint=_digest(kept, survey.row_hash, terms),
-        response_fingerprint=_digest(kept, survey.response_hash),
-        separated=tuple(name for name in separated(recipe, survey) if name not in fixed),
+        lower=census.sites.lower,
+        upper=census.sites.upper,
+        fingerprint=_digest(kept, census.row_hash, terms),
+        response_fingerprint=_digest(kept, census.response_hash),
+        separated=tuple(name for name in separated(recipe, census) if name not in fixed),
     )
 
 

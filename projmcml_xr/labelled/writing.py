@@ -28,6 +28,7 @@ from .manifest import MANIFEST, describe, listed, lost_chunks, read_tree
 from .opening import sources
 from .staging import staged
 from .targets import Format, check_target, format_for, vouch_for_csv
+from .watching import watched
 
 __all__ = ["check_target", "read_tree", "sources", "write"]
 
@@ -41,6 +42,7 @@ def write(
     format: Format | None = None,
     overwrite: bool = False,
     inputs: Iterable[Target] = (),
+    progress: bool | None = False,
 ) -> None:
     """Write a result whole or not at all. Lazy data is computed once, in bounded memory.
 
@@ -56,6 +58,8 @@ def write(
         Whether an earlier output of this package may be replaced. Nothing else ever is.
     inputs : iterable of paths
         What the result was computed from, which the target must not be, hold or lie in.
+    progress : bool or None
+        Whether lazy data gets a bar. If None, it does once the work is long and someone is watching.
 
     Raises
     ------
@@ -76,9 +80,9 @@ def write(
     tree.attrs = {VERSION_MARK: __version__, **tree.attrs, MANIFEST: describe(tree, checksums=is_tree)}
     with explained_failure(place), staged(place) as stage:
         if stage.path is None or format == "zarr":
-            _to_zarr(tree, stage)
+            _to_zarr(tree, stage, progress)
         else:
-            with _computed(tree, stage.path.with_name("computed")) as computed:
+            with _computed(tree, stage.path.with_name("computed"), progress) as computed:
                 (_to_csv if format == "csv" else _to_netcdf)(computed, stage.path)
         # Hours may have passed, in which something else can have taken the name.
         check_target(target, overwrite, inputs, format=format)
@@ -157,11 +161,12 @@ def _attributes(attrs: dict[Any, Any], format: Format) -> dict[Any, Any]:
     }
 
 
-def _to_zarr(tree: xr.DataTree, place: Place) -> None:
+def _to_zarr(tree: xr.DataTree, place: Place, progress: bool | None) -> None:
     target: Any = place.target
     threaded = dask.base.get_scheduler() in (None, dask.threaded.get)
     # A pool of our own is waited for, so that no task is still writing when a failed stage is removed.
     with (
+        watched(tree, place, progress),
         ThreadPoolExecutor(dask.config.get("num_workers", None) or dask.system.CPU_COUNT) as pool,
         blas_threads(1),
     ):
@@ -182,13 +187,13 @@ def _to_zarr(tree: xr.DataTree, place: Place) -> None:
 
 
 @contextlib.contextmanager
-def _computed(tree: xr.DataTree, scratch: Path) -> Iterator[xr.DataTree]:
+def _computed(tree: xr.DataTree, scratch: Path, progress: bool | None) -> Iterator[xr.DataTree]:
     """Compute lazy variables into zarr, which all workers can write at once, for one thread to copy out."""
     lazy = [
         (node.path, name) for node in tree.subtree for name, each in node.variables.items() if each.chunks
     ]
     if lazy:
-        _to_zarr(tree, Place.of(scratch))
+        _to_zarr(tree, Place.of(scratch), progress)
         stored = xr.open_datatree(
             scratch, engine="zarr", chunks={}, mask_and_scale=False, decode_timedelta=False
         )

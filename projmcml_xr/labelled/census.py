@@ -69,7 +69,7 @@ class Span:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Census:
     """Summaries of the kept rows.
 
     Attributes
@@ -97,7 +97,7 @@ class Survey:
     response_hash: int
 
     @staticmethod
-    def of(cells: Cells, recipe: Recipe) -> "Survey":
+    def of(cells: Cells, recipe: Recipe) -> "Census":
         """Check and summarise one block."""
         chosen = recipe.select(cells, response=True)
         rows, factors = recipe.evaluate(cells, chosen, response=True)
@@ -111,7 +111,7 @@ class Survey:
         # The inputs are hashed rather than the design, which carries the rounding of learned states.
         inputs = [chosen.scope.columns[name] for name in recipe.variables(response=False)]
         inputs += [cells.columns[name][chosen.mask] for name in recipe.locator.variables]
-        return Survey(
+        return Census(
             Missing.of(cells, chosen),
             _triangle(rows),
             Span.of(list(rows.sites.T)),
@@ -123,8 +123,8 @@ class Survey:
             hash_rows([rows.response, rows.trials], len(rows)),
         )
 
-    def __add__(self, other: "Survey") -> "Survey":
-        return Survey(
+    def __add__(self, other: "Census") -> "Census":
+        return Census(
             self.missing + other.missing,
             triangular(np.vstack([self.triangle, other.triangle])),
             self.sites + other.sites,
