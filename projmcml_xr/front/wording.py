@@ -22,7 +22,7 @@ def columns_of(text: str) -> int:
 
 
 def number(value: float, digits: int = 4) -> str:
-    """At least `digits` significant digits, with an exponent only for the very small or large. NaN is blank."""
+    """At least `digits` significant digits, with an exponent only at the extremes. NaN is blank."""
     if not math.isfinite(value):
         return "" if math.isnan(value) else str(value)
     if value == 0:

@@ -1,0 +1,108 @@
+"""Profile log-likelihoods."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from scipy import interpolate, special
+
+from ...errors import DataError
+from ...labelled.locate import Points
+from ..wording import number
+from .canvas import BLUE, GREY, RED, chart, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ..fit import Fit
+
+
+def profile(fit: "Fit", parameter: str | xr.Dataset | None) -> "Figure":
+    """See `Plots.profile`."""
+    profiles = _profiles(fit, parameter)
+    columns = len(profiles) if len(profiles) < 4 else 2
+    rows = math.ceil(len(profiles) / columns)
+    figure, grid = panels(rows, columns, (max(3.3 * columns + 0.4, 5), 3 * rows + 0.5), sharey=True)
+    keys: dict[str, Any] = {}
+    for axes, each in zip(grid.flat, profiles, strict=True):
+        _draw(axes, fit, each)
+        keys |= {name: handle for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)}
+    for axes in grid[:, 0]:
+        axes.set_ylabel("log-likelihood less its maximum")
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+    return figure
+
+
+def _profiles(fit: "Fit", parameter: str | xr.Dataset | None) -> list[xr.Dataset]:
+    if isinstance(parameter, xr.Dataset):
+        if not {"parameter", "level"} <= set(parameter.attrs) or "loglik" not in parameter:
+            raise DataError("This Dataset is not a profile. Pass what fit.profile(name) returns, or a name.")
+        return [parameter]
+    if parameter is not None:
+        return [fit.profile(parameter)]
+    parameters, fixed = fit._specification.parameters, fit._specification.options.fixed
+    positive = [name for name, power in zip(parameters.names, parameters.powers, strict=True) if power]
+    if not (free := [name for name in positive if name not in fixed]):
+        raise DataError("Every positive parameter of this fit is fixed. Name a coefficient to profile.")
+    return [fit.profile(name) for name in free]
+
+
+def _draw(axes: "Axes", fit: "Fit", profile: xr.Dataset) -> None:
+    name, level, specification = profile.attrs["parameter"], profile.attrs["level"], fit._specification
+    index, locator = specification.parameters.index(name), specification.recipe.locator
+    positive = bool(specification.parameters.powers[index])
+    profile = profile.isel(value=np.isfinite(profile.loglik.values)).drop_duplicates("value")
+    value, drop = profile.value.values, (profile.loglik - profile.loglik.max()).values
+    cut, lower, upper = -special.chdtri(1, 1 - level) / 2, float(profile.lower), float(profile.upper)
+
+    # The signed root of the drop is nearly straight, so it interpolates well from few points.
+    working = np.log(value) if positive else value
+    if len(value) > 1:
+        root = np.sign(np.arange(len(drop)) - drop.argmax()) * np.sqrt(-drop)
+        fine = np.linspace(working[0], working[-1], 200)
+        curve = -(interpolate.PchipInterpolator(working, root)(fine) ** 2)
+        axes.plot(np.exp(fine) if positive else fine, curve, color=BLUE, linewidth=1.2)
+    settled = profile.converged.values.astype(bool)
+    axes.plot(value[settled], drop[settled], "o", color=BLUE, markersize=4)
+    if not settled.all():
+        axes.plot(value[~settled], drop[~settled], "x", color=RED, label="not converged")
+    axes.axhline(cut, color=GREY, linestyle="--", linewidth=1)
+    axes.axvspan(
+        max(lower, value[0]),
+        min(upper, value[-1]),
+        color=BLUE,
+        alpha=0.1,
+        linewidth=0,
+        label="profile interval",
+    )
+    row = fit.estimates.isel(parameter=index)
+    if level == 0.95 and np.isfinite([row.lower, row.upper]).all():
+        limits = [row.lower, row.upper]
+        axes.plot(
+            limits, [cut, cut], color=RED, linewidth=2, solid_capstyle="butt", label="summary's interval"
+        )
+    # Where zero is plausible the profile runs flat for decades, which a log scale would fill the panel with.
+    if positive and (lower > 0 or np.isinf(upper)):
+        _logarithmic(axes, value[-1] / value[0])
+    else:
+        axes.locator_params("x", nbins=5)
+    if len(value) > 1:
+        axes.set_xlim(value[0], value[-1])
+    axes.set_ylim(2.6 * cut, -0.15 * cut)
+    units = locator.units if isinstance(locator, Points) and name == "phi" else None
+    title = f"{100 * level:g}% interval: {number(lower, 3)} to {number(upper, 3)}"
+    chart(axes, title, f"{name} ({units})" if units else name)
+
+
+def _logarithmic(axes: "Axes", ratio: float) -> None:
+    """A log scale, with round numbers written out."""
+    from matplotlib import ticker
+
+    axes.set_xscale("log")
+    multiples = (1, 2, 5) if ratio < 200 else (1,)
+    even, decades = ticker.MaxNLocator(5, steps=[1, 2, 5]), ticker.LogLocator(subs=multiples, numticks=6)
+    axes.xaxis.set_major_locator(even if ratio < 8 else decades)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
