@@ -16,7 +16,7 @@ from . import progress
 from .blocks import Blocks
 from .checkpoints import Checkpoints
 from .scheduler import active_client, compute, share, task
-from .threads import blas_threads, inside_task, limit_worker
+from .threads import blas_threads, inside_task, limit_worker, one_blas_pool
 
 R = TypeVar("R")
 
@@ -86,8 +86,8 @@ class DaskRunner(Runner):
 
     def expect(self, size: int) -> None:
         self._threads.close()
-        if size < THREADED_ORDER:
-            self._threads.enter_context(blas_threads(1))
+        if not inside_task():
+            self._threads.enter_context(blas_threads(1) if size < THREADED_ORDER else one_blas_pool())
 
 
 def workers() -> int:

@@ -45,6 +45,15 @@ def blas_threads(count: int) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def one_blas_pool() -> Iterator[None]:
+    """Leave threads to NumPy's BLAS alone. SciPy's wheels bring a second, and the two pools' idle threads
+    spin on each other's cores."""
+    extra = [each["filepath"] for each in _controller().info() if "scipy.libs" in each["filepath"]]
+    with _controller().select(filepath=extra).limit(limits=1):
+        yield
+
+
 def limit_worker() -> None:
     """Give a cluster's worker process one BLAS thread for good: dask supplies the parallelism there."""
     _controller().limit(limits=1, user_api="blas")

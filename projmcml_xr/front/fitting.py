@@ -18,7 +18,7 @@ from ..numerics import inference
 from ..numerics.estimation import estimate, surface
 from ..numerics.maximum import Maximum
 from ..numerics.park_haran import starting_point
-from ..numerics.point_search import PointSearch, explained
+from ..numerics.point_search import PointSearch
 from ..numerics.running import Runner
 from . import findings, results
 from .fit import STORED_FIT, Fit, open_fit
@@ -91,7 +91,7 @@ def _fit(ds: xr.Dataset, training: Training, options: Options, seed: int, runner
     return Fit(
         estimates=results.estimates(specification, found, fitted),
         covariance=results.covariance(specification, found),
-        diagnostics=results.diagnostics(specification, training, problem, maximum, explained(maximum.state)),
+        diagnostics=results.diagnostics(specification, training, problem, maximum),
         draws=results.draws(specification, maximum, fitted),
         _specification=specification,
         _surface=fitted,

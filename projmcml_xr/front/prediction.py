@@ -103,7 +103,7 @@ def _predict_block(
             np.sqrt(moments.field_variance),
             link,
             sd,
-            family.average(link, sd),
+            family.average(link, moments.unabsorbed_sd),
             *limits,
             *above,
         ]

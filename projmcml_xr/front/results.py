@@ -56,7 +56,7 @@ def absolute_loglik(maximum: Maximum, problem: Problem) -> float:
 
 
 def diagnostics(
-    specification: Specification, training: Training, problem: Problem, maximum: Maximum, explained: float
+    specification: Specification, training: Training, problem: Problem, maximum: Maximum
 ) -> xr.Dataset:
     parameters, sample, history = specification.parameters, maximum.sample, maximum.history
     frame, loglik = maximum.state.model.prior.frame, absolute_loglik(maximum, problem)
@@ -73,7 +73,7 @@ def diagnostics(
             "n_dropped": training.n_dropped,
             "n_parameters": count,
             "rank": frame.rank,
-            "variance_explained": explained,
+            "variance_explained": maximum.state.explained,
             **{name: getattr(sample, name, np.nan) for name in ("ess", "rhat", "acceptance")},
             "history_estimate": (("iteration", "parameter"), path),
             **{

@@ -71,5 +71,13 @@ def surface(maximum: Maximum, whitening: Array) -> Surface:
     restriction = model.passes.restriction
     restriction = np.zeros((p, model.prior.frame.size)) if restriction is None else restriction
     return Surface(
-        model.prior.frame, model.family, whitening, point, conditional.root, restriction, delta, spread
+        model.prior.frame,
+        model.family,
+        whitening,
+        point,
+        conditional.root,
+        restriction,
+        delta,
+        spread,
+        state.explained,
     )

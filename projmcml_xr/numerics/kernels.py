@@ -9,6 +9,8 @@ from scipy.spatial.distance import cdist
 
 from .rows import Array
 
+# Entries evaluated at once: few enough that the temporaries stay in cache and need no fresh pages.
+_CACHED = 2**14 - 64
 _LOG_DISTANCES = np.linspace(-25.0, 8.0, 2**14)
 
 
@@ -32,7 +34,11 @@ class MaternKernel:
     def between(self, first: Array, second: Array, log_range: float) -> Array:
         """The correlations of two sets of sites, (n, k) and (l, k), as an (n, l) matrix."""
         origin, scale = second[0], np.exp(-log_range)
-        return self(cdist((first - origin) * scale, (second - origin) * scale))
+        first, second = (first - origin) * scale, (second - origin) * scale
+        result, height = np.empty((len(first), len(second))), max(_CACHED // len(second), 1)
+        for top in range(0, len(first), height):
+            result[top : top + height] = self(cdist(first[top : top + height], second))
+        return result
 
 
 def _decay(x: Array) -> Array:

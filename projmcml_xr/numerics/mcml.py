@@ -11,6 +11,7 @@ from .expansion import Correction, positive_definite
 from .frames.frame import cholesky
 from .maximum import Maximum, Round, Sample
 from .model import Point
+from .optimise import made_definite
 from .remainder import Remainder, mean_hessian, scores
 from .rows import Array
 from .sampling import chains
@@ -22,6 +23,8 @@ from .settle import State, identified, recentre
 RHAT_LIMIT = 1.05
 # A last step that gains less than this, a quarter of a standard error, is taken on trust.
 FINAL_GAIN = 0.03
+# The relative noise allowed in a variance, from averaging second derivatives over a few draws only.
+HESSIAN_NOISE = 0.02
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Trial:
 
     state: State
     gradient: Array  # of the expansion
-    information: Array  # of the expansion
+    information: Array  # of the expansion, with any upward bend taken as downward
     sampler: chains.Sampler
     draws: Draws
     scores: Array
@@ -80,10 +83,7 @@ def mcml(state: State, control: Control, seed: int, *, complete: bool = True) ->
     for index in range(control.max_iterations):
         last = index == control.max_iterations - 1
         trial = sample(identified(state), control, seed, index, sampler, hurry=not last)
-        if trial.gain < control.epsilon or last:
-            point, gain, maximum = _maximise(trial, control, seed, index, complete, insist=last)
-        else:
-            point, gain, maximum = *_step(trial), None
+        point, gain, maximum = _maximise(trial, control, seed, index, complete, insist=last)
         history.append(Round(point, gain, trial.ess, trial.draws.value.size))
         if maximum is not None:
             return replace(maximum, history=history)
@@ -100,6 +100,7 @@ def sample(
     expansion, point, runner = state.expansion, state.point, state.model.passes.runner
     density = Remainder.at(expansion, point)
     runner.report("sampling")
+    runner.expect(0)
     sampler: chains.Sampler
     if (
         isinstance(previous, chains.Hamiltonian)
@@ -110,21 +111,18 @@ def sample(
         sampler = chains.start(density, control.sampler, control.chains, runner, seed, index, 0)
     width = len(sampler.last.u)
     most = max(control.max_draws // width, 4)
-    wanted = 1.5 * control.ess if isinstance(sampler, chains.Independent) else min(0.5 * control.ess, 200)
-    steps, trial, local = (
-        min(max(int(wanted / width), 12), most),
-        None,
-        expansion.derivatives(point, state.stencil),
-    )
+    wanted = 1.7 * control.ess if isinstance(sampler, chains.Independent) else min(0.5 * control.ess, 200)
+    steps, trial = min(max(int(wanted / width), 12), most), None
+    gradient, information = expansion.derivatives(point, state.stencil)
     for batch in range(1, 30):
         sampler, draws, accepted = sampler.run(density, steps, runner, seed, index, batch)
         if control.sampler == "auto" and isinstance(sampler, chains.Independent) and accepted < 0.55:
             return sample(state, replace(control, sampler="hmc"), seed, index, None, hurry)
-        found = scores(expansion, point, draws.flat(), state.stencil).reshape(steps, width, len(local[0]))
+        found = scores(expansion, point, draws.flat(), state.stencil).reshape(steps, width, len(gradient))
         if trial is not None:
             accepted = float(np.average([trial.acceptance, accepted], weights=[len(trial.scores), steps]))
             draws, found = Draws.join([trial.draws, draws]), np.concatenate([trial.scores, found])
-        trial = Trial(state, *local, sampler, draws, found, accepted)
+        trial = Trial(state, gradient, made_definite(information), sampler, draws, found, accepted)
         shortage, far = trial.shortage(control), trial.gain > control.epsilon and trial.error < 0.25
         if shortage <= 1 or len(found) >= most or (hurry and far):
             break
@@ -134,19 +132,15 @@ def sample(
     return trial
 
 
-def _step(trial: Trial) -> tuple[Point, float]:
-    """Towards a maximum that is still far: the expansion's, tilted by the mean score."""
-    state = trial.state
-    correction = Correction(state.point, trial.scores.mean(axis=(0, 1)), np.zeros_like(trial.information))
-    point, value, _ = state.expansion.maximise(state.point, correction, 1.0, information=state.information)
-    return point, value - state.loglik
-
-
 def _maximise(
     trial: Trial, control: Control, seed: int, index: int, complete: bool, insist: bool
 ) -> tuple[Point, float, Maximum | None]:
-    """Maximise the Monte Carlo likelihood with u held fixed. No maximum if the weights grow uneven."""
-    state, first = trial.state, trial.draws.flat()
+    """Maximise the Monte Carlo likelihood with u held fixed.
+
+    From far away, or if the weights grow uneven, this only gives the next trial point and no maximum.
+    """
+    trial.state.model.passes.runner.expect(trial.state.model.prior.frame.size)
+    state, first, near = trial.state, trial.draws.flat(), trial.gain < control.epsilon
     expansion, point, stencil = state.expansion, state.point, state.stencil
     draws, found = first, trial.scores.reshape(len(first.u), -1)
     for attempt in range(6):
@@ -155,19 +149,20 @@ def _maximise(
         centred = found - weights @ found
         hessian = (centred.T * weights) @ centred
         if len(hessian):
-            hessian += mean_hessian(expansion, point, draws, weights, stencil, trial.information)
+            noise = HESSIAN_NOISE if complete and (near or insist) else 5 * HESSIAN_NOISE
+            hessian += mean_hessian(expansion, point, draws, weights, stencil, trial.information, noise)
         correction = Correction(point, weights @ found, np.nan_to_num(hessian))
         best, value, _ = expansion.maximise(point, correction, 0.7, information=state.information)
         arrived = value - expansion.loglik(point) < FINAL_GAIN
         value += special.logsumexp(draws.value - first.value) - np.log(len(weights))
-        if arrived or attempt == 5:
+        if arrived or attempt == 5 or not (near or insist):
             break
         moved = Remainder.at(expansion, best)(first.u)
         if not np.isfinite(moved.value).all() or efficiency(normalised(moved.value - first.value)) < 0.6:
             break
         point, draws, found = best, moved, scores(expansion, best, moved, stencil)
     gain = value - state.loglik
-    if not arrived and not insist:
+    if not (arrived and near) and not insist:
         return best, gain, None
 
     information = expansion.derivatives(best, stencil)[1] - correction.hessian
@@ -183,8 +178,7 @@ def _maximise(
         trial.rhat,
         trial.acceptance,
     )
-    settled = arrived and trial.gain < control.epsilon
-    doubts = _doubts(trial, control, settled, information)
+    doubts = _doubts(trial, control, arrived and near, information)
     maximum = Maximum(replace(state, point=best), information, value, sample=chain, doubts=doubts)
     return best, gain, completed(maximum, trial, draws, weights, seed, index) if complete else maximum
 
@@ -193,6 +187,7 @@ def completed(maximum: Maximum, trial: Trial, draws: Draws, weights: Array, seed
     """Add the absolute log-likelihood and the moments of the field."""
     runner = trial.state.model.passes.runner
     runner.report("likelihood")
+    runner.expect(0)
     density = Remainder.at(trial.state.expansion, trial.state.point)
     level, error = evidence(density, trial.sampler, trial.draws, runner, seed, index, 100)
     # Stein's identities, E[u] = E[∇ρ] and Cov(u) = I + Cov(u, ∇ρ), are far less noisy than u's own moments.

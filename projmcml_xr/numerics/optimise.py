@@ -114,6 +114,13 @@ def climb(
     return Summit(x, value, information)
 
 
+def made_definite(information: Array) -> Array:
+    """The matrix with its eigenvalues made positive. Away from a maximum a curved ridge can bend upwards."""
+    scale = np.sqrt(np.abs(information.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    return (vectors * np.maximum(np.abs(values), 1e-14)) @ vectors.T * scale * scale[:, None]
+
+
 def _step_within(gradient: Array, information: Array, radius: float) -> Array:
     """Newton's step, damped until it goes uphill and no further than `radius`."""
     values, vectors = np.linalg.eigh(information)

@@ -161,9 +161,18 @@ class PointSearch:
             state = self.settled_on(frame, state, scan=state is None)
             wanted = min(self.wanted(state)[0], self.cap)
             enough = wanted <= 1.2 * rank or frame.size < rank
-            if enough and self.suits(state, 1.6) and (attempt or rehearsed or rank <= 1.5 * wanted):
+            if (
+                enough
+                and self.suits(state, 1.6 if self.kernel.nu > 1 else 2.5)
+                and (attempt or rehearsed or rank <= 1.5 * wanted)
+            ):
                 break
-            rank = max(wanted, rank) if attempt > 1 else wanted
+            # A field that needed more components than were foreseen tends to do so again.
+            rank = (
+                int(1.3 * wanted)
+                if wanted > max(1.2 * rank, ranks.CHEAP)
+                else max(wanted, rank * (attempt > 1))
+            )
         assert state is not None
         return state
 
@@ -196,7 +205,7 @@ class PointSearch:
             rank = min(max(count, rank + 1), self.cap)
             state = self.run(rank) if rank == self.survey.distinct else self.at_rank(rank, state)
             log_range = state.point.logs[RANGE]
-            if rank == self.cap or explained(state) >= share:
+            if rank == self.cap or state.explained >= share:
                 break
         assert state is not None
         return state
@@ -241,15 +250,3 @@ class PointSearch:
             frame.nodes, point.logs[RANGE], loads
         )
         return field if frame.weights is None else field @ frame.weights
-
-
-def explained(state: State) -> float:
-    """The share of the field's variance that the rank keeps."""
-    frame = state.model.prior.frame
-    if not isinstance(frame, PointFrame):
-        return frame.explained
-    if frame.weights is None:
-        return 1.0
-    return min(
-        float(np.sum(state.model.prior.root(state.point.logs[RANGE]) ** 2)) / state.model.passes.rows, 1.0
-    )

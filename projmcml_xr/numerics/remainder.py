@@ -21,8 +21,6 @@ from .sampling.steps import Draws
 
 # Draws in one pass, which bounds its memory.
 BATCH = 2048
-# The relative noise allowed in a variance, from averaging second derivatives over a few draws only.
-HESSIAN_NOISE = 0.015
 
 
 @dataclass(frozen=True)
@@ -97,26 +95,31 @@ def scores(expansion: Expansion, point: Point, draws: Draws, stencil: Stencil) -
 
 
 def mean_hessian(
-    expansion: Expansion, point: Point, draws: Draws, weights: Array, stencil: Stencil, information: Array
+    expansion: Expansion,
+    point: Point,
+    draws: Draws,
+    weights: Array,
+    stencil: Stencil,
+    information: Array,
+    noise: float,
 ) -> Array:
-    """The weighted mean of ∂²ρ/∂ψ², from as few of the draws as give the standard errors to about 1%."""
-    size, covariance = len(information), np.linalg.inv(information)
-    probes = covariance / np.sqrt(np.abs(covariance.diagonal()))
+    """The weighted mean of ∂²ρ/∂ψ², from as few of the draws as leave this relative noise in the variances.
+
+    The block of β is a sum over rows that barely varies between draws, so the first few serve for it.
+    """
+    p, covariance = expansion.model.directions.shape[1], np.linalg.inv(information)
+    probes = covariance / np.sqrt(covariance.diagonal())
     order = np.argsort(np.arange(len(weights)) * 0.6180339887 % 1)  # spread along and across the chains
-    batch = int(np.clip(1000 // size, 4, 32))
-    limit = min(len(order), max(batch, 12_000 // (size + 6)))
-    total, effects, used = np.zeros((size, size)), [], 0
-    while used < limit:
-        some = order[used : min(used + batch, limit)]
-        each = _hessians(expansion, point, draws.pick(some), stencil, information)
-        total += np.tensordot(weights[some], each, axes=1)
-        effects.append(np.sum(each @ probes * probes, axis=1))
-        used += len(some)
-        needed = np.vstack(effects).var(axis=0).max() / HESSIAN_NOISE**2
-        if not needed > used:
-            break
-        batch = int(np.clip(1.2 * needed - used, batch, max(batch, 2**23 // size**2)))
-    return (total + total.T) / (2 * weights[order[:used]].sum())
+    first = order[: int(np.clip(1000 // len(information), 4, 8 if draws.value.std() < 20 * noise else 32))]
+    nudges = 0.02 / np.sqrt(information.diagonal()[:p])
+    fixed, rows = _second_differences(expansion, point, draws.u[first], weights[first], stencil, nudges)
+    effects = np.sum((rows[:, :, :p] @ probes[:p] + rows @ probes) * probes[p:], axis=1)
+    more = order[len(first) : int(min(np.nan_to_num(effects.var(axis=0).max() / noise**2), 600))]
+    if len(more):
+        further = _second_differences(expansion, point, draws.u[more], weights[more], stencil, nudges[:0])[1]
+        rows = np.concatenate([rows, further])
+    mean = np.average(rows, axis=0, weights=weights[order[: len(rows)]] + 1e-300)
+    return np.vstack([np.hstack([(fixed + fixed.T) / 2, mean[:, :p].T]), mean])
 
 
 def _coefficient_scores(expansion: Expansion, point: Point, gradient: Array) -> Array:
@@ -125,25 +128,22 @@ def _coefficient_scores(expansion: Expansion, point: Point, gradient: Array) -> 
     return along @ expansion.model.directions
 
 
-def _hessians(
-    expansion: Expansion, point: Point, draws: Draws, stencil: Stencil, information: Array
-) -> Array:
-    """∂²ρ/∂ψ² for each draw, as (K, ψ, ψ), by finite differences."""
+def _second_differences(
+    expansion: Expansion, point: Point, u: Array, weights: Array, stencil: Stencil, nudges: Array
+) -> tuple[Array, Array]:
+    """The mean Hessian in β, from these nudges, and each draw's rows of it for the logs, (K, d, ψ)."""
     model, p = expansion.model, expansion.model.directions.shape[1]
-    nudges = 0.02 / np.sqrt(information.diagonal()[:p])
     around = stencil.points(point.logs[model.free])
     points = [point.with_log(model.free, x) for x in around]
-    points += [model.moved(point, step) for step in np.eye(p, len(information)) * nudges[:, None]]
-    found = _evaluate(expansion, points, draws.u)
+    points += [
+        model.moved(point, step) for step in np.eye(len(nudges), p + len(model.free)) * nudges[:, None]
+    ]
+    found = _evaluate(expansion, points, u)
     known = {x.tobytes(): result for x, result in zip(around, found, strict=False)}
     here, first, second = stencil.derivatives(lambda x: known[x.tobytes()], point.logs[model.free])
-    each = np.empty((len(draws.u), len(information), len(information)))
-    for index, nudged in enumerate(found[len(around) :]):
-        each[:, index, :p] = (nudged - here)[:, 1:] / nudges[index]
-    each[:, p:, :p] = first[:, :, 1:].swapaxes(0, 1)
-    each[:, :p, p:] = each[:, p:, :p].swapaxes(1, 2)
-    each[:, p:, p:] = np.moveaxis(second[..., 0], 2, 0)
-    return each
+    changes = [np.average(each - here, 0, weights + 1e-300)[1:] for each in found[len(around) :]]
+    rows = np.concatenate([first[:, :, 1:].swapaxes(0, 1), np.moveaxis(second[..., 0], 2, 0)], axis=2)
+    return np.reshape(changes, (len(nudges), p)) / nudges[:, None], rows
 
 
 def _evaluate(expansion: Expansion, points: Sequence[Point], u: Array) -> list[Array]:

@@ -35,6 +35,17 @@ class State:
         return self.expansion.quadratic(self.point.logs).weight / self.model.passes.rows
 
     @property
+    def explained(self) -> float:
+        """The share of the field's variance that the rank keeps."""
+        frame = self.model.prior.frame
+        if not isinstance(frame, PointFrame):
+            return frame.explained
+        if frame.weights is None:
+            return 1.0
+        kept = np.sum(self.model.prior.root(self.point.logs[RANGE]) ** 2)
+        return min(float(kept) / frame.rows, 1.0)
+
+    @property
     def stencil(self) -> Stencil:
         known = self.information
         return Stencil.small(len(self.model.free)) if known is None else Stencil.suited_to(known)
@@ -133,8 +144,10 @@ def identified(state: State) -> State:
     kept = np.flatnonzero((logs > bounds[:, 0] + 1e-6) & (logs < bounds[:, 1] - 1e-6))
     while len(kept):
         values, vectors = np.linalg.eigh(information[np.ix_(kept, kept)])
-        if values[0] > FLAT**-2:
+        # Away from the expansion's own maximum a ridge may bend upwards, and that is not flatness.
+        flattest = np.argmin(np.abs(values))
+        if abs(values[flattest]) > FLAT**-2:
             break
-        kept = np.delete(kept, np.argmax(np.abs(vectors[:, 0])))
+        kept = np.delete(kept, np.argmax(np.abs(vectors[:, flattest])))
     held = np.delete(model.free, kept)
     return State(state.expansion.under(model.holding(*held)), point, information[np.ix_(kept, kept)])

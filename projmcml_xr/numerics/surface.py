@@ -14,16 +14,29 @@ from .model import DISPERSION, NUGGET, RANGE, VARIANCE, Point
 from .rows import Array, Rows
 from .running import Runner
 
+# Counting this much variance twice raises a predicted count by 1%.
+NEGLIGIBLE = 0.02
+
 
 @dataclass(frozen=True)
 class Moments:
-    """Means and variances by row. `omitted` is the part of both variances that the rank leaves out."""
+    """Means and variances by row.
+
+    `omitted` is the part of both variances that the rank leaves out. `absorbed` is the part of that which
+    the training rows had too, and which the estimates therefore already average over.
+    """
 
     field: Array
     field_variance: Array
     link: Array
     link_variance: Array
     omitted: Array
+    absorbed: Array
+
+    @property
+    def unabsorbed_sd(self) -> Array:
+        """The spread of the link over which a predictive mean must still average."""
+        return np.sqrt(self.link_variance - self.absorbed)
 
 
 @dataclass(frozen=True)
@@ -40,6 +53,8 @@ class Surface:
         The mean of δ.
     spread : (p + m, p′ + m)
         A root of the covariance of (β, δ).
+    explained : float
+        The share of the field's variance that the rank keeps, over the training rows.
     """
 
     frame: Frame
@@ -50,6 +65,7 @@ class Surface:
     restriction: Array
     delta: Array
     spread: Array
+    explained: float
 
     @property
     def variance(self) -> float:
@@ -127,10 +143,6 @@ class Surface:
             found[2:4, index] = [design.restore(design.variances(root)) for root in loads[2:4]]
             found[4, index] = self.omitted(which, design)
         field, link, field_variance, link_variance, omitted = found
-        return Moments(
-            field,
-            field_variance + omitted,
-            link + rows.offset,
-            link_variance + omitted + self.nugget,
-            omitted,
-        )
+        link_variance += omitted + self.nugget
+        absorbed = np.clip(self.variance * (1 - self.explained) - NEGLIGIBLE, 0, omitted)
+        return Moments(field, field_variance + omitted, link + rows.offset, link_variance, omitted, absorbed)

@@ -31,6 +31,8 @@ class PointFrame:
         The diagonal of C at the frame's own range, where C is diagonal. Descending.
     rank : int
         The field keeps the leading eigenvectors of C(φ) if this is below r, and all of F otherwise.
+    rows : int
+        The number of rows, which is the trace of R.
     """
 
     basis: LookupBasis | KernelBasis | SplineBasis
@@ -40,6 +42,7 @@ class PointFrame:
     log_range: float
     spectrum: Array
     rank: int
+    rows: int
 
     @property
     def size(self) -> int:

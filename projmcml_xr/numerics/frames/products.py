@@ -8,14 +8,14 @@ from ..kernels import MaternKernel
 from ..rows import Array
 from ..running import Runner
 
-TILE = 192
+STRIP = 128
 # Entries of the matrix that justify a task.
-TASK_SIZE = 1_500_000
+TASK_SIZE = 400_000
 
 
 @dataclass(frozen=True)
 class Correlation:
-    """The correlation matrix R(φ) of some nodes. Only tiles on or below the diagonal are evaluated."""
+    """The correlation matrix R(φ) of some nodes. Only its lower half is evaluated."""
 
     kernel: MaternKernel
     nodes: Array
@@ -38,7 +38,7 @@ class Correlation:
         )
 
     def _sum(self, log_range: float, matrix: Array, mirror: bool) -> Array:
-        starts = range(0, len(self.nodes), TILE)
+        starts = range(0, len(self.nodes), STRIP)
         tasks = int(np.clip(len(self.nodes) ** 2 // TASK_SIZE, 1, 2 + 6 * (len(self.nodes) > 6000)))
         groups = [starts[first::tasks] for first in range(tasks)]
         parts = self.runner.each(_strips, groups, self.kernel, self.nodes, log_range, matrix, mirror)
@@ -51,12 +51,10 @@ def _strips(
     """These strips' share of L·matrix, where R = L + L′, and of L′·matrix too if `mirror`."""
     result = np.zeros_like(matrix)
     for start in starts:
-        stop = min(start + TILE, len(nodes))
-        strip = np.empty((stop, stop - start))
-        for top in range(0, stop, TILE):
-            strip[top : top + TILE] = kernel.between(nodes[top : top + TILE], nodes[start:stop], log_range)
-        strip[start:] /= 2
-        result[start:stop] += strip.T @ matrix[:stop]
+        stop = min(start + STRIP, len(nodes))
+        strip = kernel.between(nodes[start:stop], nodes[:stop], log_range)
+        strip[:, start:] /= 2
+        result[start:stop] += strip @ matrix[:stop]
         if mirror:
-            result[:stop] += strip @ matrix[start:stop]
+            result[:stop] += strip.T @ matrix[start:stop]
     return result

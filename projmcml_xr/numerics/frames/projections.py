@@ -40,14 +40,16 @@ class Projection:
         """Every distinct site its own function."""
         nodes = self.survey.sites
         basis = LookupBasis(np.eye(len(nodes)), nodes, self._repeats)
-        return PointFrame(basis, self.kernel, nodes, None, log_range, np.empty(0), len(nodes))
+        return PointFrame(
+            basis, self.kernel, nodes, None, log_range, np.empty(0), len(nodes), self.survey.rows
+        )
 
     def exact(self, size: int, log_range: float) -> PointFrame:
         """The nodes are the distinct sites, and W picks each row's own."""
         nodes, counts = self.survey.sites, self.survey.counts[:, None]
         spectrum, values, weights = self._leading(nodes, lambda matrix: counts * matrix, size, log_range)
         basis = LookupBasis(values, nodes, self._repeats)
-        return PointFrame(basis, self.kernel, nodes, weights, log_range, spectrum, len(spectrum))
+        return self._frame(basis, nodes, weights, log_range, spectrum)
 
     def splines(self, size: int, log_range: float) -> PointFrame:
         """The nodes are a coarse grid, and W is cubic spline interpolation."""
@@ -60,25 +62,32 @@ class Projection:
 
         spectrum, values, weights = self._leading(grid.nodes, weigh, size, log_range)
         basis = SplineBasis(grid.prefilter(values), grid)
-        return PointFrame(basis, self.kernel, grid.nodes, weights, log_range, spectrum, len(spectrum))
+        return self._frame(basis, grid.nodes, weights, log_range, spectrum)
 
     def landmarks(self, size: int, log_range: float) -> PointFrame:
         """The nodes are well-spread sites, and W is kriging from them at the frame's range."""
-        wanted = max(min(4 * size, 2000), 2 * size, 1200 if self.careful else 0)
+        wanted = max(min(4 * size, 2000 if self.careful else 1000), int(1.6 * size), 1200 * self.careful)
         nodes = farthest_points(self.survey.sites, min(wanted, max(NODE_LIMIT, size)))
         whiten = linalg.lapack.dtrtri(cholesky(self.kernel.between(nodes, nodes, log_range)), lower=1)[0]
 
         def solve() -> tuple[Array, ...]:
-            gram = self.source.reduce(_landmark_gram, self.kernel, nodes, log_range, whiten)
-            return _descending(gram, size)
+            # Whitening the sum instead of each row saves two thirds of the work, but squares its condition.
+            late = whiten.diagonal().max() < 30
+            gram = self.source.reduce(_landmark_gram, self.kernel, nodes, log_range, None if late else whiten)
+            return _descending(whiten @ gram @ whiten.T if late else gram, size)
 
         spectrum, vectors = self.runner.remember(
             ("landmarks", nodes, size, log_range, self.survey.rows), solve
         )
         dual = whiten.T @ canonical(spectrum, vectors)
         basis = KernelBasis(dual / np.sqrt(spectrum), nodes, self.kernel, log_range)
+        return self._frame(basis, nodes, dual * np.sqrt(spectrum), log_range, spectrum)
+
+    def _frame(
+        self, basis: Any, nodes: Array, weights: Array, log_range: float, spectrum: Array
+    ) -> PointFrame:
         return PointFrame(
-            basis, self.kernel, nodes, dual * np.sqrt(spectrum), log_range, spectrum, len(spectrum)
+            basis, self.kernel, nodes, weights, log_range, spectrum, len(spectrum), self.survey.rows
         )
 
     @property
@@ -131,12 +140,14 @@ def _spline_gram(rows: Rows, grid: Grid) -> Any:
     return design.gram(design.arrange(np.ones(len(rows))))[2]
 
 
-def _landmark_gram(rows: Rows, kernel: MaternKernel, nodes: Array, log_range: float, whiten: Array) -> Array:
-    gram = np.zeros((len(nodes), len(nodes)), order="F")
-    for start in range(0, len(rows), 1024):
-        features = kernel.between(rows.sites[start : start + 1024], nodes, log_range).T
-        features = linalg.blas.dtrmm(1.0, whiten, features, lower=1, overwrite_b=1)
-        gram = linalg.blas.dsyrk(1.0, features, 1.0, gram, lower=1, overwrite_c=1)
+def _landmark_gram(
+    rows: Rows, kernel: MaternKernel, nodes: Array, log_range: float, whiten: Array | None
+) -> Array:
+    gram = np.zeros((len(nodes), len(nodes)))
+    for start in range(0, len(rows), 2048):
+        features = kernel.between(rows.sites[start : start + 2048], nodes, log_range)
+        features = features if whiten is None else features @ whiten.T
+        gram += features.T @ features
     return gram
 
 
