@@ -14,7 +14,9 @@ from .errors import (
     SeparationWarning,
 )
 from .front import accessor  # noqa: F401
+from .front.comparison import compare
 from .front.fit import Fit, open_fit
+from .front.simulation import simulate
 from .labelled.opening import open_data
 from .labelled.spatial import Lattice, Matern
 from .numerics.control import Control
@@ -33,6 +35,8 @@ __all__ = [
     "RankWarning",
     "SeparationWarning",
     "__version__",
+    "compare",
     "open_data",
     "open_fit",
+    "simulate",
 ]

@@ -45,6 +45,12 @@ LONG_NAMES = {
     "bias": "mean of the replicates less the estimate",
     "delta_aic": "AIC above the lowest",
     "weight": "Akaike weight",
+    "n_cells": "cells predicted",
+    "n_missing": "cells that could not be predicted",
+    "log_density": "log predictive density when held out",
+    "fold": "fold in which the row was held out",
+    "fold_score": "mean log predictive density in the fold",
+    "score": "mean log predictive density",
 }
 
 
