@@ -1,0 +1,63 @@
+"""Hashes of places, and what they give: randomness and samples that no order or chunking of rows changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .rows import Array
+from .running import scramble
+
+
+def cell_keys(places: Array) -> Array:
+    """A hash of the unit cell that holds each of (n, k) places."""
+    keys = np.zeros(len(places), np.uint64)
+    for column in np.floor(np.clip(places, -(2.0**62), 2.0**62)).astype(np.int64).T:
+        keys = scramble(keys ^ column.astype(np.uint64))
+    return keys
+
+
+def site_keys(sites: Array, extent: Array) -> Array:
+    """A hash of each site, inside the (2, k) bounds or not. Sites within 1e-9 of their size share one."""
+    diameter = float(np.linalg.norm(extent[1] - extent[0])) or 1.0
+    # The odd offset keeps the points of a regular grid away from the edges of the cells.
+    return cell_keys((sites - extent[0]) * (2**30 / diameter) + 0.3719)
+
+
+def draw_salt(rng: np.random.Generator) -> int:
+    """What makes one use of some keys independent of another."""
+    return int(rng.integers(2**63))
+
+
+def salted(keys: Array, salt: int) -> Array:
+    return scramble(scramble(keys.astype(np.uint64)) ^ np.uint64(salt))
+
+
+def uniforms(keys: Array, salt: int) -> Array:
+    """One uniform for each key, strictly between 0 and 1."""
+    return ((salted(keys, salt) >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+@dataclass(frozen=True)
+class Lowest:
+    """Up to `limit` of the lowest distinct keys, each with a site and the sums of its rows' values.
+
+    Adding those of two blocks gives that of both.
+    """
+
+    keys: Array
+    sites: Array
+    sums: Array
+    limit: int
+
+    @staticmethod
+    def of(keys: Array, sites: Array, values: Array, limit: int) -> "Lowest":
+        """From rows: keys (n,), sites (n, k) and values (n, v)."""
+        distinct, first, index = np.unique(keys, return_index=True, return_inverse=True)
+        sums = np.zeros((len(distinct), values.shape[1]))
+        np.add.at(sums, index, values)
+        return Lowest(distinct[:limit].copy(), sites[first[:limit]], sums[:limit].copy(), limit)
+
+    def __add__(self, other: "Lowest") -> "Lowest":
+        pairs = ((self.keys, other.keys), (self.sites, other.sites), (self.sums, other.sums))
+        keys, sites, sums = map(np.concatenate, pairs)
+        return Lowest.of(keys, sites, sums, self.limit)
