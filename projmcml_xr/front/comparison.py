@@ -18,8 +18,8 @@ _COPIED = ("loglik", "loglik_mc_error", "n_parameters", "aic", "bic", "rank", "c
 _SHARED: tuple[tuple[Callable[[Fit], Any], str], ...] = (
     (
         lambda fit: fit._specification.response_fingerprint,
-        "they have other responses, trials or rows. A covariate with missing values drops rows from the models "
-        "that use it, so drop those rows for all.",
+        "they have other responses, trials or rows. A covariate with missing values drops rows from the "
+        "models that use it, so drop those rows for all.",
     ),
     (
         lambda fit: fit._specification.options.family.support == "real",
@@ -44,8 +44,8 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit]) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        Over ``model``, in the order given: ``loglik``, ``loglik_mc_error``, ``n_parameters``, ``aic``, ``bic``,
-        ``delta_aic``, the Akaike ``weight``, the field's ``rank``, and ``converged``.
+        Over ``model``, in the order given: ``loglik``, ``loglik_mc_error``, ``n_parameters``, ``aic``,
+        ``bic``, ``delta_aic``, the Akaike ``weight``, the field's ``rank``, and ``converged``.
 
     Raises
     ------
@@ -124,8 +124,8 @@ def _findings(names: list[Any], columns: dict[str, np.ndarray]) -> list[Finding]
         gap, error = columns["delta_aic"][second], 2 * np.hypot(*columns["loglik_mc_error"][[best, second]])
         if gap < 2 * error:
             message = (
-                f"The AIC of fits {names[best]!r} and {names[second]!r} differs by {gap:.2g}, which is within Monte "
-                f"Carlo error (±{2 * error:.2g}). Treat them as tied, or fit again with a larger Control(ess=...)."
+                f"The AIC of fits {names[best]!r} and {names[second]!r} differs by {gap:.2g}, which is "
+                f"within Monte Carlo error (±{2 * error:.2g}). Treat them as tied, or raise Control(ess=...)."
             )
             found.append(Finding("FitWarning", message))
     return found

@@ -115,14 +115,12 @@ def _neighbours(fit: "Fit", sites: Array) -> tuple[Any, str]:
 
 def _checks(fit: "Fit", tally: Tally) -> dict[str, Any]:
     weights, neighbours = _neighbours(fit, tally.sample.sites)
-    uniformity, (moran, moran_p), (ratio, ratio_p) = (
-        tally.uniformity(),
-        tally.correlation(weights),
-        tally.dispersion(),
-    )
+    moran, moran_p = tally.correlation(weights)
+    uniformity, (ratio, ratio_p) = tally.uniformity(), tally.dispersion()
     remedy = _OVERDISPERSION_REMEDIES.get(
         fit._surface.family.name, "Look for outliers, and free the dispersion."
     )
+    variance = f"{ratio:.3g} (p = {ratio_p:.2g})"
     verdicts = [
         f"The residuals do not have the distribution that the family implies (p = {uniformity:.2g}). "
         "Look for excess zeros, outliers or a wrong link, and compare other families."
@@ -130,13 +128,13 @@ def _checks(fit: "Fit", tally: Tally) -> dict[str, Any]:
         else f"The residuals have the distribution that the family implies (p = {uniformity:.2g}).",
         "There are too few neighbouring sites to test for spatial correlation."
         if np.isnan(moran)
-        else f"Neighbouring residuals are correlated (Moran's I = {moran:.2g}, p = {moran_p:.2g}), so the field "
-        "misses a pattern. Raise the rank, lower nu, or free the field's parameters."
+        else f"Neighbouring residuals are correlated (Moran's I = {moran:.2g}, p = {moran_p:.2g}), so the "
+        "field misses a pattern. Raise the rank, lower nu, or free the field's parameters."
         if moran_p < ALARM
         else f"No spatial correlation remains (Moran's I = {moran:.2g}, p = {moran_p:.2g}).",
-        f"The responses are overdispersed: the residuals' variance is {ratio:.3g} (p = {ratio_p:.2g}). {remedy}"
+        f"The responses are overdispersed: the residuals' variance is {variance}. {remedy}"
         if ratio_p < ALARM
-        else f"There is no sign of overdispersion: the residuals' variance is {ratio:.3g} (p = {ratio_p:.2g}).",
+        else f"There is no sign of overdispersion: the residuals' variance is {variance}.",
     ]
     return {
         "uniformity_p_value": uniformity,

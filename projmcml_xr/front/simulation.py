@@ -141,8 +141,8 @@ def _matern_field(layout: Layout, nu: float, phi: float) -> GriddedField | Array
             break
     if lost > 0.05:
         raise DataError(
-            f"With phi={phi:g} and nu={nu:g} the field is too fine to simulate at {size:,} sites: the correlation "
-            f"of neighbours would be {lost:.2f} too low. Raise phi or nu, or use fewer sites."
+            f"With phi={phi:g} and nu={nu:g} the field is too fine to simulate at {size:,} sites: the "
+            f"correlation of neighbours would be {lost:.2f} too low. Raise phi or nu, or use fewer sites."
         )
     return GriddedField.draw(mixture, cells, rng)
 
@@ -151,8 +151,8 @@ def _lattice_field(layout: Layout, rank: int, constant: bool) -> Array:
     size = math.prod(layout.shape)
     if size * min(rank, size) > LATTICE_ENTRIES or size <= layout.covariates + 1:
         raise DataError(
-            f"A lattice needs more cells than coefficients, and rank times cells of at most {LATTICE_ENTRIES:,}; "
-            f"this one has {size:,} cells and rank {rank:,}. Change them, or leave out lattice=True."
+            f"A lattice needs more cells than coefficients, and rank times cells of at most "
+            f"{LATTICE_ENTRIES:,}; this one has {size:,} cells and rank {rank:,}. Change the shape or rank."
         )
     columns = np.ones((layout.covariates + constant, *layout.shape))
     for tile in tiling.tiles(layout.shape, layout.tile_shape):
@@ -202,7 +202,8 @@ def _lazy_layers(truth: Truth) -> list[Any]:
     source = f"simulate-{token}"
     tiles = zip(places, tiling.tiles(shape, sizes), strict=True)
     making: Any = {(source, *at): (operator.methodcaller("tile", tile), shared.key) for at, tile in tiles}
-    graph = HighLevelGraph.from_collections(source, making, dependencies=[shared])
+    needs: list[Any] = [shared]
+    graph = HighLevelGraph.from_collections(source, making, dependencies=needs)
     layers = []
     for index, name in enumerate(f"{name}-{token}" for name in truth.names):
         picking: Any = {(name, *at): (operator.itemgetter(index), (source, *at)) for at in places}

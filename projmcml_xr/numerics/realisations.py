@@ -60,7 +60,7 @@ class Realisations:
         streams: Sequence[np.random.Generator],
         data: Rows | None,
     ) -> "Realisations":
-        """At the estimate of β and these (m, K) values of δ. With `data`, nugget effects are drawn given it."""
+        """At the estimate of β and these (m, K) values of δ. Nugget effects are drawn given any `data`."""
         beta = np.repeat(surface.point.coefficients[:, None], len(streams), axis=1)
         smooth = Functions.of(surface, surface.coefficients(np.vstack([beta, deltas]), fixed=True))
         salts = [draw_salt(rng) for rng in streams]

@@ -88,7 +88,7 @@ class Truth:
             link += rng.normal(0, np.sqrt(self.nugget), link.shape)
         if self.family.support == "counts" and link.max() > 35:
             raise DataError(
-                f"The linear predictor reaches {link.max():.0f}, and no count is as large as its exponential. "
+                f"The linear predictor reaches {link.max():.0f}, which is too large for a count. "
                 "Lower the intercept, beta or the field's variance."
             )
         response = self.family.sample(rng, np.array(self.trials), link)
