@@ -31,7 +31,7 @@ _REGIONS = "regions given as by"
 OUTPUTS = ("estimate", "std_error", "lower", "upper", "n_cells", "n_missing")
 SAMPLED_SITES = 3000
 # As many draws as keep cells times draws and regions times draws below these, within the limits.
-CELL_DRAWS, REGION_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 5e8, 1e7, 400, 2000
+CELL_DRAWS, REGION_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 1e8, 1e7, 400, 2000
 
 
 @dataclass(frozen=True)

@@ -123,7 +123,7 @@ def _checks(fit: "Fit", tally: Tally) -> dict[str, Any]:
     variance = f"{ratio:.3g} (p = {ratio_p:.2g})"
     verdicts = [
         f"The residuals do not have the distribution that the family implies (p = {uniformity:.2g}). "
-        "Look for excess zeros, outliers or a wrong link, and compare other families."
+        "Look for excess zeros, outliers, underdispersion or a wrong link, and compare other families."
         if uniformity < ALARM
         else f"The residuals have the distribution that the family implies (p = {uniformity:.2g}).",
         "There are too few neighbouring sites to test for spatial correlation."

@@ -137,7 +137,7 @@ def _matern_field(layout: Layout, nu: float, phi: float) -> GriddedField | Array
     for cells in (128, 256, 512, 1024, 2048):
         fine = mixture.between(0, fields.RESOLVED / cells)
         lost = (fine.weights @ fine.terms(spacing)).item()  # of the correlation between neighbours
-        if mixture.unresolved(cells) < 1e-6 or (cells >= 512 and lost < 1e-3):
+        if mixture.unresolved(cells) < fields.NEGLIGIBLE or (cells >= 512 and lost < 1e-3):
             break
     if lost > 0.05:
         raise DataError(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import fft, interpolate, linalg, sparse, special
+from scipy import fft, interpolate, linalg, ndimage, sparse, special
 
 from .frames.frame import cholesky
 from .kernels import MaternKernel
@@ -15,6 +15,10 @@ from .rows import Array
 RESOLVED = 1.5
 # Kernels up to this length die out, to 1e-8, across the margin of a torus.
 SHORT, MARGIN = 0.05, 0.32
+# Cells beyond each side of the square, which take a spline's end effects.
+PADDING = 4
+# A share of the variance that is not worth putting back.
+NEGLIGIBLE = 1e-6
 
 
 def exact_field(sites: Array, nu: float, phi: float, rng: np.random.Generator) -> Array:
@@ -82,7 +86,7 @@ class GriddedField:
 
     @staticmethod
     def draw(mixture: Mixture, cells: int, rng: np.random.Generator) -> "GriddedField":
-        axis = np.arange(-4, cells + 5) / cells
+        axis = np.arange(-PADDING, cells + PADDING + 1) / cells
         values = _short_scales(mixture.between(RESOLVED / cells, SHORT), len(axis), cells, rng)
         # Long kernels would need a vast torus, but each is a product of two that have low rank.
         long = mixture.between(SHORT, np.inf)
@@ -97,15 +101,16 @@ class GriddedField:
     def at(self, y: Array, x: Array, rng: np.random.Generator) -> Array:
         """The field at points, both (n,), or on a raster, (ny, 1) and (nx,)."""
         if y.ndim == 1:
-            spline = interpolate.NdBSpline((self.knots, self.knots), self.coefficients, 3)
-            values = spline(np.column_stack([y, x]))
+            # Inside the padding the knots are even, so each coefficient belongs to one node.
+            places = np.array([y, x]) * (len(self.coefficients) - 1 - 2 * PADDING) + PADDING
+            values = ndimage.map_coordinates(self.coefficients, places, prefilter=False)
         else:
             down, across = (interpolate.BSpline.design_matrix(each.ravel(), self.knots, 3) for each in (y, x))
             if len(y) > len(x):
                 values = down @ (across @ self.coefficients.T).T
             else:
                 values = (across @ (down @ self.coefficients).T).T
-        if self.unresolved < 1e-8:
+        if self.unresolved < NEGLIGIBLE:
             return values
         return values + rng.normal(0, np.sqrt(self.unresolved), values.shape)
 

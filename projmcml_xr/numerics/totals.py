@@ -10,14 +10,16 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from .frames.bases import KernelBasis
+from .frames.frame import cholesky
 from .keys import cell_keys, draw_salt, salted, site_keys
 from .realisations import Functions
 from .rows import Array, Rows
 from .surface import Moments, Surface
 
 LANDMARKS = 300
-# The remainder counts as independent between sites where it is below this share of the link's variance.
-FAINT = 0.1
+# Shares of the field's variance. A remainder that is nowhere above the first counts as independent between
+# sites; landmarks are added until what they miss is below the second; the third is as good as unspanned.
+FAINT, SPANNED, WIDE = 0.01, 0.002, 0.1
 # Series of independent normals, among which sites pick by their hashes: far cheaper than one for each.
 SERIES = 2048
 # Rows times draws worked on at once.
@@ -38,13 +40,16 @@ class Omitted:
         basis = surface.bases[1]
         if not isinstance(basis, KernelBasis) or not len(sites):
             return None
-        runs = np.array_split(sites, 1 + len(sites) // 1024)
-        functions = np.vstack(
-            [basis.design(run[:, :0], run).times(np.eye(len(surface.delta))) for run in runs]
-        )
+        functions = _values(basis, sites)
+        if np.min(np.sum(functions**2, axis=1)) > 1 - FAINT:
+            return None
+        # The frame's covariance is interpolated in the range, so M's components have unit variance only to
+        # 1e-3. Left in the remainder, that smooth error would swamp the total of a well-observed region.
+        unit = np.linalg.inv(cholesky(basis.values.T @ _values(basis, basis.nodes))).T
+        functions = functions @ unit
         left, factor = 1 - np.sum(functions**2, axis=1), np.zeros((LANDMARKS, len(sites)))
         chosen: list[int] = []
-        while len(chosen) < LANDMARKS and left.max() > 2e-3:
+        while len(chosen) < LANDMARKS and left.max() > SPANNED:
             count, pivot = len(chosen), int(left.argmax())
             column = basis.kernel.between(sites, sites[[pivot]], basis.log_range)[:, 0]
             column -= functions @ functions[pivot] + factor[:count, pivot] @ factor[:count]
@@ -55,17 +60,16 @@ class Omitted:
             return None
         whiten = linalg.solve_triangular(factor[: len(chosen), chosen], np.eye(len(chosen)))
         whiten *= np.sqrt(surface.variance)
-        along = np.vstack([np.zeros((len(surface.whitening), len(chosen))), functions[chosen].T @ whiten])
+        along = np.vstack(
+            [np.zeros((len(surface.whitening), len(chosen))), unit @ functions[chosen].T @ whiten]
+        )
         own = KernelBasis(whiten, sites[chosen], basis.kernel, basis.log_range)
         return Omitted(own, Functions.of(surface, along), _antithetic(len(chosen), draws, rng))
 
-    def __call__(self, rows: Rows, omitted: Array) -> tuple[Array, Array]:
-        """Draws (n, K) of the part that the landmarks carry, and its variance, which is at most `omitted`."""
-        own = self.own
-        factor = own.kernel.between(rows.sites, own.nodes, own.log_range) @ own.values - self.kept(rows)
-        variance = np.sum(factor**2, axis=1)
-        carried = np.minimum(variance, omitted)
-        return factor * np.sqrt(carried / np.maximum(variance, 1e-300))[:, None] @ self.normals, carried
+    def __call__(self, rows: Rows) -> tuple[Array, Array]:
+        """Draws (n, K) of the part that the landmarks carry, and its variance."""
+        factor = _values(self.own, rows.sites) - self.kept(rows)
+        return factor @ self.normals, np.sum(factor**2, axis=1)
 
 
 @dataclass(frozen=True)
@@ -94,24 +98,20 @@ class JointDraws:
         """(n, K), with the mean and the variance that `moments` gives each row."""
         surface, left = self.spread.surface, moments.omitted.copy()
         eta = self.spread(rows) + moments.link[:, None]
-        if self.omitted is not None and np.any(strong := left > FAINT * moments.link_variance):
-            draws, carried = self.omitted(rows[strong], left[strong])
-            eta[strong] += draws
-            left[strong] -= carried
+        if self.omitted is not None:
+            draws, carried = self.omitted(rows)
+            eta += draws
+            left -= carried
             # An unobserved expanse may be too wide for the landmarks. As what they miss nears the whole
             # field, it is shared within squares of area ∫ρ = 2πφ², which gives large totals their variance.
-            if np.any(wide := left > FAINT * surface.variance):
-                shared, side = left[wide] ** 2 / surface.variance, np.sqrt(2 * np.pi) * self._range
+            if np.any(wide := left > WIDE * surface.variance):
+                shared = left[wide] ** 2 / surface.variance
+                side = np.sqrt(2 * np.pi) * np.exp(self.omitted.own.log_range)
                 eta[wide] += self._noise(cell_keys(rows.sites[wide] / side), shared)
                 left[wide] -= shared
         if np.any(independent := np.maximum(left, 0) + surface.nugget):
             eta += self._noise(site_keys(rows.sites, self.extent), independent)
         return eta
-
-    @property
-    def _range(self) -> float:
-        assert self.omitted is not None
-        return float(np.exp(self.omitted.own.log_range))
 
     def _noise(self, keys: Array, variance: Array) -> Array:
         picked = (salted(keys, self.salt) % np.uint64(SERIES)).astype(np.intp)
@@ -130,6 +130,11 @@ class JointDraws:
             gather = sparse.csr_array((weights[run], (index, np.arange(len(index)))))
             sums[present, 1:] += gather @ surface.family.mean(eta)
         return sums
+
+
+def _values(basis: KernelBasis, sites: Array) -> Array:
+    runs = np.array_split(sites, 1 + len(sites) // 1024)
+    return np.vstack([basis.kernel.between(run, basis.nodes, basis.log_range) @ basis.values for run in runs])
 
 
 def _antithetic(size: int, draws: int, rng: np.random.Generator) -> Array:
