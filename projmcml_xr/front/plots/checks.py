@@ -35,7 +35,7 @@ def residuals(fit: "Fit", coords: Sequence[str] | None, seed: int | None) -> "Fi
     _quantiles(first, residual)
     _against(second, link, residual, "Against the fit", "fitted linear predictor")
     if not names:
-        (area, residual) = flat(ds[locator.variables[0]], found)
+        area, residual = flat(ds[locator.variables[0]], found)
         _against(third, pd.factorize(area)[0] + 1.0, residual, "By area", "areas, in the data's order")
     elif len(names) == 1:
         sites = Sites.of(ds, names, locator)

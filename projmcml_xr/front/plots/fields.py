@@ -48,10 +48,11 @@ def field(fit: "Fit", new: xr.Dataset | None, coords: Sequence[str] | None) -> "
 def _mapped(sites: Sites, predicted: xr.Dataset, title: str) -> "Figure":
     # A few extreme sites would leave all the others pale.
     limit = np.quantile(np.abs(flat(predicted.field)[0]), 0.99)
-    height = 4.2 * sites.shape + 1.5 if sites.shape < maps.WIDE else min(3.6 * sites.shape + 0.8, 6)
+    wide = sites.shape < 0.6
+    height = 4.2 * sites.shape + 1.5 if wide else min(3.6 * sites.shape + 0.8, 6)
     figure, ((left, right),) = panels(1, 2, (9.5, height), sharex=True, sharey=True, layout="compressed")
-    maps.draw(left, sites, predicted.field, title, **maps.diverging(limit))
-    maps.draw(right, sites, predicted.field_sd, "Standard deviation", cmap="viridis")
+    maps.draw(left, sites, predicted.field, title, wide, **maps.diverging(limit))
+    maps.draw(right, sites, predicted.field_sd, "Standard deviation", wide, cmap="viridis")
     right.set_ylabel("")
     return figure
 

@@ -12,17 +12,16 @@ from .sites import Sites, flat
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A map flatter than this has its colour bar below it.
-WIDE = 0.6
-
 
 def diverging(limit: float) -> dict[str, Any]:
     """Colours for values on either side of zero."""
     return {"cmap": "RdBu_r", "vmin": -(limit or 1), "vmax": limit or 1}
 
 
-def draw(axes: "Axes", sites: Sites, values: xr.DataArray, title: str, **colours: Any) -> None:
-    """Cells where the sites form a grid, else a dot at each, with a colour bar."""
+def draw(
+    axes: "Axes", sites: Sites, values: xr.DataArray, title: str, below: bool = False, **colours: Any
+) -> None:
+    """Cells where the sites form a grid, else a dot at each, with a colour bar beside or below."""
     east, north = sites.positions
     x, y, z = flat(east, north, values)
     colours["rasterized"] = len(z) > 2000
@@ -35,13 +34,15 @@ def draw(axes: "Axes", sites: Sites, values: xr.DataArray, title: str, **colours
         drawn = axes.pcolormesh(east.values[columns], north.values[rows], cells, shading="nearest", **colours)
     elif grid := _gridded(x, y, z):
         drawn = axes.pcolormesh(*grid, shading="nearest", **colours)
-    elif east.ndim == 2 and east.dims == north.dims and np.isfinite(east + north).all():
-        cells = values.transpose(*east.dims).values
-        drawn = axes.pcolormesh(east.values, north.values, cells, shading="gouraud", **colours)
+    elif east.ndim == 2 and set(east.dims) == set(north.dims) and np.isfinite(east + north).all():
+        mesh = (each.transpose(*east.dims).values for each in (east, north, values))
+        drawn = axes.pcolormesh(*mesh, shading="gouraud", **colours)
     else:
         size = np.clip(24_000 * min(sites.shape, 1 / sites.shape) / len(z), 1.5, 30)
         # One outline beneath all the dots shows the pale ones, and does not clutter a cluster.
-        axes.scatter(x, y, size, "0.45", linewidths=0.8 if len(z) < 2000 else 0.4, rasterized=len(z) > 2000)
+        # Given a width for each dot, matplotlib does not snap it to pixels, which would put it off centre.
+        widths = [0.8 if len(z) < 2000 else 0.4] * len(z)
+        axes.scatter(x, y, size, "0.45", linewidths=widths, rasterized=colours["rasterized"])
         drawn = axes.scatter(x, y, size, z, linewidths=0, **colours)
         axes.set_facecolor("white")
     axes.set_aspect(sites.stretch if 0.05 < sites.shape < 20 else "auto")
@@ -52,11 +53,13 @@ def draw(axes: "Axes", sites: Sites, values: xr.DataArray, title: str, **colours
         axes.yaxis.set_major_formatter(lambda value, _: _degrees(value, "SN"))
     else:
         axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
-    side = "bottom" if sites.shape < WIDE else "right"
-    beyond = int(z.min() < drawn.norm.vmin) + 2 * int(z.max() > drawn.norm.vmax)
-    form: dict[str, Any] = {"aspect": 30, "shrink": 0.8} if side == "bottom" else {"aspect": 22}
-    extend = ("neither", "min", "max", "both")[beyond]
-    bar = axes.figure.colorbar(drawn, ax=axes, location=side, extend=extend, pad=0.03, **form)
+    extend = ("neither", "min", "max", "both")[
+        int(z.min() < drawn.norm.vmin) + 2 * int(z.max() > drawn.norm.vmax)
+    ]
+    if below:
+        bar = axes.figure.colorbar(drawn, ax=axes, location="bottom", aspect=30, shrink=0.8, extend=extend)
+    else:
+        bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), extend=extend)
     bar.ax.tick_params(labelsize="small")
 
 

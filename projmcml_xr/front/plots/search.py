@@ -24,7 +24,8 @@ def diagnostics(fit: "Fit") -> "Figure":
     if delta.size:
         figure, (traces, rounds) = panels(2, 3, (10, 5.6))
         _traces(traces, delta)
-        _against(rounds[2], found.history_ess, control.ess, "target")
+        target = control.ess if fit._specification.options.method == "mcml" else None
+        _against(rounds[2], found.history_ess, target, "target")
         chart(rounds[2], "Effective sample size", "round")
     else:
         figure, (rounds,) = panels(1, 2, (8, 3.2))
