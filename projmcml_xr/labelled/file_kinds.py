@@ -1,7 +1,10 @@
 """What a file is, and whether it is all there, judged by its content."""
 
+import contextlib
 import math
 import os
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Literal
 
@@ -71,6 +74,15 @@ def check_not_truncated(path: str | Path) -> None:
         raise DataError(
             f"{path} is truncated: it has {size:,} of {needed:,} bytes. Copy or download it again."
         )
+
+
+@contextlib.contextmanager
+def explained_damage(source: str) -> Iterator[None]:
+    """Restate what codecs raise on reading a broken chunk."""
+    try:
+        yield
+    except (RuntimeError, ValueError, EOFError, zlib.error) as error:
+        raise DataError(f"A chunk of {source} is truncated or damaged ({error}). Copy it again.") from error
 
 
 class _ClassicHeader:

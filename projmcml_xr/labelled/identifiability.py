@@ -7,10 +7,10 @@ import scipy.linalg
 
 from ..errors import DataError
 from ..numerics.rows import Array
+from .census import Census, triangular
 from .design import Design
 from .faults import counted, listed
 from .recipe import Recipe
-from .census import Census, triangular
 
 # What rounding can leave of a column: in the factorisation, as a share of its norm; from having been through
 # float32 or a text file, as a share of its spread; and from being float32 now, as a share of its norm.

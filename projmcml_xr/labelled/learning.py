@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from ..errors import DataError
+from .census import Missing
 from .design import Levels, memory_needed
 from .expressions import Expression
 from .faults import checked_sum, counted, listed
 from .formula import Factor
 from .recipe import Recipe
 from .sources import categories
-from .census import Missing
 from .table import Cells, Table
 from .values import mixed
 

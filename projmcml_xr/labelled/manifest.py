@@ -1,5 +1,6 @@
 """The list of contents that each output carries, and reading that holds a result to it."""
 
+import contextlib
 import json
 import math
 from collections import Counter
@@ -63,8 +64,12 @@ def read_tree(path: Target) -> xr.DataTree:
     )
     durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
     try:
-        with xr.open_datatree(target, decode_timedelta=durations, **options) as opened:
-            tree = opened.load()
+        # Closing an opened DataTree can leave a netCDF file open, and locked, until garbage is collected.
+        with contextlib.ExitStack() as stack:
+            groups = xr.open_groups(target, decode_timedelta=durations, **options)
+            for group in groups.values():
+                stack.enter_context(group)
+            tree = xr.DataTree.from_dict({key: group.load() for key, group in groups.items()})
         contents = listed(tree.attrs) or {}
         fault = _first_fault(tree, contents) or (kind == "zarr" and lost_chunks(place, contents))
     except MemoryError:

@@ -1,5 +1,6 @@
 """Users' files as Datasets."""
 
+import functools
 import math
 import uuid
 import warnings
@@ -14,7 +15,7 @@ from projmcml_xr.errors import DataError
 from projmcml_xr.execution.stores import Place, Target
 
 from .csv_table import read_csv
-from .file_kinds import check_not_truncated, file_kind
+from .file_kinds import check_not_truncated, explained_damage, file_kind
 
 CHUNK_CELLS = 2**20
 
@@ -120,10 +121,16 @@ def _open_arrays(place: Place, kind: str, group: str | None) -> xr.Dataset:
         raw.close()
         remedy = f" Pass group= one of: {', '.join(groups)}." if groups else ""
         raise DataError(f"{place} has no variables at this level.{remedy}")
+    reading = {"getitem": functools.partial(_read_chunk, source=place.name)}
     # A fresh token, lest a cluster serve the blocks of an earlier file of the same name.
-    ds = ds.set_coords(_auxiliary(ds)).chunk(_chunks(ds), token=uuid.uuid4().hex)
+    ds = ds.set_coords(_auxiliary(ds)).chunk(_chunks(ds), token=uuid.uuid4().hex, from_array_kwargs=reading)
     ds.set_close(raw.close)
     return ds
+
+
+def _read_chunk(array: Any, key: Any, *_: Any, source: str, **__: Any) -> np.ndarray:
+    with explained_damage(source):
+        return np.asarray(array[key])
 
 
 def _open_zarr(place: Place, group: str | None) -> tuple[xr.Dataset, list[str]]:

@@ -141,8 +141,9 @@ class Recipe:
             reason = f"The model's {role} is read from it. For rates per unit, supply a constant."
             require(ds, [name for part in parts if part for name in part.variables], reason)
         names = [*self.variables(response=response, trials=trials), *self.locator.variables, *extra]
-        like = self.parsed.response.expression.variables if response else None
-        table = Table.of(prepared, names, like, block_cells=BLOCK_VALUES // max(1, width))
+        observed = self.parsed.response.expression.variables
+        cells = BLOCK_VALUES // max(1, width)
+        table = Table.of(prepared, names, observed if response else None, cells, template=observed)
         # Sites come from repaired or converted coordinates, but outputs must align with the user's own.
         return replace(table, coords={name: ds.variables[name] for name in table.coords})
 

@@ -1,7 +1,6 @@
 """Getting one tile of a variable, whether it is in memory, in a file or in a dask graph."""
 
 import math
-import zlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import DataError
 from ..execution.scheduler import active_client
 from ..numerics.rows import Array
+from .file_kinds import explained_damage
 from .masking import mask_missing
 
 
@@ -70,13 +69,8 @@ def loaded(variable: xr.Variable) -> Array:
 
 def read(name: str, variable: xr.Variable) -> Array:
     """The values of a variable that may still be in its file."""
-    try:
+    with explained_damage(variable.encoding.get("source", f"the file of {name!r}")):
         return loaded(variable)
-    except (RuntimeError, ValueError, EOFError, zlib.error) as error:  # as codecs report a broken chunk
-        source = variable.encoding.get("source", "its file")
-        raise DataError(
-            f"Cannot read {name!r} from {source}, which is truncated or damaged ({error}). Copy it again."
-        ) from error
 
 
 def categories(dtype: pd.CategoricalDtype) -> list[Any]:

@@ -76,6 +76,7 @@ class Table:
         names: Iterable[str],
         like: Sequence[str] | None = None,
         block_cells: int | None = None,
+        template: Sequence[str] = (),
     ) -> "Table":
         """Broadcast variables, reading nothing yet.
 
@@ -88,12 +89,16 @@ class Table:
             The variables whose dimensions the table takes. By default, all of them.
         block_cells : int, optional
             A lower size for the blocks of a table that has more than one.
+        template : sequence of str
+            Variables that are not read and need not exist, but lend their dimensions if the rest fit in them.
         """
         names = list(dict.fromkeys([*(like or ()), *names]))
         require(ds, names)
         found = {name: named_variable(ds, name) for name in names}
-        leading = sorted((found[name] for name in like or names), key=lambda variable: -variable.ndim)
-        dims: tuple[Any, ...] = tuple(dict.fromkeys(dim for variable in leading for dim in variable.dims))
+        dims = dimensions(found[name] for name in like or names)
+        lent = dimensions(ds.variables[name] for name in template if name in ds.variables)
+        if lent and all(dim in lent or ds.sizes[dim] == 1 for dim in dims):
+            dims = lent
         shape = tuple(ds.sizes[dim] for dim in dims)
         large = math.prod(shape) > SMALL_CELLS
         lazy = any(
@@ -253,6 +258,12 @@ def named_variable(ds: xr.Dataset, name: str) -> xr.Variable:
     if name in ds.variables:
         return ds.variables[name].to_base_variable()
     return xr.Variable((name,), np.arange(ds.sizes[name]))
+
+
+def dimensions(variables: Iterable[xr.Variable]) -> tuple[Any, ...]:
+    """Every dimension of the variables, in the order of the one that has most."""
+    leading = sorted(variables, key=lambda variable: -variable.ndim)
+    return tuple(dict.fromkeys(dim for variable in leading for dim in variable.dims))
 
 
 def _squeezed(name: str, variable: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:

@@ -13,6 +13,7 @@ import xarray as xr
 from ..errors import DataError
 from ..execution.blocks import Blocks
 from ..numerics.rows import Array, Rows
+from .census import Census
 from .design import Design
 from .faults import checked_sum, counted, listed
 from .formula import Formula, parse_formula
@@ -23,8 +24,7 @@ from .opening import check_sources
 from .outcome import SUPPORTS
 from .recipe import BLOCK_VALUES, Recipe
 from .spatial import Lattice, Matern
-from .census import Census
-from .table import BLOCK_CELLS, Cells, Table, named_variable, require
+from .table import BLOCK_CELLS, Cells, Table, dimensions, named_variable, require
 
 
 @dataclass(frozen=True)
@@ -93,11 +93,7 @@ def read_training(
     names = parsed.response.expression.variables
     check_sources(ds)
     require(ds, names)
-    response = [named_variable(ds, name) for name in names]
-    dims: Any = dict.fromkeys(
-        dim for each in sorted(response, key=lambda each: -each.ndim) for dim in each.dims
-    )
-    locator = locate(ds, spatial, tuple(dims))
+    locator = locate(ds, spatial, dimensions(named_variable(ds, name) for name in names))
     _check_not_located(names, locator)
     recipe = Recipe(formula, locator, support, trials, exposure)
     table = recipe.table_for(ds, 1, response=True)
