@@ -1,0 +1,157 @@
+"""What each subcommand does. Only its result goes to standard output."""
+
+import inspect
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...errors import DataError
+from ...execution.stores import Place
+from ...labelled.opening import kind_of
+from ...labelled.table import BLOCK_CELLS
+from ...labelled.targets import check_apart, check_target, format_for
+from ...labelled.writing import write
+from .. import simulation
+from ..fit import Fit, open_fit
+from ..prediction import OUTPUTS
+from ..wording import inert, number
+from . import reading
+from .projmcml_entry.status import Status
+from .reading import given
+
+
+def check_outputs(args: Namespace) -> None:
+    """Raise, before any work, what writing would raise after it."""
+    if given(args, "store"):
+        # A bootstrap may keep its replicates in the store that holds its fit.
+        check_apart(args.store, given(args, "data", "edges", "adjacency").values())
+    if given(args, "output"):
+        check_target(args.output, args.overwrite, _inputs(args))
+        if args.command == "fit" and _is_csv(args.output):
+            raise DataError(f"A fit is not one table, so it cannot go to {args.output}. Use .zarr or .nc.")
+
+
+def fit(args: Namespace) -> Status:
+    """Fit, store and summarise."""
+    control = reading.control(args)
+    with reading.data(args) as ds:
+        model = given(
+            args, "family", "link", "rank", "trials", "exposure", "method", "reml", "fixed", "start"
+        )
+        running = given(args, "store", "seed", "progress")
+        spatial = reading.spatial(args, ds)
+        result = ds.projmcml.fit(args.formula, spatial=spatial, control=control, **model, **running)
+    # The summary goes out even if the disk fails, and the fit is stored even if nobody reads the summary.
+    try:
+        _store(result.to_datatree(), args)
+    finally:
+        _summarise(result, args)
+    return Status.DONE if result.diagnostics.converged else Status.NOT_CONVERGED
+
+
+def predict(args: Namespace) -> Status:
+    """Write predictions."""
+    result, exceeds = open_fit(args.fit), _one_or_several(args.exceeds)
+    with reading.data(args) as new:
+        mapped = result.predict(_identified(new, result, args), exceeds=exceeds, **given(args, "level"))
+        _store(mapped, args)
+    _describe(mapped, args)
+    return Status.DONE
+
+
+def bootstrap(args: Namespace) -> Status:
+    """Write the replicates, and print the intervals."""
+    with reading.data(args) as ds:
+        options = given(args, "replicates", "level", "seed", "store", "progress")
+        result = open_fit(args.fit, ds).bootstrap(**options)
+    table = result[["estimate", "std_error", "bias", "lower", "upper"]].to_dataframe()
+    facts = {"replicates": result.sizes["replicate"], **result.attrs}
+    try:
+        _store(result, args)
+    finally:
+        if args.json:
+            rows = table.astype(object).where(np.isfinite(table), None)
+            _print_json({"estimates": rows.to_dict("index"), **facts})
+        else:
+            shown = table.rename(index=inert).rename_axis(None).map(lambda value: number(value, 4))
+            _print(
+                f"{shown.to_string()}\n\n{_BOOTSTRAP_FOOTER.format(**facts, percent=100 * facts['level'])}"
+            )
+    return Status.DONE
+
+
+_BOOTSTRAP_FOOTER = (
+    "{percent:g}% intervals from {replicates:,} replicates, with seed {seed}: {n_failed:,} failed, "
+    "{n_not_converged:,} did not converge and {n_boundary:,} ended at a boundary."
+)
+
+
+def summary(args: Namespace) -> Status:
+    """Print a stored fit."""
+    _summarise(open_fit(args.fit), args)
+    return Status.DONE
+
+
+def simulate(args: Namespace) -> Status:
+    """Write simulated data."""
+    stated = given(args, *inspect.signature(simulation.simulate).parameters)
+    ds = simulation.simulate(**{**stated, "chunks": _one_or_several(args.chunks)})
+    _store(ds, args)
+    _describe(ds, args)
+    return Status.DONE
+
+
+def _identified(new: xr.Dataset, result: Fit, args: Namespace) -> xr.Dataset:
+    """`new` with the sites, or all of a table's columns, as coordinates, which the output then keeps."""
+    names = set(result._specification.recipe.locator.variables)
+    if kind_of(Place.of(args.data)) == "csv":
+        if _is_csv(args.output):
+            names = set(map(str, new.data_vars))
+        if new.sizes["row"] > BLOCK_CELLS:  # so that it streams, and shows its progress
+            new = new.chunk(row=BLOCK_CELLS)
+    taken = {*OUTPUTS, "exceedance", "threshold", "output"}
+    return new.set_coords([name for name in new.data_vars if name in names - taken])
+
+
+def _one_or_several(values: list[Any] | None) -> Any:
+    return None if values is None else values[0] if len(values) == 1 else tuple(values)
+
+
+def _inputs(args: Namespace) -> list[str]:
+    return list(given(args, "data", "fit", "edges", "adjacency", "store").values())
+
+
+def _is_csv(target: str) -> bool:
+    return format_for(Place.of(target), None) == "csv"
+
+
+def _store(result: xr.Dataset | xr.DataTree, args: Namespace) -> None:
+    if args.output is not None:
+        write(result, args.output, overwrite=args.overwrite, inputs=_inputs(args), progress=args.progress)
+
+
+def _summarise(result: Fit, args: Namespace) -> None:
+    if args.json:
+        _print_json(result.summary().to_dict())
+    else:
+        _print(result.summary())
+
+
+def _describe(ds: xr.Dataset, args: Namespace) -> None:
+    """The result is the file, so there is something to print only when JSON is asked for."""
+    if args.json:
+        _print_json({"output": args.output, "sizes": dict(ds.sizes), "variables": list(ds.data_vars)})
+
+
+def _print_json(record: dict[str, Any]) -> None:
+    _print(json.dumps(record, indent=2, allow_nan=False, default=lambda value: value.item()))
+
+
+def _print(text: str) -> None:
+    """A terminal that lacks Greek letters gets their escapes."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)

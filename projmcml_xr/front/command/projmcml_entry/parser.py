@@ -1,0 +1,247 @@
+"""The command's arguments. A flag that is not given is None, so that the defaults live in the library."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .status import Status, line
+
+_EXIT_CODES = """exit codes: 0 done; 1 unexpected failure; 2 bad input or usage; 3 the fit did not converge,
+but was written; 4 a disk or a cluster failed; 130 or 143 interrupted."""
+_DATA = "a zarr store, a netCDF file or a CSV file"
+_FIT = "a stored fit, or the store of a finished one"
+_TRUTH = {
+    "intercept": (float, "default 0"),
+    "sigma2": (float, "the field's variance (default 1)"),
+    "phi": (float, "its range (default 0.2)"),
+    "nu": (float, "its smoothness (default 2.5)"),
+    "nugget": (float, "the variance of an independent effect per site (default 0)"),
+    "tau": (float, "a lattice field's precision (default 6)"),
+    "rank": (int, "its count of eigenvectors (default 400)"),
+    "dispersion": (float, "for negative_binomial and gaussian (default 1)"),
+    "trials": (int, "for binomial (default 1)"),
+}
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments; or else exit, with help or with one line on what is wrong."""
+    parser = _Parser(
+        prog="projmcml",
+        description="Spatial generalized linear mixed models, from files to files.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, declare in _COMMANDS.items():
+        purpose = str(declare.__doc__)
+        command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EXIT_CODES)
+        declare(command)
+        _reporting(command)
+    args, rest = parser.parse_known_args(arguments)
+    command = commands.choices[args.command]
+    if args.command == "fit":
+        # Before Python 3.12, argparse overlooks an optional positional that follows a flag.
+        late = [rest.pop()] if len(rest) == 1 and "~" in rest[0] else []
+        formulas = [each for each in (args.model, args.formula, *late) if each is not None]
+        if len(formulas) != 1:
+            command.error("give one formula, in quotes, as in 'count ~ elevation'")
+        args.formula = formulas[0]
+    if rest:
+        command.error(f"unrecognized arguments: {' '.join(rest)}")
+    return args
+
+
+def _fit(command: argparse.ArgumentParser) -> None:
+    """Fit a model, print its summary and store it."""
+    command.usage = "%(prog)s DATA FORMULA [-o FIT] [options]"
+    command.add_argument("data", metavar="DATA", help=_DATA)
+    command.add_argument("model", metavar="FORMULA", nargs="?", help="such as 'count ~ elevation + C(soil)'")
+    command.add_argument("--formula", help="the same, as a flag")
+    _output(command, "FIT", "where to store the fit: .zarr or .nc")
+    add = command.add_argument_group("model").add_argument
+    _family(add)
+    add("--trials", metavar="NAME", help="the variable that holds the binomial trials")
+    add("--exposure", metavar="NAME", help="the variable whose logarithm is an offset")
+    add("--rank", type=_value, help="auto (default), full, aic, a count, or a share of variance such as 0.95")
+    add("--method", help="mcml (default), laplace or park-haran")
+    add("--reml", action="store_const", const=True, help="integrate the coefficients out")
+    add("--fixed", **_PAIRS, help="hold a parameter, as in phi=5000")
+    add("--start", **_PAIRS, help="start a parameter from a value")
+    add("--control", **_PAIRS, help="tuning, as in ess=1000 or max_rank=500")
+    _repeatable(add, "checkpoints, from which the same command resumes")
+    _space(command)
+    _reading(command)
+    _cluster(command)
+
+
+def _predict(command: argparse.ArgumentParser) -> None:
+    """Map a stored fit over new data, with its uncertainty."""
+    command.usage = "%(prog)s FIT NEW -o MAP [options]"
+    command.add_argument("fit", metavar="FIT", help=_FIT)
+    command.add_argument("data", metavar="NEW", help=_DATA)
+    _output(command, "MAP", "where to write the predictions: .zarr, .nc or .csv", required=True)
+    command.add_argument("--level", type=float, help="the coverage of the intervals (default 0.95)")
+    command.add_argument(
+        "--exceeds", type=float, nargs="+", metavar="MEAN", help="add the probability of a mean above these"
+    )
+    _reading(command)
+    _cluster(command)
+
+
+def _bootstrap(command: argparse.ArgumentParser) -> None:
+    """Find intervals for a stored fit by the parametric bootstrap."""
+    command.usage = "%(prog)s FIT DATA [-o OUT] [options]"
+    command.add_argument("fit", metavar="FIT", help=_FIT)
+    command.add_argument("data", metavar="DATA", help="the data that was fitted")
+    _output(command, "OUT", "where to write the replicates: .zarr, .nc or .csv")
+    command.add_argument("--replicates", type=int, metavar="N", help="default 200")
+    command.add_argument("--level", type=float, help="the coverage of the intervals (default 0.95)")
+    _repeatable(command.add_argument, "finished replicates, which a later run resumes or extends")
+    _reading(command)
+    _cluster(command)
+
+
+def _summary(command: argparse.ArgumentParser) -> None:
+    """Print the summary of a stored fit."""
+    command.add_argument("fit", metavar="FIT", help=_FIT)
+
+
+def _simulate(command: argparse.ArgumentParser) -> None:
+    """Simulate points, a raster or a lattice from stated parameters."""
+    command.usage = "%(prog)s (-n N | --shape ROWS COLUMNS) -o DATA [options]"
+    _output(command, "DATA", "where to write the data: .zarr, .nc or .csv", required=True)
+    add = command.add_argument_group("sites, on the unit square").add_argument
+    add("-n", "--n", type=int, help="this many uniform points")
+    add("--shape", type=int, nargs=2, metavar=("ROWS", "COLUMNS"), help="or a raster")
+    add("--lattice", action="store_const", const=True, help="give the raster a lattice's field")
+    add("--chunks", type=_count, nargs="+", metavar="SIZE", help="one size, or one for each dimension")
+    add = command.add_argument_group("model").add_argument
+    _family(add)
+    add("--beta", type=float, nargs="*", help="a coefficient for each covariate (default 1 1)")
+    add("--covariates", help="uniform (default) or coordinates")
+    for name, (kind, meaning) in _TRUTH.items():
+        add(f"--{name}", type=kind, help=meaning)
+    add("--seed", type=int, help="it is recorded in the output")
+    _cluster(command)
+
+
+def _family(add: Any) -> None:
+    add("--family", help="poisson (default), binomial, negative_binomial or gaussian")
+    add("--link", help="the family's usual link by default; probit or cloglog for binomial")
+
+
+def _repeatable(add: Any, kept: str) -> None:
+    add("--store", help=f"a zarr store for {kept}")
+    add("--seed", type=int, help="the one seed for everything; it is recorded in the output")
+
+
+def _space(command: argparse.ArgumentParser) -> None:
+    points = command.add_argument_group("points and rasters (the default)")
+    points.add_argument(
+        "--coords", nargs="+", metavar="NAME", help="such as x y, or lon lat; found by default"
+    )
+    points.add_argument("--nu", type=float, help="Matern smoothness, such as 0.5 or inf (default 2.5)")
+    _either(points, "geographic", "longitude and latitude, with the range in km", "planar", "plain distance")
+    points.add_argument("--nugget", action="store_const", const=True, help="an independent effect per site")
+    areas = command.add_argument_group("lattices")
+    areas.add_argument("--lattice", nargs="+", metavar="NAME", help="a grid's axes, or each row's area")
+    areas.add_argument(
+        "--edges", metavar="FILE", help="a table with a header, and a pair of neighbours a row"
+    )
+    areas.add_argument("--adjacency", metavar="FILE", help="a .gal file, or a matrix in .csv or SciPy's .npz")
+    areas.add_argument("--contiguity", help="rook (default) or queen, for a grid")
+    _either(
+        command.add_argument_group("either kind of field"),
+        "restricted",
+        "project the field off the covariates (default for lattices)",
+        "unrestricted",
+        "do not (default for points)",
+    )
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading the data").add_argument
+    add("--group", help="the group of a zarr store or a netCDF file")
+    add("--encoding", help="of a CSV file that is not Unicode, such as cp1252")
+    add("--delimiter", type=_delimiter, help="of a CSV file, such as ';' or tab")
+    add("--decimal", metavar="MARK", help="of a CSV file: . or ,")
+    add("--text", nargs="+", action="extend", metavar="NAME", help="columns of a CSV file to keep as text")
+
+
+def _output(command: argparse.ArgumentParser, name: str, purpose: str, required: bool = False) -> None:
+    command.add_argument("-o", "--output", metavar=name, required=required, help=purpose)
+    command.add_argument("--overwrite", action="store_true", help="replace an earlier output of projmcml")
+
+
+def _cluster(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("where to run (threads by default)").add_mutually_exclusive_group()
+    add.add_argument("--scheduler", metavar="ADDRESS", help="a running dask cluster")
+    add.add_argument("--workers", type=_count, metavar="N", help="start N processes on this machine")
+
+
+def _reporting(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reporting")
+    group.add_argument("--json", action="store_true", help="print the result as JSON")
+    _either(group, "progress", "show bars, even without a terminal", "quiet", "show no bars")
+    group.add_argument("--traceback", action="store_true", help="show where an error arose, for a bug report")
+
+
+def _either(group: Any, yes: str, if_yes: str, no: str, if_no: str) -> None:
+    pair = group.add_mutually_exclusive_group()
+    pair.add_argument(f"--{yes}", action="store_const", const=True, help=if_yes)
+    pair.add_argument(f"--{no}", action="store_const", const=False, dest=yes, help=if_no)
+
+
+def _value(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
+    return int(text)
+
+
+def _delimiter(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
+
+
+class _Pairs(argparse.Action):
+    """Gathers NAME=VALUE into a dict. A name may hold '=' itself, as ``bs(x, df=5)[1]`` does."""
+
+    def __call__(self, parser: Any, args: Any, values: Any, option: str | None = None) -> None:
+        pairs = getattr(args, self.dest) or {}
+        for text in values:
+            name, _, value = (part.strip() for part in text.rpartition("="))
+            if not name or not value:
+                raise argparse.ArgumentError(self, f"must be NAME=VALUE, not {text!r}")
+            if name in pairs:
+                raise argparse.ArgumentError(self, f"{name!r} is given twice")
+            pairs[name] = _value(value)
+        setattr(args, self.dest, pairs)
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: Any, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print("projmcml", version("projmcml-xr"))
+        parser.exit()
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation in a script would break on the day that a new flag shares its start.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(Status.BAD_INPUT, line("error", f"{message}. See {self.prog} --help."))
+
+
+_PAIRS: dict[str, Any] = {"action": _Pairs, "nargs": "+", "metavar": "NAME=VALUE"}
+_COMMANDS = {each.__name__[1:]: each for each in (_fit, _predict, _bootstrap, _summary, _simulate)}
