@@ -17,8 +17,8 @@ from .front import accessor  # noqa: F401
 from .front.comparison import compare
 from .front.fit import Fit, open_fit
 from .front.simulation import simulate
-from .labelled.opening import open_data
-from .labelled.spatial import Lattice, Matern
+from .labelled.files.opening import open_data
+from .labelled.space.spatial import Lattice, Matern
 from .numerics.control import Control
 from .version import __version__
 

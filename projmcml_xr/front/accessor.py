@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import xarray as xr
 
 from ..execution.stores import Target
-from ..labelled.spatial import Lattice, Matern
-from ..labelled.training import read_training
+from ..labelled.rows.training import read_training
+from ..labelled.space.spatial import Lattice, Matern
 from ..numerics.control import Control
 from .fit import Fit
 from .fitting import fit_model

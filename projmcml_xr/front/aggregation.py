@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import DataError
-from ..labelled.faults import checked_sum
-from ..labelled.labels import factorize
-from ..labelled.recipe import Recipe
-from ..labelled.table import Cells, Table
-from ..labelled.values import mixed
+from ..labelled.rows.recipe import Recipe
+from ..labelled.space.labels import factorize
+from ..labelled.tables.faults import checked_sum
+from ..labelled.tables.table import Cells, Table
+from ..labelled.tables.values import mixed
 from ..numerics.keys import Lowest, site_keys
 from ..numerics.rows import Array
 from ..numerics.running import generator

@@ -13,10 +13,10 @@ import xarray as xr
 from ..errors import DataError
 from ..execution.runner import DaskRunner
 from ..execution.stores import CHECKPOINT_MARK, Place, Target
-from ..labelled import storage
-from ..labelled.locate import Points
-from ..labelled.training import Training, reread_training
-from ..labelled.writing import read_tree, sources, write
+from ..labelled.files import storage
+from ..labelled.files.writing import read_tree, sources, write
+from ..labelled.rows.training import Training, reread_training
+from ..labelled.space.locate import Points
 from ..numerics.refits import Fitted
 from ..numerics.surface import Surface
 from . import bootstrap, prediction, profiles

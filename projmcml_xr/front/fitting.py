@@ -11,9 +11,9 @@ from ..execution import progress
 from ..execution.checkpoints import Checkpoints
 from ..execution.runner import JOURNAL, DaskRunner
 from ..execution.stores import Target
-from ..labelled.locate import Areas, Points
-from ..labelled.storage import pack_surface, unpack_surface
-from ..labelled.training import Training
+from ..labelled.files.storage import pack_surface, unpack_surface
+from ..labelled.rows.training import Training
+from ..labelled.space.locate import Areas, Points
 from ..numerics import inference
 from ..numerics.estimation import estimate, surface
 from ..numerics.maximum import Maximum

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import DataError
-from ..labelled.faults import nearest
-from ..labelled.locate import Points
-from ..labelled.recipe import Recipe
+from ..labelled.rows.recipe import Recipe
+from ..labelled.space.locate import Points
+from ..labelled.tables.faults import nearest
 from ..numerics.families import Family
 from ..numerics.model import DISPERSION, NUGGET, RANGE, VARIANCE
 from ..numerics.rows import Array

@@ -6,10 +6,10 @@ from scipy import linalg
 
 from ..errors import DataError
 from ..execution.arrange import arranged
-from ..labelled.locate import Areas, Points
-from ..labelled.recipe import Recipe
-from ..labelled.table import Cells
-from ..labelled.training import Training
+from ..labelled.rows.recipe import Recipe
+from ..labelled.rows.training import Training
+from ..labelled.space.locate import Areas, Points
+from ..labelled.tables.table import Cells
 from ..numerics.area_search import AreaSearch
 from ..numerics.control import NUGGET_ROW_LIMIT
 from ..numerics.kernels import MaternKernel

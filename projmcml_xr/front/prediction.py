@@ -7,10 +7,10 @@ import xarray as xr
 from scipy import special
 
 from ..errors import DataError
-from ..labelled.locate import Points
-from ..labelled.masking import mask_missing
-from ..labelled.recipe import Recipe
-from ..labelled.table import Cells, Table
+from ..labelled.rows.recipe import Recipe
+from ..labelled.space.locate import Points
+from ..labelled.tables.masking import mask_missing
+from ..labelled.tables.table import Cells, Table
 from ..numerics.rows import Array
 from ..numerics.surface import Surface
 from . import findings

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import DataError
-from ..labelled import grids
-from ..labelled.locate import Areas
-from ..labelled.recipe import Recipe
-from ..labelled.table import Cells
+from ..labelled.rows.recipe import Recipe
+from ..labelled.space import grids
+from ..labelled.space.locate import Areas
+from ..labelled.tables.table import Cells
 from ..numerics.checks import Tally, nearest_neighbours
 from ..numerics.keys import draw_salt, uniforms
 from ..numerics.predictive import normal_scores, response_variance

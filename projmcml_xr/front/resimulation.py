@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ..errors import DataError
-from ..labelled.recipe import Recipe
-from ..labelled.table import Cells
-from ..labelled.training import Training
+from ..labelled.rows.recipe import Recipe
+from ..labelled.rows.training import Training
+from ..labelled.tables.table import Cells
 from ..numerics.frames.frame import AreaFrame
 from ..numerics.keys import draw_salt, uniforms
 from ..numerics.predictive import quantile

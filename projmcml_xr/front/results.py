@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from ..labelled.training import Training
+from ..labelled.rows.training import Training
 from ..numerics.frames.frame import AreaFrame
 from ..numerics.inference import Inference, unrestricted, values
 from ..numerics.maximum import Maximum

@@ -14,7 +14,8 @@ from dask.highlevelgraph import HighLevelGraph
 
 from ..errors import DataError
 from ..execution.scheduler import share
-from ..labelled import grids, tiling
+from ..labelled.space import grids
+from ..labelled.tables import tiling
 from ..numerics import fields
 from ..numerics.families import Family, find_family
 from ..numerics.fields import GriddedField, Mixture

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from ..labelled.recipe import Recipe
+from ..labelled.rows.recipe import Recipe
 from ..version import __version__
 from .options import Options
 from .parameters import Parameters

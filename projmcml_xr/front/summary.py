@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from html import escape
 from typing import TYPE_CHECKING, Any, Self
 
-from ..labelled.locate import Points
+from ..labelled.space.locate import Points
 from ..version import __version__
 from .wording import columns_of, inert, number, probability
 

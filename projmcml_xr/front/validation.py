@@ -10,9 +10,9 @@ import xarray as xr
 from ..errors import DataError
 from ..execution import progress
 from ..execution.runner import workers
-from ..labelled.locate import Areas
-from ..labelled.recipe import Recipe
-from ..labelled.table import Cells
+from ..labelled.rows.recipe import Recipe
+from ..labelled.space.locate import Areas
+from ..labelled.tables.table import Cells
 from ..numerics.folds import Folds, Refit, Units, refit_without
 from ..numerics.keys import draw_salt
 from ..numerics.predictive import log_density

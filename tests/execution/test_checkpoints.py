@@ -13,7 +13,7 @@ from zarr.storage import MemoryStore
 from projmcml_xr.errors import DataError
 from projmcml_xr.execution.checkpoints import Checkpoints
 from projmcml_xr.execution.stores import Place
-from projmcml_xr.labelled.writing import read_tree, write
+from projmcml_xr.labelled.files.writing import read_tree, write
 
 IDENTITY = {"data": "abc", "model": "z ~ x", "seed": "1"}
 ARRAYS = {

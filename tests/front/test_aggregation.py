@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import projmcml_xr as pm
-from projmcml_xr.labelled import table
+from projmcml_xr.labelled.tables import table
 from projmcml_xr.numerics.kernels import MaternKernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from projmcml_xr.labelled.grids import grid_adjacency
+from projmcml_xr.labelled.space.grids import grid_adjacency
 from projmcml_xr.numerics.fields import GriddedField, Mixture, moran_field
 from projmcml_xr.numerics.kernels import MaternKernel
 

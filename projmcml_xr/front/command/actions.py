@@ -11,10 +11,10 @@ import xarray as xr
 
 from ...errors import DataError
 from ...execution.stores import Place
-from ...labelled.opening import kind_of
-from ...labelled.table import BLOCK_CELLS
-from ...labelled.targets import check_apart, check_target, format_for
-from ...labelled.writing import write
+from ...labelled.files.opening import kind_of
+from ...labelled.files.targets import check_apart, check_target, format_for
+from ...labelled.files.writing import write
+from ...labelled.tables.table import BLOCK_CELLS
 from .. import simulation
 from ..fit import Fit, open_fit
 from ..prediction import OUTPUTS

@@ -12,9 +12,9 @@ import xarray as xr
 from scipy import sparse
 
 from ...errors import DataError
-from ...labelled.faults import nearest
-from ...labelled.opening import open_data
-from ...labelled.spatial import Lattice, Matern
+from ...labelled.files.opening import open_data
+from ...labelled.space.spatial import Lattice, Matern
+from ...labelled.tables.faults import nearest
 from ...numerics.control import Control
 
 

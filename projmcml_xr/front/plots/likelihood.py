@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import interpolate, special
 
 from ...errors import DataError
-from ...labelled.locate import Points
+from ...labelled.space.locate import Points
 from ..wording import number
 from .canvas import BLUE, GREY, RED, chart, panels
 

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import DataError
-from ...labelled import coordinates
-from ...labelled.locate import Areas, Locator, Points
-from ...labelled.masking import mask_missing
+from ...labelled.space import coordinates
+from ...labelled.space.locate import Areas, Locator, Points
+from ...labelled.tables.masking import mask_missing
 from ...numerics.rows import Array
 
 # More cells than a panel has pixels.

@@ -15,7 +15,7 @@ import xarray as xr
 import projmcml_xr as pm
 from projmcml_xr.front.accessor import Accessor
 from projmcml_xr.front.command import actions
-from projmcml_xr.labelled import writing
+from projmcml_xr.labelled.files import writing
 
 QUICK = "--rank 12 --method laplace --seed 0"
 

@@ -1,0 +1,1 @@
+"""Reading data, and writing and storing results so that nothing is lost."""

@@ -1,0 +1,185 @@
+"""The table in a CSV file: its encoding, delimiter, header and rows."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import xarray as xr
+
+from ...errors import DataError
+from .csv_values import Column, convert, is_number
+
+# A row's line in the file, and its cells.
+Row = tuple[int, tuple[str, ...]]
+
+_BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8",
+}
+_SAMPLE_ROWS = 500
+
+
+def read_csv(
+    path: Path, *, encoding: str | None, delimiter: str | None, decimal: str | None, text: Sequence[str]
+) -> xr.Dataset:
+    """Read a table into memory, over the dimension ``row``. What is in doubt is an error, never a guess."""
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise DataError(f"The delimiter must be one character, such as ';' or a tab, not {delimiter!r}.")
+    if decimal not in (None, ".", ","):
+        raise DataError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    try:
+        content = _decode(path.read_bytes(), encoding)
+        if hint := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', content):  # Excel's own convention
+            content, delimiter = content[hint.end() :], delimiter or hint[1]
+        delimiter = delimiter or _find_delimiter(content)
+        columns = _columns(list(_rows(content, delimiter)))
+        last = columns[-1]
+        if (
+            content.endswith(delimiter)
+            and len(last.cells) > 1
+            and not last.cells[-1]
+            and all(last.cells[:-1])
+        ):
+            raise DataError(
+                f"line {last.lines[-1]} stops before its last value, so the file seems truncated."
+            )
+        values = convert(columns, decimal, delimiter, text)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+    return xr.Dataset({name: ("row", column) for name, column in values.items()})
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    marked = next((name for marks, name in _BYTE_ORDER_MARKS.items() if data.startswith(marks)), None)
+    encoding = marked or encoding or _unmarked_encoding(data)
+    try:
+        content = data.decode(encoding)
+    except LookupError:
+        raise DataError(f"there is no encoding named {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        if b"\0" in data and not encoding.startswith(("utf-16", "utf-32")):
+            raise DataError("this is a binary file, and neither zarr, netCDF nor CSV.") from None
+        line = len((data[: error.start].decode(encoding, "replace") + ".").splitlines())
+        raise DataError(
+            f"line {line} is not {encoding} text, at {data[max(error.start - 8, 0) : error.end + 8]!r}. "
+            "Pass the file's encoding, such as encoding='cp1252' for Western European Windows, "
+            "or save it as CSV UTF-8."
+        ) from None
+    if "\0" in content:
+        line = len(content[: content.index("\0") + 1].splitlines())
+        raise DataError(
+            f"line {line} holds a NUL byte, so the file is binary or damaged. Export it again as CSV."
+        )
+    return unicodedata.normalize("NFC", content.lstrip("\ufeff"))
+
+
+def _unmarked_encoding(data: bytes) -> str:
+    """UTF-8, unless every other byte is zero as in UTF-16."""
+    even, odd = data[:200:2], data[1:200:2]
+    if 0 not in even and odd.count(0) > len(odd) / 2:
+        return "utf-16-le"
+    return "utf-16-be" if 0 not in odd and even.count(0) > len(even) / 2 else "utf-8"
+
+
+def _rows(content: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
+    """The rows that hold anything, with their cells trimmed."""
+    reader = csv.reader(
+        io.StringIO(content, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
+    line = 1
+    try:
+        for row in reader:
+            if any(cells := tuple(map(str.strip, row))):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise DataError(
+                f"the quotes from line {line} on do not pair up ({error}). "
+                "The file is truncated, or a quote inside a value needs doubling."
+            ) from None
+
+
+def _find_delimiter(content: str) -> str:
+    """The delimiter that gives rows of even width and leaves the most numbers whole."""
+    start = content[:1_000_000]
+
+    def merit(delimiter: str) -> float:
+        rows = [cells for _, cells in itertools.islice(_rows(start, delimiter, strict=False), _SAMPLE_ROWS)]
+        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+        if not widths:
+            return 0
+        even = max(widths.values()) / len(rows)
+        return even * (1 + sum(is_number(cell) for cells in rows for cell in cells) / sum(map(len, rows)))
+
+    return max(",\t;|", key=merit)
+
+
+def _columns(rows: list[Row]) -> list[Column]:
+    if not rows:
+        raise DataError("the file holds no table.")
+    position = _find_header(rows)
+    (header_line, header), body = rows[position], rows[position + 1 :]
+    if not body:
+        raise DataError(f"there are no rows of data below the header on line {header_line}.")
+    names = list(header[: _extent(header)])
+    names[0] = names[0] or "column_1"  # R and pandas leave their row labels unnamed
+    if len(names) == 1 and len(parts := body[0][1][0].split()) > 1 and all(map(is_number, parts)):
+        raise DataError(f"line {body[0][0]} seems to be separated by spaces. If so, pass delimiter=' '.")
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise DataError(f"the header on line {header_line} names {repeated[0]!r} more than once. Rename one.")
+    usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+    for line, cells in body:
+        if len(cells) != len(names) and (
+            len(cells) < len(names) or any(cells[len(names) :]) or len(cells) not in (usual, len(header))
+        ):
+            cause = (
+                "The file is truncated, or the line is a note to delete."
+                if len(cells) < len(names)
+                else "Quote any value that holds the delimiter, or pass the right delimiter=."
+            )
+            raise DataError(
+                f"line {line} has {len(cells)} fields, starting {cells[0][:40]!r}, but the header on line "
+                f"{header_line} has {len(names)}. {cause}"
+            )
+    lines = [line for line, _ in body]
+    columns = [Column(name, [cells[at] for _, cells in body], lines) for at, name in enumerate(names)]
+    for at, column in enumerate(columns, 1):
+        if not column.name and any(column.cells):
+            raise DataError(f"column {at} has values but no name on line {header_line}. Give it one.")
+    return [column for column in columns if column.name]
+
+
+def _find_header(rows: list[Row]) -> int:
+    """The first row that names every column in use. Titles and notes above it fill few cells."""
+    sample = [cells for _, cells in rows[:_SAMPLE_ROWS]]
+    filled = Counter(at for cells in sample for at, cell in enumerate(cells) if cell)
+    used = {at for at, count in filled.items() if count > len(sample) / 2}
+    for position, (line, cells) in enumerate(rows[:_SAMPLE_ROWS]):
+        named = {at for at, cell in enumerate(cells) if cell}
+        numbers = [cell for cell in cells if is_number(cell)]
+        if used - named <= {0}:
+            # Whole numbers, such as years, may name some columns of a table that starts on the first line.
+            if len(numbers) == len(named) or (numbers and (position or not "".join(numbers).isdigit())):
+                raise DataError(
+                    f"line {line} holds the number {numbers[0]!r} where the names of the columns should be. "
+                    "Put one row above the data that names every column."
+                )
+            return position
+        if len(named) > max(len(used) / 2, 2):
+            raise DataError(
+                f"column {min(used - named - {0}) + 1} has values but no name on line {line}. "
+                "Name it, or delete the line if it is not the header."
+            )
+    raise DataError("no line names every column. Put a header above the data.")
+
+
+def _extent(cells: Sequence[str]) -> int:
+    return max(at for at, cell in enumerate(cells, 1) if cell)

@@ -1,0 +1,140 @@
+"""What a file is, and whether it is all there, judged by its content."""
+
+import contextlib
+import math
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+from ...errors import DataError
+
+_CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_FOREIGN = {
+    (b"PK\x03\x04",): "an Excel workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
+    (b"\xd0\xcf\x11\xe0",): "an Excel workbook. Save the sheet as CSV",
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): (
+        "a GeoTIFF. Open it with rioxarray.open_rasterio(path, band_as_variable=True, chunks=True), "
+        "or convert it with gdal_translate -of netCDF"
+    ),
+    (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed. Unpack it first",
+    (b"PAR1\x15",): "a Parquet file. Read it with pandas.read_parquet(path).to_xarray()",
+    (b"\x0e\x03\x13\x01",): "an HDF4 file. Convert it to netCDF",
+    (
+        b"SQLite format 3",
+        b"\0\0\x27\x0a",
+    ): "a GeoPackage or a shapefile. Export its table as CSV, with coordinates",
+    (
+        b"<!DOCTYPE",
+        b"<!doctype",
+        b"<html",
+        b"<?xml",
+    ): "a web page or XML, as a failed download leaves. Fetch it again",
+}
+# Bytes per value, by the classic format's type code.
+_WIDTHS = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+
+
+def file_kind(path: Path) -> Literal["netcdf", "csv"]:
+    """The reader that a file needs; DataError if there is none, or if the file is empty or cut short."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if not start:
+        raise DataError(f"{path} is empty. Export or download it again.")
+    # HDF5 allows a block of the user's own before its signature.
+    if start.startswith(_CLASSIC) or any(start.startswith(_HDF5, at) for at in (0, 512, 1024, 2048)):
+        check_not_truncated(path)
+        return "netcdf"
+    for signatures, description in _FOREIGN.items():
+        if start.startswith(signatures):
+            raise DataError(f"Only zarr, netCDF and CSV can be read, and {path} is {description}.")
+    return "csv"
+
+
+def check_not_truncated(path: str | Path) -> None:
+    """Refuse a netCDF 3 file that is shorter than its header says: the library reads zeros past the end.
+
+    Anything that is not a local netCDF 3 file passes.
+    """
+    path = Path(path)
+    if not os.path.isfile(path):  # which, unlike Path.is_file, takes a URL of any length
+        return
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        magic = file.read(4)
+        if magic not in _CLASSIC:
+            return
+        try:
+            needed = _ClassicHeader(file, version=magic[3]).end_of_data()
+        except (EOFError, LookupError, OverflowError, OSError) as error:
+            raise DataError(f"{path} is truncated or damaged within its header. Copy it again.") from error
+    if size < needed:
+        raise DataError(
+            f"{path} is truncated: it has {size:,} of {needed:,} bytes. Copy or download it again."
+        )
+
+
+@contextlib.contextmanager
+def explained_damage(source: str) -> Iterator[None]:
+    """Restate what codecs raise on reading a broken chunk."""
+    try:
+        yield
+    except (RuntimeError, ValueError, EOFError, zlib.error) as error:
+        raise DataError(f"A chunk of {source} is truncated or damaged ({error}). Copy it again.") from error
+
+
+class _ClassicHeader:
+    """A walk through the header of the classic, 64-bit offset or 64-bit data format."""
+
+    def __init__(self, file: BinaryIO, version: int) -> None:
+        self.file = file
+        self.count_bytes = 8 if version == 5 else 4
+        self.offset_bytes = 4 if version == 1 else 8
+
+    def end_of_data(self) -> int:
+        records = self._count()
+        if records == 256**self.count_bytes - 1:  # written as a stream, with no count
+            records = 0
+        lengths = []
+        for _ in self._entries():
+            self._skip(self._count())
+            lengths.append(self._count())
+        self._skip_attributes()
+        ends, slabs = [0], []
+        for _ in self._entries():
+            self._skip(self._count())
+            shape = [lengths[self._count()] for _ in range(self._count())]
+            self._skip_attributes()
+            size = _WIDTHS[self._integer(4)] * math.prod(length for length in shape if length)
+            self._count()  # the declared size, which overflows for large variables
+            begin = self._integer(self.offset_bytes)
+            if shape and shape[0] == 0:
+                slabs.append((begin, size))
+            else:
+                ends.append(begin + size)
+        # Record variables are interleaved, each padded to four bytes unless it is the only one.
+        stride = sum(size + (-size % 4 if len(slabs) > 1 else 0) for _, size in slabs)
+        return max(ends + [begin + (records - 1) * stride + size for begin, size in slabs if records])
+
+    def _integer(self, width: int) -> int:
+        data = self.file.read(width)
+        if len(data) < width:
+            raise EOFError
+        return int.from_bytes(data, "big")
+
+    def _count(self) -> int:
+        return self._integer(self.count_bytes)
+
+    def _entries(self) -> range:
+        self._integer(4)  # the tag of the list
+        return range(self._count())
+
+    def _skip(self, size: int) -> None:
+        self.file.seek(size + -size % 4, 1)
+
+    def _skip_attributes(self) -> None:
+        for _ in self._entries():
+            self._skip(self._count())
+            self._skip(_WIDTHS[self._integer(4)] * self._count())

@@ -1,0 +1,195 @@
+"""Users' files as Datasets."""
+
+import functools
+import math
+import uuid
+import warnings
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from ...errors import DataError
+from ...execution.stores import Place, Target
+from .csv_table import read_csv
+from .file_kinds import check_not_truncated, explained_damage, file_kind
+
+CHUNK_CELLS = 2**20
+
+
+def open_data(
+    path: Target,
+    *,
+    group: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    text: str | Iterable[str] = (),
+) -> xr.Dataset:
+    """Open a zarr store, a netCDF file or a CSV file, recognised by its content.
+
+    Parameters
+    ----------
+    path : path, URL or zarr store
+        Zarr may be anywhere that fsspec reaches; netCDF and CSV must be local.
+    group : str, optional
+        The group to read from a zarr store or a netCDF file.
+    encoding, delimiter, decimal : str, optional
+        How a CSV file is written, such as ``"cp1252"``, ``";"`` and ``","``. Each is needed only when the
+        file leaves it in doubt, and the error then says so.
+    text : str or list of str, optional
+        Columns of a CSV file to keep as text, whatever they look like.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy, in chunks of about a million cells, for zarr and netCDF. In memory, over the dimension ``row``,
+        for CSV.
+
+    Raises
+    ------
+    DataError
+        If the file is absent, of another kind, cut short or ambiguous.
+    """
+    place = Place.of(path)
+    text = [text] if isinstance(text, str) else list(text)
+    kind = kind_of(place)
+    if kind == "csv" and place.path is not None:
+        if group is not None:
+            raise DataError(f"{place} is a CSV file, which has no groups. Leave out `group`.")
+        ds = read_csv(place.path, encoding=encoding, delimiter=delimiter, decimal=decimal, text=text)
+    else:
+        ds = _open_arrays(place, kind, group)
+    for each in _encodings(ds):
+        each["source"] = place.name
+    return ds
+
+
+def sources(ds: xr.Dataset) -> list[str]:
+    """The paths and URLs that a Dataset was read from, as far as its encodings tell."""
+    found = (encoding.get("source") for encoding in _encodings(ds))
+    return list(dict.fromkeys(source for source in found if isinstance(source, str)))
+
+
+def check_sources(ds: xr.Dataset) -> None:
+    """Refuse a Dataset that comes from a truncated file, whoever opened it."""
+    for source in sources(ds):
+        check_not_truncated(source)
+
+
+def kind_of(place: Place) -> str:
+    """``"zarr"``, ``"netcdf"`` or ``"csv"``; DataError for anything else."""
+    try:
+        if place.path is not None and place.path.is_file():
+            return file_kind(place.path)
+        if place.attributes() is not None:
+            return "zarr"
+    except OSError as error:
+        raise DataError(f"Cannot read {place}: {error.strerror or error}.") from error
+    if place.path is None:
+        raise DataError(
+            f"There is no complete zarr store at {place}. Check the address; netCDF and CSV must be local."
+        )
+    if place.path.is_dir():
+        raise DataError(
+            f"{place} is a directory but no zarr store, or one whose writing never finished: "
+            "it has neither zarr.json nor .zgroup."
+        )
+    if place.path.exists():
+        raise DataError(f"{place} is a pipe or a device. Save the data to a file first.")
+    raise DataError(f"{place} does not exist.")
+
+
+def _encodings(ds: xr.Dataset) -> list[dict[Any, Any]]:
+    return [ds.encoding, *(variable.encoding for variable in ds.variables.values())]
+
+
+def _open_arrays(place: Place, kind: str, group: str | None) -> xr.Dataset:
+    try:
+        raw, groups = _open_zarr(place, group) if kind == "zarr" else _open_netcdf(place, group)
+        ds = _decode(raw)
+    except DataError:
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        doubt = "truncated or damaged" if kind == "netcdf" else "damaged, or not written for xarray"
+        doubt += f", or have no group {group!r}" if group else ""
+        raise DataError(f"Cannot read {place}, which may be {doubt}: {error}") from error
+    if not ds.variables:
+        raw.close()
+        remedy = f" Pass group= one of: {', '.join(groups)}." if groups else ""
+        raise DataError(f"{place} has no variables at this level.{remedy}")
+    reading = {"getitem": functools.partial(_read_chunk, source=place.name)}
+    # A fresh token, lest a cluster serve the blocks of an earlier file of the same name.
+    ds = ds.set_coords(_auxiliary(ds)).chunk(_chunks(ds), token=uuid.uuid4().hex, from_array_kwargs=reading)
+    ds.set_close(raw.close)
+    return ds
+
+
+def _read_chunk(array: Any, key: Any, *_: Any, source: str, **__: Any) -> np.ndarray:
+    with explained_damage(source):
+        return np.asarray(array[key])
+
+
+def _open_zarr(place: Place, group: str | None) -> tuple[xr.Dataset, list[str]]:
+    node = zarr.open_group(place.target, mode="r", path=group)
+    target: Any = place.target
+    raw = xr.open_dataset(
+        target,
+        engine="zarr",
+        group=group,
+        consolidated=node.metadata.consolidated_metadata is not None,
+        zarr_format=node.metadata.zarr_format,
+        decode_cf=False,
+        cache=False,
+        create_default_indexes=False,
+    )
+    if node.metadata.zarr_format == 2:
+        # This format gives every array a fill value, 0 unless told otherwise, which xarray takes for a gap.
+        for variable in raw.variables.values():
+            if np.array_equal(variable.attrs.get("_FillValue", 1), 0):
+                del variable.attrs["_FillValue"]
+    return raw, [] if raw.variables else sorted(node.group_keys())
+
+
+def _open_netcdf(place: Place, group: str | None) -> tuple[xr.Dataset, list[str]]:
+    import netCDF4
+
+    raw = xr.open_dataset(place.name, engine="netcdf4", group=group, decode_cf=False, cache=False)
+    if raw.variables:
+        return raw, []
+    with netCDF4.Dataset(place.name) as file:
+        return raw, sorted((file[group] if group else file).groups)
+
+
+def _decode(raw: xr.Dataset) -> xr.Dataset:
+    """Apply the CF conventions. Durations stay numbers, for an exposure is often in seconds or days."""
+    with warnings.catch_warnings():
+        # These report what was decoded, such as two fill values at once, and call for no action.
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        try:
+            return xr.decode_cf(raw, decode_timedelta=False)
+        except ValueError:  # such as "months since", which has no fixed length
+            return xr.decode_cf(raw, decode_timedelta=False, decode_times=False)
+
+
+def _auxiliary(ds: xr.Dataset) -> list[str]:
+    """Grid mappings and cell bounds: as coordinates they follow the data to the outputs."""
+    named = " ".join(
+        str(each.attrs.get(key, "")) for each in ds.variables.values() for key in ("grid_mapping", "bounds")
+    )
+    return [name for name in {"spatial_ref", *named.replace(":", " ").split()} if name in ds.data_vars]
+
+
+def _chunks(ds: xr.Dataset) -> dict[Hashable, int]:
+    """Whole stored chunks, joined from the last dimension to the first, as the largest variables need."""
+    chunks: dict[Hashable, int] = {}
+    for variable in sorted(ds.variables.values(), key=lambda variable: -variable.size):
+        stored = variable.encoding.get("preferred_chunks", {})
+        shape = {dim: chunks.get(dim, stored.get(dim, 1)) for dim in variable.dims}
+        for dim in reversed(variable.dims):
+            if dim not in chunks:
+                joined = shape[dim] * max(CHUNK_CELLS // max(math.prod(shape.values()), 1), 1)
+                chunks[dim] = shape[dim] = max(min(joined, variable.sizes[dim]), 1)
+    return chunks

@@ -1,0 +1,85 @@
+"""Building a result out of sight, and putting it in place only once it is whole."""
+
+import contextlib
+import ctypes
+import os
+import shutil
+import sys
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from ...execution.stores import METADATA, Place
+
+STAGE = ".projmcml-partial-"
+_COPIES_AT_ONCE = 8
+
+
+@contextlib.contextmanager
+def staged(place: Place) -> Iterator[Place]:
+    """Yield a hidden place to write to, which replaces `place` if the block ends without an error."""
+    name = STAGE + uuid.uuid4().hex[:12]
+    with _inside(place, place / name) if place.path is None else _beside(place.path, name) as stage:
+        yield stage
+
+
+@contextlib.contextmanager
+def _beside(target: Path, name: str) -> Iterator[Place]:
+    folder = target.with_name(name)
+    folder.mkdir(parents=True)
+    new, old = folder / "new", folder / "old"
+    try:
+        yield Place.of(new)
+        if new.is_file():
+            with new.open("r+b") as file:
+                os.fsync(file.fileno())
+        if not target.exists() or (new.is_file() and target.is_file()):
+            new.replace(target)
+        elif not _exchange(new, target):
+            target.rename(old)
+            new.rename(target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two paths in one step, where the system can: a plain rename cannot replace a directory."""
+    if sys.platform == "win32":
+        return False
+    library, names = ctypes.CDLL(None), (os.fsencode(first), os.fsencode(second))
+    swap, here = 2, -100  # RENAME_EXCHANGE on Linux and RENAME_SWAP on macOS; AT_FDCWD
+    if hasattr(library, "renameat2"):
+        return library.renameat2(here, names[0], here, names[1], swap) == 0
+    return hasattr(library, "renamex_np") and library.renamex_np(*names, swap) == 0
+
+
+@contextlib.contextmanager
+def _inside(place: Place, stage: Place) -> Iterator[Place]:
+    """Stage a zarr result in a store that cannot rename, and then copy it up.
+
+    The root's metadata goes first and comes back last, so that no reader takes a mixture for a result. If
+    the copy is interrupted, the stage stays, and holds the new result whole.
+    """
+    try:
+        yield stage
+    except BaseException:
+        with contextlib.suppress(OSError):
+            stage.clear()
+        raise
+    old = place.files()
+    place.delete(key for key in (METADATA, ".zmetadata", ".zgroup") if key in old)
+    place.delete(key for key in place.files() if not key.startswith(STAGE))
+    keys = [key for key in stage.files() if key != METADATA]
+    batches = [keys[start : start + _COPIES_AT_ONCE] for start in range(0, len(keys), _COPIES_AT_ONCE)]
+    for batch in (*batches, [METADATA]):
+        values = {
+            key: value for key, value in zip(batch, stage.get_many(batch), strict=True) if value is not None
+        }
+        if len(values) < len(batch):
+            raise OSError("another process is writing to the same store")
+        place.put(values)
+    for child in place.children():
+        if child.startswith(STAGE):
+            (place / child).clear()

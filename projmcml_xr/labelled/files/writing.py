@@ -1,0 +1,239 @@
+"""Writing results so that nothing is lost: not the old result, not an input, not a user's file."""
+
+import contextlib
+import errno
+import itertools
+import json
+import shutil
+import warnings
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.system
+import dask.threaded
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from ...errors import DataError
+from ...execution.stores import VERSION_MARK, Place, Target, explained_failure
+from ...execution.threads import blas_threads
+from ...version import __version__
+from .manifest import MANIFEST, describe, listed, lost_chunks, read_tree
+from .opening import sources
+from .staging import staged
+from .targets import Format, check_target, format_for, vouch_for_csv
+from .watching import watched
+
+__all__ = ["check_target", "read_tree", "sources", "write"]
+
+CSV_ROWS_AT_ONCE = 2**18
+
+
+def write(
+    result: xr.Dataset | xr.DataTree,
+    target: Target,
+    *,
+    format: Format | None = None,
+    overwrite: bool = False,
+    inputs: Iterable[Target] = (),
+    progress: bool | None = False,
+) -> None:
+    """Write a result whole or not at all. Lazy data is computed once, in bounded memory.
+
+    Parameters
+    ----------
+    result : Dataset or DataTree
+        The in-memory variables of a DataTree get checksums, which `read_tree` verifies.
+    target : path, URL or zarr store
+        netCDF and CSV need a local path.
+    format : {"zarr", "netcdf", "csv"}, optional
+        By default, from the target's suffix; zarr if it has none.
+    overwrite : bool
+        Whether an earlier output of this package may be replaced. Nothing else ever is.
+    inputs : iterable of paths
+        What the result was computed from, which the target must not be, hold or lie in.
+    progress : bool or None
+        Whether lazy data gets a bar. If None, it does once the work is long and someone is watching.
+
+    Raises
+    ------
+    DataError
+        If the target is refused.
+    OSError
+        If the disk is full or not writable.
+    """
+    place, inputs = Place.of(target), list(inputs)
+    format = format_for(place, format)
+    is_tree = isinstance(result, xr.DataTree)
+    if is_tree and format == "csv":
+        raise DataError(
+            f"A result with several groups does not fit a CSV file such as {place}. Use .zarr or .nc."
+        )
+    check_target(target, overwrite, inputs, format=format)
+    tree = _portable_tree(result, format)
+    tree.attrs = {VERSION_MARK: __version__, **tree.attrs, MANIFEST: describe(tree, checksums=is_tree)}
+    with explained_failure(place), staged(place) as stage:
+        if stage.path is None or format == "zarr":
+            _to_zarr(tree, stage, progress)
+        else:
+            with _computed(tree, stage.path.with_name("computed"), progress) as computed:
+                (_to_csv if format == "csv" else _to_netcdf)(computed, stage.path)
+        # Hours may have passed, in which something else can have taken the name.
+        check_target(target, overwrite, inputs, format=format)
+        if format == "csv" and stage.path and place.path:
+            vouch_for_csv(stage.path, place.path)
+
+
+def _portable_tree(result: xr.Dataset | xr.DataTree, format: Format) -> xr.DataTree:
+    if isinstance(result, xr.Dataset):
+        return xr.DataTree(_portable(result, format))
+    groups = {
+        key: _portable(node.to_dataset(inherit=node is result), format)
+        for key, node in result.subtree_with_keys
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+def _portable(ds: xr.Dataset, format: Format) -> xr.Dataset:
+    """A copy that every format can hold, without the packing, chunks and fill values of the input."""
+    ds = ds.reset_index([dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)])
+    variables = {}
+    for name, source in ds.variables.items():
+        attrs = _attributes(source.attrs, format)
+        variable = xr.Variable(source.dims, _values(source), attrs)
+        if "grid_mapping" in source.encoding:
+            variable.attrs["grid_mapping"] = source.encoding["grid_mapping"]
+        if variable.dtype.kind in "MO" and "units" in source.encoding:
+            variable.encoding = {
+                key: source.encoding[key] for key in ("units", "calendar") if key in source.encoding
+            }
+        if name in ds.dims and variable.dtype.kind == "f" and "_FillValue" not in attrs:
+            variable.encoding["_FillValue"] = None  # CF allows no gaps in an axis
+        variables[name] = variable
+    coords = {name: variables.pop(name) for name in ds.coords}
+    return xr.Dataset(variables, coords, _attributes(ds.attrs, format))
+
+
+def _values(variable: xr.Variable) -> Any:
+    if isinstance(variable.dtype, np.dtype) and variable.dtype.kind not in "OSTU":
+        if variable.chunks is None or variable.size == 0:
+            return variable.values
+        # Zarr needs chunks of one size, but for the last.
+        return variable.data.rechunk(tuple(max(sizes) for sizes in variable.chunks))
+    values = np.asarray(variable.values, object)
+    kind = pd.api.types.infer_dtype(values.ravel())
+    if kind in ("integer", "floating", "mixed-integer-float", "boolean"):
+        return np.array(values.tolist(), float if pd.isna(values).any() else None)
+    if values.size and hasattr(values.flat[0], "calendar"):  # cftime's dates, which xarray encodes
+        return values
+    labels = [
+        "" if pd.isna(each) is True else each.decode() if isinstance(each, bytes) else str(each)
+        for each in values.flat
+    ]
+    return (
+        np.array(labels, object).reshape(values.shape)
+        if labels
+        else np.empty(values.shape, np.dtypes.StringDType())
+    )
+
+
+def _attributes(attrs: dict[Any, Any], format: Format) -> dict[Any, Any]:
+    """netCDF holds text and vectors of numbers or text. Anything else goes in as JSON."""
+
+    def fits(value: object) -> bool:
+        items = value if isinstance(value, list | tuple) else [value]
+        numbers = all(
+            np.asarray(item).dtype.kind in "iuf" and not isinstance(item, list | tuple) for item in items
+        )
+        return numbers or all(isinstance(item, str | bytes) for item in items)
+
+    return {
+        key: value
+        if format != "netcdf" or fits(value)
+        else json.dumps(value, default=lambda item: item.tolist())
+        for key, value in attrs.items()
+    }
+
+
+def _to_zarr(tree: xr.DataTree, place: Place, progress: bool | None) -> None:
+    target: Any = place.target
+    threaded = dask.base.get_scheduler() in (None, dask.threaded.get)
+    # A pool of our own is waited for, so that no task is still writing when a failed stage is removed.
+    with (
+        watched(tree, place, progress),
+        ThreadPoolExecutor(dask.config.get("num_workers", None) or dask.system.CPU_COUNT) as pool,
+        blas_threads(1),
+    ):
+        tree.to_zarr(
+            target,
+            mode="w",
+            zarr_format=3,
+            consolidated=False,
+            write_empty_chunks=True,
+            chunkmanager_store_kwargs={"pool": pool} if threaded else {},
+        )
+    if fault := lost_chunks(place, listed(tree.attrs) or {}):
+        raise OSError(f"{fault}. Every worker must be able to reach the target's storage")
+    with warnings.catch_warnings():
+        # Readers that do not know consolidated metadata ignore it, whereas xarray warns when it is absent.
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        zarr.consolidate_metadata(target)
+
+
+@contextlib.contextmanager
+def _computed(tree: xr.DataTree, scratch: Path, progress: bool | None) -> Iterator[xr.DataTree]:
+    """Compute lazy variables into zarr, which all workers can write at once, for one thread to copy out."""
+    lazy = [
+        (node.path, name) for node in tree.subtree for name, each in node.variables.items() if each.chunks
+    ]
+    if lazy:
+        _to_zarr(tree, Place.of(scratch), progress)
+        stored = xr.open_datatree(
+            scratch, engine="zarr", chunks={}, mask_and_scale=False, decode_timedelta=False
+        )
+        tree = tree.copy()
+        for path, name in lazy:
+            variable, values = tree[path].variables[name], stored[path].variables[name].data
+            variable.data = values.astype(variable.dtype)
+    with dask.config.set(scheduler="synchronous"):
+        yield tree
+
+
+def _to_netcdf(tree: xr.DataTree, path: Path) -> None:
+    try:
+        tree.to_netcdf(path, engine="netcdf4")
+    except (RuntimeError, PermissionError) as error:
+        # The library reports a full disk as "HDF error", or as "Permission denied" when creating the file.
+        if isinstance(error, RuntimeError) and "HDF error" not in str(error):
+            raise OSError(f"netCDF cannot hold this result ({error}). Use zarr") from error
+        free = shutil.disk_usage(path.parent).free
+        raise OSError(
+            errno.ENOSPC, f"the disk is full or a quota was reached ({free:,} bytes free)"
+        ) from error
+
+
+def _to_csv(tree: xr.DataTree, path: Path) -> None:
+    """One row for each cell, with its coordinates. Floats are written with every digit."""
+    ds = tree.to_dataset()
+    # Scalar coordinates, such as a grid mapping, describe the whole and make no column.
+    dims = list(dict.fromkeys(dim for array in ds.data_vars.values() for dim in array.dims))
+    ds = ds.drop_vars(
+        name for name, array in ds.coords.items() if not array.dims or set(array.dims) - set(dims)
+    )
+    if not dims:
+        ds, dims = ds.expand_dims("row"), ["row"]
+    ds = ds.assign_coords({dim: np.arange(ds.sizes[dim]) for dim in dims if dim not in ds.coords})
+    steps, room = {}, CSV_ROWS_AT_ONCE
+    for dim in reversed(dims):
+        steps[dim] = max(min(ds.sizes[dim], room), 1)
+        room //= steps[dim]
+    starts = itertools.product(*(range(0, max(ds.sizes[dim], 1), steps[dim]) for dim in dims))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for number, corner in enumerate(starts):
+            slab = ds.isel({dim: slice(at, at + steps[dim]) for dim, at in zip(dims, corner, strict=True)})
+            slab.to_dataframe(dims).to_csv(file, header=number == 0, lineterminator="\n")

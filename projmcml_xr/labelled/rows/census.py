@@ -1,0 +1,154 @@
+"""One pass over the training rows, for everything that the checks and the fit need to know beforehand."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import DataError
+from ...numerics.rows import Array, Rows
+from ..tables.faults import counted
+from ..tables.table import Cells
+from ..tables.values import clean, hash_rows
+from .recipe import Recipe, Selection
+
+# Rows are factorised in slices of about this many numbers, which stay in cache.
+SLICE_VALUES = 2**15
+
+
+@dataclass(frozen=True)
+class Missing:
+    """How many cells there are, how many are kept, and, in blocks with none, how many each variable lacks."""
+
+    cells: int
+    kept: int
+    gaps: Counter[str]
+
+    @staticmethod
+    def of(cells: Cells, chosen: Selection) -> "Missing":
+        """Count one block."""
+        gaps: Counter[str] = Counter()
+        if not len(chosen.sites):
+            for name, values in cells.columns.items():
+                if values.dtype.kind in "fOSUT" and (missing := clean(name, values)[1]) is not None:
+                    gaps[name] = int(missing.sum())
+        return Missing(len(cells), len(chosen.sites), gaps)
+
+    def __add__(self, other: "Missing") -> "Missing":
+        return Missing(self.cells + other.cells, self.kept + other.kept, self.gaps + other.gaps)
+
+    def require_rows(self) -> None:
+        """Raise if no row is kept."""
+        if self.kept:
+            return
+        causes = ", ".join(f"{name!r} is missing in {count:,}" for name, count in self.gaps.most_common())
+        causes = causes or ("the trials or the exposure are zero" if self.cells else "the Dataset is empty")
+        raise DataError(
+            f"No row can be used, out of {counted(self.cells, 'row')}: {causes}. "
+            "Fill in those values, or leave the variable out of the model."
+        )
+
+
+@dataclass(frozen=True)
+class Span:
+    """The least and the greatest value of each column; infinite where there are no rows."""
+
+    lower: Array
+    upper: Array
+
+    @staticmethod
+    def of(columns: list[Array], keep: Array | None = None) -> "Span":
+        """Measure columns, on the rows that ``keep`` marks."""
+        index = slice(None) if keep is None else np.flatnonzero(keep)
+        chosen = (each[index] for each in columns)
+        bounds = [(each.min(initial=np.inf), each.max(initial=-np.inf)) for each in chosen]
+        return Span(*np.reshape(bounds, (-1, 2)).T)
+
+    def __add__(self, other: "Span") -> "Span":
+        return Span(np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper))
+
+
+@dataclass(frozen=True)
+class Census:
+    """Summaries of the kept rows.
+
+    Attributes
+    ----------
+    triangle : (p + 1, p + 1)
+        R of the QR factorisation of the design followed by a column of ones.
+    sites : Span
+    observed : Span
+        Of the response, the failures and the offset.
+    above_floor, below_ceiling : Span
+        Of the design, on rows whose response is above zero, and on those where it is below the trials.
+    level_counts : dict of str to (2, levels)
+        How many rows of those two kinds each level has.
+    row_hash, response_hash : int
+    """
+
+    missing: Missing
+    triangle: Array
+    sites: Span
+    observed: Span
+    above_floor: Span
+    below_ceiling: Span
+    level_counts: dict[str, Array]
+    row_hash: int
+    response_hash: int
+
+    @staticmethod
+    def of(cells: Cells, recipe: Recipe) -> "Census":
+        """Check and summarise one block."""
+        chosen = recipe.select(cells, response=True)
+        rows, factors = recipe.evaluate(cells, chosen, response=True)
+        failures = rows.trials - rows.response
+        above = rows.response > 0
+        below = failures > 0 if recipe.support == "successes" else None
+        level_counts = {
+            name: np.array([np.bincount(factors[name], kind, len(levels)) for kind in (above, below)])
+            for name, levels in recipe.levels.items()
+        }
+        # The inputs are hashed rather than the design, which carries the rounding of learned states.
+        inputs = [chosen.scope.columns[name] for name in recipe.variables(response=False)]
+        inputs += [cells.columns[name][chosen.mask] for name in recipe.locator.variables]
+        return Census(
+            Missing.of(cells, chosen),
+            _triangle(rows),
+            Span.of(list(rows.sites.T)),
+            Span.of([rows.response, failures, rows.offset]),
+            Span.of(list(rows.design.T), above),
+            Span.of(list(rows.design.T), below),
+            level_counts,
+            hash_rows([rows.response, rows.trials, *inputs], len(rows)),
+            hash_rows([rows.response, rows.trials], len(rows)),
+        )
+
+    def __add__(self, other: "Census") -> "Census":
+        return Census(
+            self.missing + other.missing,
+            triangular(np.vstack([self.triangle, other.triangle])),
+            self.sites + other.sites,
+            self.observed + other.observed,
+            self.above_floor + other.above_floor,
+            self.below_ceiling + other.below_ceiling,
+            {name: counts + other.level_counts[name] for name, counts in self.level_counts.items()},
+            (self.row_hash + other.row_hash) % 2**64,
+            (self.response_hash + other.response_hash) % 2**64,
+        )
+
+
+def triangular(matrix: Array) -> Array:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _triangle(rows: Rows) -> Array:
+    width = rows.design.shape[1] + 1
+    step = max(4 * width, SLICE_VALUES // width)
+    triangle = np.zeros((width, width))
+    for start in range(0, len(rows), step):
+        design = rows.design[start : start + step]
+        stacked = np.ones((width + len(design), width), order="F")
+        stacked[:width], stacked[width:, :-1] = triangle, design
+        triangle = triangular(stacked)
+    return triangle

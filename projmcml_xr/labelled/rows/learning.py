@@ -1,0 +1,154 @@
+"""Learning a formula's levels and the states of its transforms from all the rows that are kept."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ...errors import DataError
+from ..formulas.design import Levels, memory_needed
+from ..formulas.expressions import Expression
+from ..formulas.formula import Factor
+from ..tables.faults import checked_sum, counted, listed
+from ..tables.sources import categories
+from ..tables.table import Cells, Table
+from ..tables.values import mixed
+from .census import Missing
+from .recipe import Recipe
+
+MAX_LEVELS = 2000
+# Levels are counted this far past the limit, so that the refusal can say what they would need.
+COUNTED_LEVELS = 20_000
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What some blocks show: each factor's distinct values, and each transform's sketch."""
+
+    missing: Missing
+    distinct: list[set[Any]]
+    sketches: list[Any]
+
+    def __add__(self, other: "Lesson") -> "Lesson":
+        distinct = [
+            a if len(a) >= COUNTED_LEVELS else a | b
+            for a, b in zip(self.distinct, other.distinct, strict=True)
+        ]
+        sketches = [a + b for a, b in zip(self.sketches, other.sketches, strict=True)]
+        return Lesson(self.missing + other.missing, distinct, sketches)
+
+
+def learn(recipe: Recipe, table: Table) -> Recipe:
+    """The recipe with its levels and states. A numeric formula takes no pass, and most others one.
+
+    Only a transform or a factor of something that is itself learned, as in ``poly(scale(x), 2)``, waits for
+    another pass.
+    """
+    formula = recipe.parsed
+    factors = [
+        each for each in (formula.response, *formula.factors.values()) if _may_have_levels(each, table)
+    ]
+    parts = (formula.response.expression, *formula.covariates)
+    learners = list({node.text: node for part in parts for node in part.learners}.values())
+    while factors or learners:
+        ready_factors = [each for each in factors if _ready(each.expression, recipe)]
+        ready_learners = [node for node in learners if _ready(node.arguments[0], recipe)]
+        lesson = checked_sum(table.blocks, _study, recipe, ready_factors, ready_learners)
+        lesson.missing.require_rows()
+        states, levels, outcomes = dict(recipe.states), dict(recipe.levels), recipe.outcomes
+        for node, sketch in zip(ready_learners, lesson.sketches, strict=True):
+            try:
+                states[node.text] = node.detail.learn(sketch)
+            except (ValueError, TypeError) as error:
+                raise DataError(f"In {node.text!r}, {error}.") from None
+        for factor, distinct in zip(ready_factors, lesson.distinct, strict=True):
+            if factor is formula.response:
+                outcomes = _outcomes(factor, distinct, table, recipe.support)
+            elif found := _levels(factor, distinct, table, lesson.missing.kept):
+                levels[factor.name] = found
+        recipe = dataclasses.replace(recipe, states=states, levels=levels, outcomes=outcomes)
+        factors = [each for each in factors if each not in ready_factors]
+        learners = [node for node in learners if node.text not in states]
+    return recipe
+
+
+def _ready(expression: Expression, recipe: Recipe) -> bool:
+    return all(node.text in recipe.states for node in expression.learners)
+
+
+def _stored_dtype(factor: Factor, table: Table) -> Any:
+    return (
+        table.variables[factor.expression.text].dtype if factor.expression.operation == "variable" else None
+    )
+
+
+def _may_have_levels(factor: Factor, table: Table) -> bool:
+    dtype = _stored_dtype(factor, table)
+    return factor.categorical or (dtype is not None and dtype.kind in "OSUT")
+
+
+def _study(cells: Cells, recipe: Recipe, factors: list[Factor], learners: list[Expression]) -> Lesson:
+    chosen = recipe.select(cells, response=True)
+    scope = chosen.scope
+    values = [scope.value(factor.expression) for factor in factors]
+    for factor, each in zip(factors, values, strict=True):
+        if each.dtype.kind == "f":
+            scope.numbers(factor.expression)
+    inputs = [scope.numbers(node.arguments[0]) for node in learners]
+    scope.faults.check()
+    return Lesson(
+        Missing.of(cells, chosen),
+        [set(pd.unique(each)[:COUNTED_LEVELS].tolist()) for each in values],
+        [node.detail.sketch(x) for node, x in zip(learners, inputs, strict=True)],
+    )
+
+
+def _ordered(factor: Factor, distinct: set[Any], table: Table) -> Levels:
+    """The values present, in the order that the formula or a pandas Categorical states, or else sorted."""
+    if len({isinstance(each, str) for each in distinct}) > 1:
+        raise mixed(factor.expression.text)
+    if factor.stated_levels is not None:
+        # If none is present, keeping them all lets the error for unknown levels list them.
+        stated = tuple(dict.fromkeys(factor.stated_levels))
+        return tuple(each for each in stated if each in distinct) or stated
+    dtype = _stored_dtype(factor, table)
+    declared = categories(dtype) if isinstance(dtype, pd.CategoricalDtype) else []
+    if distinct <= set(declared):
+        return tuple(each for each in declared if each in distinct)
+    if dtype is not None and dtype.kind in "iu" and all(float(each).is_integer() for each in distinct):
+        return tuple(sorted(map(int, distinct)))  # masking made floats of them
+    return tuple(sorted(distinct))
+
+
+def _levels(factor: Factor, distinct: set[Any], table: Table, rows: int) -> Levels:
+    """A covariate's levels, or none if it is only numbers that were stored as objects."""
+    declared = factor.categorical or isinstance(_stored_dtype(factor, table), pd.CategoricalDtype)
+    if not declared and not any(isinstance(each, str) for each in distinct):
+        return ()
+    if len(distinct) > MAX_LEVELS:
+        count = min(len(distinct), COUNTED_LEVELS)
+        raise DataError(
+            f"{factor.name!r} has {'at least ' * (count == COUNTED_LEVELS)}{count:,} levels, and the limit "
+            f"is {MAX_LEVELS:,}. {memory_needed(count, rows)} If it is a measurement, convert it with "
+            ".astype(float) and use it without C(); otherwise merge levels."
+        )
+    return _ordered(factor, distinct, table)
+
+
+def _outcomes(factor: Factor, distinct: set[Any], table: Table, support: str) -> Levels:
+    """Failure and success, if the response is labels."""
+    if not factor.categorical and not any(isinstance(each, str) for each in distinct):
+        return (
+            (False, True)
+            if support == "successes" and all(isinstance(each, bool) for each in distinct)
+            else ()
+        )
+    levels = _ordered(factor, distinct, table)
+    if support != "successes" or len(levels) != 2:
+        raise DataError(
+            f"The response {factor.name!r} holds {counted(len(levels), 'label')} "
+            f"({listed(levels, limit=5)}). Labels suit only family='binomial', with exactly two. "
+            "Recode them, or convert numbers with .astype(float)."
+        )
+    return levels

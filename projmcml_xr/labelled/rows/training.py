@@ -1,0 +1,217 @@
+"""From a Dataset and a formula to checked blocks of rows, ready to fit."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...errors import DataError
+from ...execution.blocks import Blocks
+from ...numerics.rows import Array, Rows
+from ..files.opening import check_sources
+from ..formulas.design import Design
+from ..formulas.formula import Formula, parse_formula
+from ..formulas.outcome import SUPPORTS
+from ..space.locate import Locator, locate
+from ..space.spatial import Lattice, Matern
+from ..tables.faults import checked_sum, counted, listed
+from ..tables.table import BLOCK_CELLS, Cells, Table, dimensions, named_variable, require
+from .census import Census
+from .identifiability import check_collinearity, check_variation, separated
+from .learning import learn
+from .recipe import BLOCK_VALUES, Recipe
+
+
+@dataclass(frozen=True)
+class Training:
+    """The rows of a fit, and what one pass found out about them.
+
+    Attributes
+    ----------
+    recipe : Recipe
+    table : Table
+    blocks : Blocks of Rows
+        Read anew in each pass, unless there is only one.
+    n_obs, n_dropped : int
+        The cells kept and left out.
+    triangle : (p, p)
+        Upper-triangular R with a positive diagonal and R'R = X'X.
+    lower, upper : (k,)
+        Bounds of the sites.
+    fingerprint, response_fingerprint : str
+        Hashes of the kept rows and of their responses and trials alone, whatever their order and chunking.
+    separated : tuple of str
+        Columns and levels that predict some responses perfectly.
+    """
+
+    recipe: Recipe
+    table: Table
+    blocks: Blocks[Rows]
+    n_obs: int
+    n_dropped: int
+    triangle: Array
+    lower: Array
+    upper: Array
+    fingerprint: str
+    response_fingerprint: str
+    separated: tuple[str, ...]
+
+
+def read_training(
+    ds: xr.Dataset,
+    formula: str,
+    *,
+    support: str,
+    spatial: Matern | Lattice | None,
+    trials: str | None = None,
+    exposure: str | None = None,
+    fixed: Collection[str] = (),
+) -> Training:
+    """Learn a recipe from a Dataset, and check its rows.
+
+    Parameters
+    ----------
+    support : {"counts", "successes", "real"}
+        The values that the family can describe.
+    trials, exposure : str, optional
+        Names of variables.
+    fixed : collection of str
+        The parameters that are not estimated, which need no rows and cannot be separated.
+
+    Raises
+    ------
+    DataError
+        If the formula or the values cannot be used.
+    """
+    parsed = parse_formula(formula)
+    _check_roles(parsed, support, trials, exposure)
+    names = parsed.response.expression.variables
+    check_sources(ds)
+    require(ds, names)
+    locator = locate(ds, spatial, dimensions(named_variable(ds, name) for name in names))
+    _check_not_located(names, locator)
+    recipe = Recipe(formula, locator, support, trials, exposure)
+    table = recipe.table_for(ds, 1, response=True)
+    recipe = learn(_described(recipe, table), table)
+    width = len(Design.of(parsed, recipe.levels, table.size).columns)
+    if width * BLOCK_CELLS > BLOCK_VALUES and not table.blocks.local:
+        table = recipe.table(ds, response=True)
+    variances = {"tau"} if isinstance(spatial, Lattice) else {"sigma2", "phi"}
+    return _checked(recipe, table, variances | ({"dispersion"} if support == "real" else set()), fixed)
+
+
+def reread_training(ds: xr.Dataset, recipe: Recipe, support: str) -> Training:
+    """Check the rows of a Dataset under a recipe that is already learned."""
+    if support != recipe.support:
+        _check_roles(recipe.parsed, support, recipe.trials, recipe.exposure)
+        recipe = dataclasses.replace(recipe, support=support)
+    return _checked(recipe, recipe.table(ds, response=True), set(), ())
+
+
+def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any) -> None:
+    if support not in SUPPORTS:
+        raise ValueError(f"support must be one of {SUPPORTS}, not {support!r}")
+    for role, name in (("trials", trials), ("exposure", exposure)):
+        if not isinstance(name, str | None):
+            raise DataError(
+                f"{role}= takes the name of a variable, not a value of type {type(name).__name__}. "
+                f"Add it to the Dataset first, as in ds.assign(n=...), and pass {role}='n'."
+            )
+    if trials is not None and formula.trials is not None:
+        raise DataError("cbind(successes, failures) already gives the trials. Leave out trials=.")
+    if support != "successes" and (trials is not None or formula.trials is not None):
+        raise DataError(
+            "trials= and cbind() are for family='binomial'. For counts out of a population, use exposure=."
+        )
+    if support != "counts" and exposure is not None:
+        raise DataError(
+            "exposure= is for counts, as in family='poisson'. For a binomial response use trials=, "
+            "and for anything else offset() in the formula."
+        )
+    if formula.response.expression in formula.covariates:
+        raise DataError(
+            f"The response {formula.response.name!r} is also to the right of '~'. Remove it there."
+        )
+
+
+def _check_not_located(response: Collection[str], locator: Locator) -> None:
+    """A response called ``y`` is easily taken for the second coordinate, and then explains itself."""
+    for name in response:
+        if name in locator.variables:
+            raise DataError(
+                f"The response {name!r} was also taken as a coordinate, in {listed(locator.variables)}. "
+                "Name the true coordinates, as in spatial=Matern('east', 'north')."
+            )
+
+
+def _described(recipe: Recipe, table: Table) -> Recipe:
+    """The recipe with what the response's metadata says."""
+    response = recipe.parsed.response.expression
+    stored = table.variables[response.text] if response.operation == "variable" else None
+    attrs = {
+        key: str(stored.attrs[key])
+        for key in ("units", "long_name")
+        if stored is not None and key in stored.attrs
+    }
+    # Packing moves a count by up to half a step.
+    counts = [
+        table.variables[name] for part in (response, recipe.outcome.trials) if part for name in part.variables
+    ]
+    steps = [
+        np.max(np.abs(np.asarray({**each.encoding, **each.attrs}.get("scale_factor", 0), dtype=float)))
+        for each in counts
+    ]
+    tolerance = max(recipe.tolerance, min(0.49, 0.51 * float(max(steps))))
+    boolean = recipe.support == "successes" and stored is not None and stored.dtype.kind == "b"
+    return dataclasses.replace(
+        recipe, response_attrs=attrs, tolerance=tolerance, outcomes=(False, True) if boolean else ()
+    )
+
+
+def _checked(recipe: Recipe, table: Table, variances: set[str], fixed: Collection[str]) -> Training:
+    width = len(recipe.columns)
+    census = checked_sum(table.blocks, Census.of, recipe)
+    census.missing.require_rows()
+    kept = census.missing.kept
+    parameters = max(width, sum(name not in fixed for name in (*recipe.columns, *variances)))
+    if kept < parameters:
+        raise DataError(
+            f"The model has {parameters:,} parameters, but only {counted(kept, 'row')} of {table.size:,} can "
+            "be used. Use fewer terms or levels, or more data."
+        )
+    check_variation(recipe, census)
+    single = [name for name, variable in table.variables.items() if variable.dtype == np.float32]
+    check_collinearity(recipe.design, census, single)
+    triangle = census.triangle[:width, :width]
+    terms = [
+        recipe.columns,
+        [each.text for each in recipe.parsed.offsets],
+        recipe.exposure,
+        len(census.sites.lower),
+    ]
+    return Training(
+        recipe=recipe,
+        table=table,
+        blocks=table.blocks.map(_rows, recipe),
+        n_obs=kept,
+        n_dropped=table.size - kept,
+        triangle=triangle * np.sign(np.diag(triangle))[:, None],
+        lower=census.sites.lower,
+        upper=census.sites.upper,
+        fingerprint=_digest(kept, census.row_hash, terms),
+        response_fingerprint=_digest(kept, census.response_hash),
+        separated=tuple(name for name in separated(recipe, census) if name not in fixed),
+    )
+
+
+def _rows(cells: Cells, recipe: Recipe) -> Rows:
+    return recipe.rows(cells, response=True)[0]
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]

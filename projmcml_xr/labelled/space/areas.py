@@ -1,0 +1,198 @@
+"""Rows on areas: from labels to the nodes of a graph."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...errors import DataError
+from . import graphs, grids
+from .coordinates import require
+from .labels import distinct_labels, examples, factorize, find
+from .spatial import Lattice
+
+# A table that fills less of its grid than this holds scattered points.
+LEAST_FILLED = 0.05
+
+
+@dataclass(frozen=True)
+class Areas:
+    """A `Lattice` settled against the training data.
+
+    Attributes
+    ----------
+    variables : tuple of str
+        The axes of a grid, or the one variable that labels the areas of a graph.
+    labels : tuple of tuples
+        Each variable's sorted labels. Areas are numbered through their combinations in C order.
+    contiguity : str or None
+        "rook" or "queen" for a grid, None for a graph that was given.
+    notes : tuple of str
+        What was assumed, in plain sentences.
+    adjacency : (count, count) sparse array or None
+        Symmetric, 0 or 1, with a zero diagonal. Only building the basis needs it, so it is neither
+        stored nor pickled.
+    """
+
+    variables: tuple[str, ...]
+    labels: tuple[tuple[Any, ...], ...] = field(repr=False)
+    contiguity: str | None
+    restricted: bool
+    notes: tuple[str, ...] = ()
+    adjacency: sparse.csr_array | None = field(default=None, repr=False, compare=False)
+
+    @classmethod
+    def from_dataset(cls, ds: xr.Dataset, spatial: Lattice, dims: tuple[str, ...]) -> Self:
+        """Number the areas of a response on `dims`, and build their graph."""
+        for name in spatial.dims:
+            require(ds, name, dims)
+        is_grid = spatial.adjacency is None and spatial.edges is None
+        labels = [(grids.read_axis if is_grid else distinct_labels)(ds[name]) for name in spatial.dims]
+        if (count := prod(map(len, labels))) < 2:
+            raise DataError(f"{list(spatial.dims)} gives {count} areas, but a lattice needs at least two.")
+        if is_grid:
+            adjacency, notes = _grid(spatial, labels, prod(ds.sizes[dim] for dim in dims), ds)
+        else:
+            adjacency, notes = _graph(spatial, labels[0], ds[spatial.dims[0]])
+        if not adjacency.nnz:
+            raise DataError(
+                f"None of the {count:,} areas of {list(spatial.dims)} has a neighbour. Check the graph."
+            )
+        return cls(
+            variables=spatial.dims,
+            labels=tuple(tuple(axis.tolist()) for axis in labels),
+            contiguity=spatial.contiguity if is_grid else None,
+            restricted=spatial.restricted,
+            notes=(*notes, *_pieces(adjacency)),
+            adjacency=adjacency,
+        )
+
+    @property
+    def count(self) -> int:
+        """The number of areas."""
+        return prod(map(len, self.labels))
+
+    @property
+    def description(self) -> str:
+        """One line for a summary."""
+        shape = " × ".join(f"{len(axis):,}" for axis in self.labels)
+        kind = f"{shape} cells ({self.contiguity} neighbours)" if self.contiguity else f"{shape} areas"
+        return f"Lattice of {kind} on {', '.join(self.variables)}{', restricted' * self.restricted}"
+
+    def prepare(self, ds: xr.Dataset) -> xr.Dataset:
+        """`ds` as it is, once it is clear that its rows can be matched to areas."""
+        for name, labels in zip(self.variables, self.labels, strict=True):
+            require(ds, name)
+            if name not in ds.variables and labels != tuple(range(ds.sizes[name])):
+                raise DataError(
+                    f"The dimension {name!r} has no coordinate, so its {ds.sizes[name]:,} positions cannot "
+                    f"be matched to the model's {len(labels):,} labels. Add them with assign_coords."
+                )
+        return ds
+
+    def sites(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The (n, 1) area index of one block of rows, as float64; NaN in a row that lacks a label."""
+        index = np.zeros(len(columns[self.variables[0]]))
+        for name, labels in zip(self.variables, self._sorted, strict=True):
+            codes, distinct = factorize(np.asarray(columns[name]))
+            position = find(name, labels, distinct, grids.slack(labels) if self.contiguity else 0.0)
+            if len(unknown := np.flatnonzero(position < 0)):
+                raise DataError(
+                    f"{name!r} has labels that the lattice lacks ({examples(distinct[unknown])}) in "
+                    f"{np.isin(codes, unknown).sum():,} rows. To predict an area, include it when fitting, "
+                    "with a missing response."
+                )
+            index *= len(labels)
+            index += np.append(position, np.nan)[codes]
+        return index[:, None]
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain JSON, without the adjacency."""
+        return {
+            "kind": "areas",
+            "variables": list(self.variables),
+            "labels": [list(axis) for axis in self.labels],
+            "contiguity": self.contiguity,
+            "restricted": self.restricted,
+            "notes": list(self.notes),
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `to_json`."""
+        return cls(
+            variables=tuple(stored["variables"]),
+            labels=tuple(map(tuple, stored["labels"])),
+            contiguity=stored["contiguity"],
+            restricted=stored["restricted"],
+            notes=tuple(stored["notes"]),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)} | {"adjacency": None}
+
+    @cached_property
+    def _sorted(self) -> list[np.ndarray]:
+        return [np.array(axis) for axis in self.labels]
+
+
+def _grid(
+    spatial: Lattice, axes: list[np.ndarray], rows: int, ds: xr.Dataset
+) -> tuple[sparse.csr_array, list[str]]:
+    count, listed = prod(map(len, axes)), " and ".join(spatial.dims)
+    if rows < LEAST_FILLED * count:
+        raise DataError(
+            f"{listed} span {count:,} cells for only {rows:,} rows, so they do not form a grid. "
+            "Use Matern for scattered points, or give the neighbours as edges."
+        )
+    touches, remarks = zip(*map(grids.touching, spatial.dims, axes), strict=True)
+    notes = [note for remark in remarks for note in remark]
+    if len(axes) == 1:
+        notes.append(f"No graph was given, so consecutive values of {listed} were taken as neighbours.")
+    elif any(name not in ds.dims for name in spatial.dims):
+        notes.append(f"Every combination of {listed} is a cell of the grid, whether or not it has a row.")
+    return grids.grid_adjacency(list(touches), spatial.contiguity), notes
+
+
+def _graph(
+    spatial: Lattice, labels: np.ndarray, variable: xr.DataArray
+) -> tuple[sparse.csr_array, list[str]]:
+    name, notes = spatial.dims[0], []
+    links = (
+        graphs.read_adjacency(spatial.adjacency)
+        if spatial.edges is None
+        else graphs.read_edges(spatial.edges)
+    )
+    order = np.arange(len(labels))
+    if links.sources is None:
+        if variable.size == len(labels) == max(variable.shape):
+            codes, distinct = factorize(variable.values.ravel())
+            order = find(name, labels, distinct)[codes]
+            notes.append(f"The adjacency has no labels; it was taken to follow the order of {name}.")
+        else:
+            notes.append(
+                f"The adjacency has no labels; it was taken to follow the sorted labels of {name} "
+                f"({examples(labels)})."
+            )
+    adjacency = graphs.connect(name, links, labels, order)
+    if np.any(links.weights != 1):
+        notes.append("The adjacency's weights were ignored: any positive weight makes two areas neighbours.")
+    return adjacency, notes
+
+
+def _pieces(adjacency: sparse.csr_array) -> list[str]:
+    sizes = np.bincount(connected_components(adjacency, directed=False)[1])
+    islands, pieces = np.count_nonzero(sizes == 1), np.count_nonzero(sizes > 1)
+    notes = []
+    if islands:
+        subject = "1 area is an island" if islands == 1 else f"{islands:,} areas are islands"
+        notes.append(f"{subject}, with no neighbours.")
+    if pieces > 1:
+        notes.append(f"The graph falls into {pieces:,} separate pieces{', besides islands' * bool(islands)}.")
+    return notes

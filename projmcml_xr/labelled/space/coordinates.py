@@ -1,0 +1,205 @@
+"""What a Dataset says about its coordinates: which they are, their units and their reference system."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import numpy as np
+import xarray as xr
+
+from ...errors import DataError
+
+METRES = {"m": 1.0, "km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "us_ft": 1200 / 3937, "mi": 1609.344}
+DEGREES = {"degrees": 1.0, "radians": 180 / np.pi}
+
+_SPELLINGS = {
+    "m": r"m|met(er|re)s?",
+    "km": r"km|kilomet(er|re)s?",
+    "cm": r"cm|centimet(er|re)s?",
+    "mm": r"mm|millimet(er|re)s?",
+    "ft": r"ft|foot|feet",
+    "us_ft": r"us[ _-]?(survey[ _])?(ft|foot|feet)|foot_us|0\.3048006\d* met(er|re)s?",
+    "mi": r"mi|miles?",
+    "degrees": r"°[en]?|deg(rees?)?[ _]?(e|east|n|north)?|decimal[ _]degrees",
+    "radians": r"rad|radians?",
+}
+
+# For each role of a coordinate, the patterns of each kind of evidence, strongest first.
+_EVIDENCE = {
+    "standard_name": {
+        "lon": "longitude",
+        "lat": "latitude",
+        "x": "projection_x_coordinate|grid_longitude",
+        "y": "projection_y_coordinate|grid_latitude",
+    },
+    "units": {"lon": "degrees?[ _]?e(ast)?", "lat": "degrees?[ _]?n(orth)?"},
+    "name": {
+        "lon": "(nav_|decimal_?|x)?(lon|long|lng|longitude)(_dd|_deg)?",
+        "lat": "(nav_|decimal_?|x)?(lat|latitude)(_dd|_deg)?",
+        "x": "x|x_?coord|utm_?[xe]|easting|rlon",
+        "y": "y|y_?coord|utm_?[yn]|northing|rlat",
+    },
+    "axis": {"x": "x", "y": "y"},
+}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A coordinate reference system, as far as a grid mapping tells. None is unknown."""
+
+    geographic: bool | None = None
+    epsg: int | None = None
+    units: str | None = None
+
+
+def require(ds: xr.Dataset, name: str, dims: tuple[str, ...] | None = None) -> None:
+    """Check that `name` is a variable or a dimension, and that it varies along `dims` only."""
+    if name not in ds.variables and name not in ds.dims:
+        known = {str(other).lower(): other for other in (*ds.variables, *ds.dims)}
+        near = get_close_matches(name.lower(), known, n=1)
+        remedy = f"Did you mean {known[near[0]]!r}?" if near else f"It has {list(known.values())[:20]}."
+        raise DataError(f"The data has no variable or dimension {name!r} to locate its rows. {remedy}")
+    if dims is not None and (extra := _extra_dims(ds, name, dims)):
+        raise DataError(
+            f"{name!r} varies along {extra}, but the response only along {list(dims)}. "
+            "Name a variable that has one value for each response."
+        )
+
+
+def find_coordinates(ds: xr.Dataset, dims: tuple[str, ...]) -> tuple[str, str]:
+    """The two horizontal coordinates of a response on `dims`; longitude and latitude if it has them."""
+    names = [name for name in dict.fromkeys((*ds.variables, *dims)) if isinstance(name, str)]
+    roles = {name: _role(ds, name) for name in names if not _extra_dims(ds, name, dims)}
+    for pair in ("lon", "lat"), ("x", "y"):
+        first, second = (_strongest(roles, wanted) for wanted in pair)
+        if len(first) == len(second) == 1:
+            # One station's position, or a scene's centre, does not locate the rows.
+            if ds[first[0]].size > 1 or ds[second[0]].size > 1:
+                return first[0], second[0]
+        elif first and second:
+            raise DataError(
+                f"Any of {first + second} could be the coordinates. "
+                f"Choose two, as in spatial=Matern({first[0]!r}, {second[0]!r})."
+            )
+    raise DataError(
+        f"No coordinates were recognised among {names[:20]}. Name them, as in spatial=Matern('x', 'y'),"
+        " or give the areas, as in spatial=Lattice('county', edges=...)."
+    )
+
+
+def detect_geographic(ds: xr.Dataset, names: tuple[str, ...]) -> bool | None:
+    """Whether attributes, names or the grid mapping show longitude and latitude; None if nothing tells."""
+    if len(names) < 2:
+        return None
+    roles = [_role(ds, name) for name in names]
+    angles = [name for name, (role, _) in zip(names, roles, strict=True) if role in ("lon", "lat")]
+    if len(angles) >= 2:
+        return not any(declared_units(ds, name) in METRES for name in angles)
+    if any(_is_planar(ds, name) for name in names[:2]):
+        return False
+    if {role for role, _ in roles[:2]} <= {"x", "y", "lon", "lat"}:
+        if (mapped := reference(ds).geographic) is not None:
+            return mapped
+        if all(declared_units(ds, name) == "degrees" for name in names[:2]):
+            return True
+    if angles and declared_units(ds, angles[0]) not in METRES:
+        raise DataError(
+            f"Of {list(names)}, only {angles[0]!r} looks like a longitude or a latitude. "
+            "Pass geographic=True or geographic=False to Matern."
+        )
+    return None
+
+
+def check_longitude_first(ds: xr.Dataset, names: tuple[str, ...]) -> None:
+    """Refuse geographic coordinates whose attributes or names show that latitude came first."""
+    first, second = names
+    if _role(ds, first)[0] in ("lat", "y") or _role(ds, second)[0] in ("lon", "x"):
+        raise DataError(
+            f"Longitude comes first, but the attributes or names of {first!r} and {second!r} show the other "
+            f"order. Use Matern({second!r}, {first!r})."
+        )
+
+
+def declared_units(ds: xr.Dataset, name: str) -> str | None:
+    """The `units` attribute, in one spelling for each length and angle."""
+    return _spell(str(ds[name].attrs.get("units", "")))
+
+
+def units_of(ds: xr.Dataset, name: str) -> str | None:
+    """The units that a coordinate declares, or else those of the projection that it is an axis of."""
+    return declared_units(ds, name) or (reference(ds).units if _role(ds, name)[0] in ("x", "y") else None)
+
+
+def reference(ds: xr.Dataset) -> Reference:
+    """The reference system of the Dataset's grid mappings, where they agree."""
+    named = {
+        str(variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping") or "")
+        for variable in ds.variables.values()
+    }
+    names = named & set(ds.variables) or {"spatial_ref", "crs"} & set(ds.variables)
+    found = {_read_mapping(ds[name].attrs) for name in names}
+    return found.pop() if len(found) == 1 else Reference()
+
+
+def even_axis(name: str, values: np.ndarray) -> np.ndarray | None:
+    """The evenly spaced axis that float32 `values` were rounded from, if there is one."""
+    if len(values) < 3 or not np.isfinite(values).all() or values[0] == values[-1]:
+        return None
+    stored = values.astype(float)
+    position = np.arange(len(values)) - (len(values) - 1) / 2
+    line = stored.mean() + position * (position @ (stored - stored.mean()) / (position @ position))
+    if np.abs(stored - line).max() > 2 * np.spacing(np.abs(values).max()):
+        return None
+    if merged := len(values) - len(np.unique(values)):
+        raise DataError(
+            f"Rounding to float32 has merged {merged:,} of the {len(values):,} cells along {name!r} with "
+            "their neighbours. Rebuild the coordinate in float64 from the raster's origin and cell size."
+        )
+    return line
+
+
+def _extra_dims(ds: xr.Dataset, name: str, dims: tuple[str, ...]) -> list[Hashable]:
+    return [dim for dim in ds[name].dims if dim not in dims and ds.sizes[dim] > 1]
+
+
+def _role(ds: xr.Dataset, name: str) -> tuple[str | None, int]:
+    """Which of lon, lat, x and y a variable is, and how far down the list of evidence that showed."""
+    facts = {**ds[name].attrs, "name": name}
+    for weakness, (kind, patterns) in enumerate(_EVIDENCE.items()):
+        for role, pattern in patterns.items():
+            if re.fullmatch(pattern, str(facts.get(kind, "")).strip().lower()):
+                return role, weakness
+    return None, len(_EVIDENCE)
+
+
+def _strongest(roles: dict[str, tuple[str | None, int]], wanted: str) -> list[str]:
+    best = min((found for found in roles.values() if found[0] == wanted), default=None)
+    return [name for name, found in roles.items() if found == best]
+
+
+def _is_planar(ds: xr.Dataset, name: str) -> bool:
+    projected_or_rotated = _role(ds, name) in (("x", 0), ("y", 0))
+    by_name = re.fullmatch("rlon|rlat|easting|northing|utm.*", name.lower()) is not None
+    return projected_or_rotated or by_name or declared_units(ds, name) in METRES
+
+
+def _spell(units: str) -> str | None:
+    text = units.strip().lower()
+    if text in ("", "1", "none", "unknown"):
+        return None
+    return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text)), units.strip())
+
+
+def _read_mapping(attrs: dict[Hashable, object]) -> Reference:
+    wkt = str(attrs.get("crs_wkt") or attrs.get("spatial_ref") or "").strip()
+    code = re.search(r'(?:AUTHORITY|ID)\["EPSG",\s*"?(\d+)"?\]\s*\]$', wkt)
+    epsg = int(code[1]) if code else None
+    if "PROJCS[" in wkt or "PROJCRS[" in wkt:
+        units = re.findall(r'UNIT\["([^"]+)"', wkt.split("VERT")[0])
+        return Reference(False, epsg, _spell(units[-1]) if units else None)
+    if "grid_mapping_name" in attrs:
+        return Reference(attrs["grid_mapping_name"] == "latitude_longitude", epsg)
+    if "GEOGCS[" in wkt or "GEOGCRS[" in wkt:
+        return Reference(not re.search("DERIVINGCONVERSION|ob_tran", wkt), epsg)
+    return Reference()

@@ -1,0 +1,251 @@
+"""Rows at points: from coordinates to sites in a space where distance is Euclidean."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from ...errors import DataError
+from . import coordinates
+from .coordinates import DEGREES, METRES
+from .spatial import Matern
+
+EARTH_RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid
+
+
+@dataclass(frozen=True)
+class Points:
+    """A `Matern` with everything that it left open settled against the training data.
+
+    Attributes
+    ----------
+    variables : tuple of str
+        The coordinates' names.
+    declared : tuple of str or None
+        Each coordinate's units in the training data, where known.
+    counted : tuple of str
+        The dimensions that had no coordinate in the training data, and so count cells from 0.
+    epsg : int or None
+        The code of the training data's projection, where known.
+    notes : tuple of str
+        What was assumed, in plain sentences.
+    """
+
+    variables: tuple[str, ...]
+    nu: float
+    nugget: bool
+    restricted: bool
+    geographic: bool
+    declared: tuple[str | None, ...]
+    counted: tuple[str, ...] = ()
+    epsg: int | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def from_dataset(cls, ds: xr.Dataset, spatial: Matern, dims: tuple[str, ...]) -> Self:
+        """Find and check the coordinates of a response on `dims`."""
+        names = spatial.coords or coordinates.find_coordinates(ds, dims)
+        for name in names:
+            coordinates.require(ds, name, dims)
+            _check_numeric(name, ds[name].dtype)
+        geographic = spatial.geographic
+        if geographic is None:
+            geographic = bool(coordinates.detect_geographic(ds, names))
+        declared = tuple(coordinates.units_of(ds, name) for name in names)
+        if geographic:
+            _check_geographic(ds, names)
+            declared = tuple("radians" if units == "radians" else "degrees" for units in declared)
+        projected = not geographic and not coordinates.reference(ds).geographic
+        return cls(
+            variables=names,
+            nu=spatial.nu,
+            nugget=spatial.nugget,
+            restricted=spatial.restricted,
+            geographic=geographic,
+            declared=declared,
+            counted=tuple(name for name in names if name not in ds.variables),
+            epsg=coordinates.reference(ds).epsg if projected else None,
+            notes=_assumptions(ds, spatial, names, geographic, declared),
+        )
+
+    @property
+    def units(self) -> str | None:
+        """The units of the sites, and so of the range."""
+        if self.geographic:
+            return "km"
+        return self.declared[0] if _commensurable(self.declared) else None
+
+    @property
+    def description(self) -> str:
+        """One line for a summary."""
+        smoothness = "∞" if np.isinf(self.nu) else f"{self.nu:g}"
+        options = ", with a nugget" * self.nugget + ", restricted" * self.restricted
+        return f"Matérn (ν = {smoothness}) on {', '.join(self.variables)}{options}"
+
+    def prepare(self, ds: xr.Dataset) -> xr.Dataset:
+        """`ds` with float32 axes evened out and coordinates in the training units. Nothing is computed."""
+        for name in self.variables:
+            coordinates.require(ds, name)
+            _check_numeric(name, ds[name].dtype)
+            if name not in ds.variables and name not in self.counted:
+                raise DataError(
+                    f"The dimension {name!r} has no coordinate here, but had one when the model was fitted. "
+                    "Add it with assign_coords."
+                )
+        self._check_reference(ds)
+        for name, trained in zip(self.variables, self.declared, strict=True):
+            original = variable = ds[name].variable
+            if variable.dims == (name,) and variable.dtype == np.float32:
+                even = coordinates.even_axis(name, variable.values)
+                variable = variable if even is None else xr.Variable(name, even, variable.attrs)
+            given = coordinates.units_of(ds, name)
+            if given and trained and given != trained:
+                factor = _conversion(name, given, trained)
+                attrs = {**variable.attrs, "units": trained}
+                variable = xr.Variable(variable.dims, variable.data.astype(float) * factor, attrs)
+            if variable is not original:
+                ds = (
+                    ds.assign({name: variable})
+                    if name in ds.data_vars
+                    else ds.assign_coords({name: variable})
+                )
+        return ds
+
+    def sites(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The (n, k) sites of one block of rows; all NaN in a row that lacks a coordinate."""
+        sites = np.empty((len(columns[self.variables[0]]), len(self.variables)))
+        for axis, name in enumerate(self.variables):
+            sites[:, axis] = columns[name]
+        if not np.isfinite(sites).all():
+            for name, count in zip(self.variables, np.isinf(sites).sum(axis=0), strict=True):
+                if count:
+                    raise DataError(
+                        f"{name!r} is infinite in {count:,} rows. Set it to NaN to leave them out."
+                    )
+            sites[np.isnan(sites).any(axis=1)] = np.nan
+        if self.geographic:
+            return self._on_sphere(sites)
+        if len(set(self.declared)) > 1 and self.units:
+            sites *= [METRES[str(units)] / METRES[self.units] for units in self.declared]
+        return sites
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain JSON, which has no infinity."""
+        fields = {
+            name: list(item) if isinstance(item, tuple) else item for name, item in asdict(self).items()
+        }
+        return {"kind": "points", **fields, "nu": "inf" if np.isinf(self.nu) else self.nu}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `to_json`."""
+        return cls(
+            variables=tuple(stored["variables"]),
+            nu=float(stored["nu"]),
+            nugget=stored["nugget"],
+            restricted=stored["restricted"],
+            geographic=stored["geographic"],
+            declared=tuple(stored["declared"]),
+            counted=tuple(stored["counted"]),
+            epsg=stored["epsg"],
+            notes=tuple(stored["notes"]),
+        )
+
+    def _check_reference(self, ds: xr.Dataset) -> None:
+        """Refuse new data in another reference system than the training data's."""
+        found = coordinates.reference(ds)
+        if self.epsg and found.epsg and self.epsg != found.epsg:
+            raise DataError(
+                f"The model was fitted in EPSG:{self.epsg}, but this data is in EPSG:{found.epsg}. "
+                "Reproject it first."
+            )
+        if self.units in METRES and not self.geographic and found.geographic:
+            unknown = [name for name in self.variables if not coordinates.declared_units(ds, name)]
+            if unknown:
+                raise DataError(
+                    f"The model was fitted with {unknown} in {self.units}, but this data's grid mapping is "
+                    "longitude and latitude. Reproject it first."
+                )
+
+    def _on_sphere(self, angles: np.ndarray) -> np.ndarray:
+        longitude, latitude = (angles[:, axis] * DEGREES[str(self.declared[axis])] for axis in (0, 1))
+        # Ocean grids run a little past 360, and float32 a little past the pole.
+        for name, values, limit in zip(self.variables, (longitude, latitude), (720, 90), strict=True):
+            if count := np.count_nonzero(np.abs(values) > limit + 1e-5):
+                raise DataError(
+                    f"{name!r} lies beyond ±{limit} degrees in {count:,} rows. Give longitude first and "
+                    "latitude second, or pass geographic=False if the coordinates are projected."
+                )
+        # In whole nanodegrees (0.1 mm) wrapping is exact, so that 350.1 and −9.9 are one site.
+        longitude = np.rint(longitude * 1e9)
+        longitude -= 360e9 * np.floor(longitude / 360e9 + 0.5)
+        longitude *= np.pi / 180e9
+        pole = np.abs(latitude) >= 90
+        latitude *= np.pi / 180
+        parallel = EARTH_RADIUS * np.cos(latitude)
+        sites = np.empty((len(angles), 3))
+        np.multiply(parallel, np.cos(longitude), out=sites[:, 0])
+        np.multiply(parallel, np.sin(longitude), out=sites[:, 1])
+        np.multiply(EARTH_RADIUS, np.sin(latitude), out=sites[:, 2])
+        sites[pole] = np.outer(np.sign(latitude[pole]), [0, 0, EARTH_RADIUS]) + 0.0  # no negative zeros
+        return sites
+
+
+def _check_numeric(name: str, dtype: np.dtype) -> None:
+    if dtype.kind not in "iuf":
+        raise DataError(
+            f"The coordinate {name!r} holds {dtype} values, not numbers. Convert it to a number, "
+            "or use Lattice if it labels areas."
+        )
+
+
+def _check_geographic(ds: xr.Dataset, names: tuple[str, ...]) -> None:
+    if len(names) != 2:
+        raise DataError(
+            f"{list(names)} mixes longitude and latitude with a third coordinate. Leave that out, or project "
+            "all three to the same units and pass geographic=False."
+        )
+    coordinates.check_longitude_first(ds, names)
+    for name in names:
+        if (units := coordinates.units_of(ds, name)) not in (None, *DEGREES):
+            raise DataError(
+                f"{name!r} is in {units!r}, not in degrees. Pass geographic=False, or correct its units."
+            )
+
+
+def _commensurable(declared: tuple[str | None, ...]) -> bool:
+    return len(set(declared)) == 1 or set(declared) <= set(METRES)
+
+
+def _conversion(name: str, given: str, trained: str) -> float:
+    for table in METRES, DEGREES:
+        if given in table and trained in table:
+            return table[given] / table[trained]
+    raise DataError(
+        f"{name!r} is in {given!r} here, but was in {trained!r} when the model was fitted. Convert it first."
+    )
+
+
+def _assumptions(
+    ds: xr.Dataset,
+    spatial: Matern,
+    names: tuple[str, ...],
+    geographic: bool,
+    declared: tuple[str | None, ...],
+) -> tuple[str, ...]:
+    listed = " and ".join(names)
+    notes = [] if spatial.coords else [f"{listed} were taken as the coordinates."]
+    if geographic:
+        notes.append(f"{listed} are longitude and latitude: distances are chords, and the range is in km.")
+    elif not _commensurable(declared):
+        notes.append(f"{listed} do not declare the same units, but distances treat them alike.")
+    elif len(set(declared)) > 1:
+        notes.append(f"{listed} have different units; distances and the range are in {declared[0]}.")
+    elif spatial.geographic is None and declared[0] not in METRES and len(names) == 2:
+        notes.append(f"{listed} were taken as planar. For longitude and latitude, pass geographic=True.")
+    notes += [
+        f"{name} has no coordinate, so it counts cells from 0." for name in names if name not in ds.variables
+    ]
+    return tuple(notes)

@@ -1,0 +1,161 @@
+"""The two ways to say where the rows lie: at points, or on the areas of a graph."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+
+from ...errors import DataError
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Matern:
+    """A Gaussian field over points, with Matérn correlation in √(2ν)·d/φ.
+
+    Parameters
+    ----------
+    *coords : str
+        Names of one to three coordinates, longitude first. With none, they are found by their CF
+        attributes or usual names.
+    nu : float
+        The smoothness ν > 0. 0.5 is the exponential correlation and ``inf`` is exp(−d²/2φ²).
+    geographic : bool, optional
+        Whether the coordinates are longitude and latitude. Distance is then the chord through the Earth
+        and φ is in km; otherwise φ is in the coordinates' units. Detected by default.
+    nugget : bool
+        Whether each distinct site also has an independent effect.
+    restricted : bool
+        Whether the field is projected off the covariates.
+
+    Examples
+    --------
+    >>> Matern("lon", "lat", nu=0.5)
+    Matern('lon', 'lat', nu=0.5)
+    """
+
+    coords: tuple[str, ...]
+    nu: float
+    geographic: bool | None
+    nugget: bool
+    restricted: bool
+
+    def __init__(
+        self,
+        *coords: str,
+        nu: float = 2.5,
+        geographic: bool | None = None,
+        nugget: bool = False,
+        restricted: bool = False,
+    ) -> None:
+        _check_names("Matern", coords)
+        if len(coords) > 3:
+            raise DataError(f"Matern takes one to three coordinates, not {len(coords)}.")
+        if isinstance(nu, bool) or not isinstance(nu, Real) or not nu > 0:
+            raise DataError(f"nu must be a positive number, such as 0.5, 2.5 or inf, not {nu!r}.")
+        if geographic and len(coords) not in (0, 2):
+            raise DataError("geographic=True needs two coordinates: longitude, then latitude.")
+        vars(self).update(
+            coords=coords,
+            nu=float(nu),
+            geographic=None if geographic is None else _flag("geographic", geographic),
+            nugget=_flag("nugget", nugget),
+            restricted=_flag("restricted", restricted),
+        )
+
+    def __repr__(self) -> str:
+        defaults = {"nu": 2.5, "geographic": None, "nugget": False, "restricted": False}
+        return f"Matern({', '.join([*map(repr, self.coords), *_changed(self, defaults)])})"
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Lattice:
+    """A field over areas, in the Moran basis of the graph that joins neighbours.
+
+    Parameters
+    ----------
+    *dims : str
+        The axes of a grid; or, with `adjacency` or `edges`, the one dimension or variable that gives each
+        row's area.
+    adjacency : optional
+        A square matrix (dense, sparse, DataFrame or DataArray), a dict from each area to its neighbours, a
+        libpysal ``W`` or ``Graph``, or the path of a GAL file. Any positive weight makes two areas
+        neighbours. Labels are matched to the data's; a matrix without them follows the data's order.
+    edges : optional
+        Pairs of neighbours' labels: a list, a (k, 2) array, a DataFrame with two columns or a Dataset with
+        two variables. Areas in no pair are islands.
+    contiguity : {"rook", "queen"}
+        Whether cells of a grid are neighbours across sides only, or across corners too.
+    restricted : bool
+        Whether the field is projected off the covariates, or off the constant only.
+
+    Examples
+    --------
+    >>> Lattice("county", edges=[("Ashe", "Wilkes"), ("Wilkes", "Surry")])
+    Lattice('county', edges=<list>)
+    """
+
+    dims: tuple[str, ...]
+    adjacency: Any
+    edges: Any
+    contiguity: Literal["rook", "queen"]
+    restricted: bool
+
+    def __init__(
+        self,
+        *dims: str,
+        adjacency: Any = None,
+        edges: Any = None,
+        contiguity: Literal["rook", "queen"] = "rook",
+        restricted: bool = True,
+    ) -> None:
+        _check_names("Lattice", dims)
+        if not 1 <= len(dims) <= 3:
+            raise DataError(
+                "Lattice takes one to three names, as in Lattice('y', 'x') or Lattice('county', edges=...)."
+            )
+        if contiguity not in ("rook", "queen"):
+            raise DataError(f"contiguity must be 'rook' or 'queen', not {contiguity!r}.")
+        if adjacency is not None and edges is not None:
+            raise DataError("Give either adjacency or edges, not both.")
+        if adjacency is not None or edges is not None:
+            if len(dims) > 1:
+                raise DataError("With adjacency or edges, name only the variable that gives each row's area.")
+            if contiguity != "rook":
+                raise DataError("contiguity applies to grids only. Leave it out with adjacency or edges.")
+        vars(self).update(
+            dims=dims,
+            adjacency=adjacency,
+            edges=edges,
+            contiguity=contiguity,
+            restricted=_flag("restricted", restricted),
+        )
+
+    def __repr__(self) -> str:
+        graphs = {"adjacency": self.adjacency, "edges": self.edges}
+        given = [f"{name}=<{type(graph).__name__}>" for name, graph in graphs.items() if graph is not None]
+        options = _changed(self, {"contiguity": "rook", "restricted": True})
+        return f"Lattice({', '.join([*map(repr, self.dims), *given, *options])})"
+
+
+def _check_names(owner: str, names: tuple[str, ...]) -> None:
+    for name in names:
+        if not isinstance(name, str):
+            raise DataError(
+                f"{owner} takes names of variables, one by one as in {owner}('x', 'y'), "
+                f"not a {type(name).__name__}."
+            )
+    if len(set(names)) < len(names):
+        raise DataError(f"{owner} was given a name twice in {names}. Name each variable once.")
+
+
+def _flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _changed(spatial: Matern | Lattice, defaults: dict[str, Any]) -> list[str]:
+    return [
+        f"{name}={value!r}" for name, usual in defaults.items() if (value := vars(spatial)[name]) != usual
+    ]

@@ -1,0 +1,125 @@
+"""Getting one tile of a variable, whether it is in memory, in a file or in a dask graph."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...execution.scheduler import active_client
+from ...numerics.rows import Array
+from ..files.file_kinds import explained_damage
+from .masking import mask_missing
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a task needs to make a flat column from a piece of a variable.
+
+    ``axes`` holds the table's axis for each of the variable's own.
+    """
+
+    name: str
+    axes: tuple[int, ...]
+    attrs: dict[Any, Any]
+    encoding: dict[Any, Any]
+
+    def select(self, per_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The entries, one for each axis of the table, that concern this variable."""
+        return tuple(per_axis[axis] for axis in self.axes)
+
+    def flatten(self, piece: Any, shape: tuple[int, ...]) -> Array:
+        """Mask a piece, then broadcast it to a tile's shape and flatten it."""
+        values = np.asarray(piece)
+        if values.dtype.kind in "iuf":
+            labelled = xr.DataArray(values, name=self.name, attrs=self.attrs)
+            labelled.encoding = self.encoding
+            values = mask_missing(labelled).values
+            values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        absent = tuple(axis for axis in range(len(shape)) if axis not in self.axes)
+        aligned = np.expand_dims(values.transpose(np.argsort(self.axes)), absent)
+        return np.broadcast_to(aligned, shape).reshape(-1)
+
+
+def in_memory(variable: xr.Variable) -> bool:
+    """Whether the values are loaded. xarray has no public way to ask without loading them."""
+    return variable.chunks is None and variable._in_memory
+
+
+def loaded(variable: xr.Variable) -> Array:
+    """The values of a variable in memory, with pandas' extension types as plain NumPy ones."""
+    if not isinstance(variable.dtype, pd.api.extensions.ExtensionDtype):
+        return variable.values
+    series = pd.Series(variable.data)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.cat.rename_categories(categories(series.dtype))
+    if series.dtype.kind == "M":
+        series = series.dt.tz_localize(None)
+    if not series.hasnans or series.dtype.kind == "M":
+        values = series.to_numpy()
+    elif series.dtype.kind in "iuf":
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        values = series.astype(object).to_numpy(na_value=None)
+    return values.reshape(variable.shape)
+
+
+def read(name: str, variable: xr.Variable) -> Array:
+    """The values of a variable that may still be in its file."""
+    with explained_damage(variable.encoding.get("source", f"the file of {name!r}")):
+        return loaded(variable)
+
+
+def categories(dtype: pd.CategoricalDtype) -> list[Any]:
+    """A Categorical's levels in order, with labels such as the intervals of ``pd.cut`` as text."""
+    return [each if isinstance(each, str | int | float) else str(each) for each in dtype.categories.tolist()]
+
+
+def unwrap(variable: xr.Variable) -> xr.Variable:
+    """A variable without its dask graph, where that graph only cuts up a file or an array.
+
+    Tasks can then read exactly their own tile, whether the dask chunks were thousands or one.
+    """
+    if variable.chunks is None:
+        return variable
+    array = variable.data
+    layers = getattr(getattr(array, "dask", None), "layers", {})
+    original = f"original-{getattr(array, 'name', '')}"
+    if original.startswith("original-open_dataset") and original in layers:
+        source = getattr(layers[original][original], "array", None)
+        if source is not None and source.shape == variable.shape:
+            return xr.Variable(variable.dims, source, variable.attrs, variable.encoding)
+    if len(layers) == 1 and active_client() is not None:
+        # Chunks of an array in memory would travel inside the graph of every pass.
+        (layer,) = layers.values()
+        if layer.is_materialized() and all(isinstance(chunk, np.ndarray) for chunk in layer.values()):
+            return variable.compute(scheduler="synchronous")
+    return variable
+
+
+def grain(variable: xr.Variable) -> dict[Hashable, int]:
+    """The size of the pieces in which the values come, along each dimension that is chunked."""
+    if variable.chunks is not None:
+        return {dim: max(sizes) for dim, sizes in variable.chunksizes.items()}
+    stored: Mapping[Hashable, Any] = (
+        {} if in_memory(variable) else variable.encoding.get("preferred_chunks", {})
+    )
+    return {
+        dim: min(int(np.max(size)), variable.sizes[dim])
+        for dim, size in stored.items()
+        if dim in variable.dims
+    }
+
+
+def delayed_pieces(variable: xr.Variable, sizes: tuple[int, ...]) -> Array | None:
+    """One lazy piece for each tile, or None if each task had better read its own."""
+    if variable.chunks is None:
+        stored = grain(variable)
+        if math.prod(stored.values()) <= 2 * math.prod(sizes):
+            return None
+        variable = variable.chunk(stored)  # a chunk that several tiles share is decompressed only once
+    pieces = variable.data.rechunk(sizes, method="tasks").to_delayed()
+    return np.asarray(pieces, dtype=object)
