@@ -66,6 +66,7 @@ def _labelled(fit: "Fit", found: Replicates, level: float) -> xr.Dataset:
     natural, edge = parameters.natural(found.estimate), fit.estimates.boundary.values
     free = ~np.isin(parameters.names, list(fit._specification.options.fixed))
     usable = natural[~found.failed] if np.sum(~found.failed) > 1 else np.full((2, len(free)), np.nan)
+    errors = found.error[:, parameters.slots] * np.abs(parameters.slopes(found.estimate))
     by_parameter = {
         "estimate": fit.estimates.estimate.values,
         "std_error": np.where(free, usable.std(axis=0, ddof=1), np.nan),
@@ -77,6 +78,11 @@ def _labelled(fit: "Fit", found: Replicates, level: float) -> xr.Dataset:
     return xr.Dataset(
         {
             "replicates": (("replicate", "parameter"), natural),
+            "replicate_std_error": (
+                ("replicate", "parameter"),
+                errors,
+                {"long_name": "standard error of each replicate"},
+            ),
             **{name: ("replicate", getattr(found, name)) for name in ("converged", "boundary", "failed")},
             **{name: ("parameter", column) for name, column in by_parameter.items()},
         },

@@ -19,9 +19,11 @@ from ..labelled.rows.training import Training, reread_training
 from ..labelled.space.locate import Points
 from ..numerics.refits import Fitted
 from ..numerics.surface import Surface
-from . import bootstrap, prediction, profiles
+from . import aggregation, bootstrap, prediction, profiles, residuals, resimulation, validation
+from .plots import Plots
 from .posing import point_search, pose
 from .specification import Specification
+from .summary import Summary
 
 # Where the finished fit lies in a store of checkpoints.
 STORED_FIT = "fit"
@@ -83,10 +85,8 @@ class Fit:
         """
         return prediction.predict(self._specification, self._surface, new, level, exceeds)
 
-    def summary(self) -> "Summary":
+    def summary(self) -> Summary:
         """The table of estimates, what was assumed, and each warning with what to do about it."""
-        from .summary import Summary
-
         return Summary.of(self)
 
     def __repr__(self) -> str:
@@ -96,10 +96,8 @@ class Fit:
         return self.summary()._repr_html_()
 
     @property
-    def plot(self) -> "Plots":
+    def plot(self) -> Plots:
         """Figures: ``plot.field()``, ``.diagnostics()``, ``.profile()`` and ``.residuals()``. Needs matplotlib."""
-        from .plots import Plots
-
         return Plots(self)
 
     def bootstrap(
@@ -147,8 +145,6 @@ class Fit:
 
         Each draw has a new field or, if `conditional`, one from the field's distribution given the data.
         """
-        from . import resimulation
-
         return resimulation.simulate(self, draws, conditional, seed)
 
     def aggregate(
@@ -175,14 +171,10 @@ class Fit:
         xarray.Dataset
             ``estimate``, ``std_error``, ``lower``, ``upper`` and ``n_cells``, over the regions.
         """
-        from . import aggregation
-
         return aggregation.aggregate(self, new, by, statistic, level)
 
     def residuals(self, kind: str = "quantile", *, seed: int | None = None) -> xr.DataArray:
         """Residuals on the training dimensions, with checks of the model in their attributes."""
-        from . import residuals
-
         return residuals.residuals(self, kind, seed)
 
     def cross_validate(
@@ -194,8 +186,6 @@ class Fit:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Score held-out rows by their log predictive density, in random folds or in square spatial blocks."""
-        from . import validation
-
         return validation.cross_validate(self, folds, block_size, seed, progress)
 
     def to_datatree(self) -> xr.DataTree:

@@ -130,8 +130,7 @@ class AreaSearch:
         while True:
             values = self._eigenpairs(min(size, self.cap))[0]
             positive = values[values > 1e-9]
-            total = self._positive_total if len(positive) == len(values) else positive.sum()
-            rank = ranks.by_share(positive, total, share)
+            rank = ranks.by_share(positive, self._positive_total, share)
             if rank <= len(positive) or size >= self.cap:
                 return max(min(rank, len(positive)), 1)
             size *= 4
@@ -174,9 +173,15 @@ class AreaSearch:
             means.T @ roughness + np.outer(total, vectors.sum(axis=0))
         )
 
-    @cached_property
+    @property
     def _positive_total(self) -> float:
-        """The sum of the operator's positive eigenvalues, to about 1%, by Lanczos quadrature."""
+        """The sum of the operator's positive eigenvalues: exact if all have been found, else to about 1%."""
+        values = self._found[0]
+        return float(np.maximum(values, 0).sum()) if values[-1] <= 0 else self._total_by_quadrature
+
+    @cached_property
+    def _total_by_quadrature(self) -> float:
+        """Stochastic Lanczos quadrature."""
         span = linalg.orth(self._constraints) if self._constraints.size else np.zeros((self.areas, 0))
         probes = int(np.clip(3e4 / self.areas, 1, 400))
         current = np.random.default_rng(0).choice([-1.0, 1.0], (self.areas, probes)) / np.sqrt(self.areas)

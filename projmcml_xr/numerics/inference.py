@@ -81,8 +81,8 @@ def _mc_error(maximum: Maximum, mapping: Array) -> Array:
     if maximum.sample is None:
         return np.zeros(len(mapping))
     series = maximum.sample.influence @ mapping.T
-    if maximum.sample.autocorrelated:
-        return standard_error(series)
+    if maximum.sample.drift is not None:
+        return np.hypot(standard_error(series), np.linalg.norm(maximum.sample.drift @ mapping.T, axis=0))
     return np.sqrt(np.mean(series**2, axis=(0, 1)) / series[..., 0].size)  # the paper's sandwich
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .expansion import restriction_term
-from .model import RANGE
+from .model import NUGGET, RANGE, VARIANCE
 from .rows import Array
 from .settle import State
 
@@ -20,7 +20,7 @@ from .settle import State
 @dataclass(frozen=True)
 class Calibration:
     """For each parameter, coefficients first: a shift of the centre, a factor on the standard error, and
-    degrees of freedom. `skewed` marks the variances, whose estimates are distributed like a scaled χ²."""
+    degrees of freedom. `skewed` marks the field's variance, whose estimate is distributed like a scaled χ²."""
 
     shift: Array
     inflation: Array
@@ -56,8 +56,11 @@ class Calibration:
             np.sum(slopes[:, 1:] * (covariance @ slopes[:, 1:]), axis=0), 1e-12
         )
         result.shift[p + model.free] = shift
-        result.freedom[p + model.free] = 2 / covariance.diagonal()
-        result.skewed[p + model.free] = model.free != RANGE
+        variances = np.maximum(covariance.diagonal(), _least_variances(state))
+        result.inflation[p + model.free] = np.sqrt(variances / covariance.diagonal())
+        result.freedom[p + model.free] = 2 / variances
+        result.freedom[p + NUGGET :] = np.inf  # these rest on the rows, not on a few components
+        result.skewed[p + VARIANCE] = True
         result.freedom[:] = np.maximum(result.freedom, 3)
         return result
 
@@ -76,3 +79,19 @@ class Calibration:
     def p_values(self, estimate: Array, error: Array) -> Array:
         """Two-sided tests against zero, which agree with the coefficients' intervals."""
         return 2 * special.stdtr(np.minimum(self.freedom, 1e9), -np.abs(estimate / (error * self.inflation)))
+
+
+def _least_variances(state: State) -> Array:
+    """The variances of the free logs if δ were seen without error.
+
+    When the leading eigenvectors swap places as the range moves, the likelihood has narrow bumps, whose
+    curvature claims more than the field itself could tell.
+    """
+    prior, free, least = state.model.prior, state.model.free, np.zeros(4)
+    if prior.truncated and RANGE in free:
+        spectra = (prior.covariance(state.point.logs[RANGE] + step).diagonal() for step in (0.01, -0.01))
+        slopes = np.log(np.divide(*spectra))[: prior.frame.rank] / 0.02
+        design = np.column_stack([np.ones(len(slopes)), slopes])[:, int(VARIANCE not in free) :]
+        information = design.T @ design / 2 + np.eye(design.shape[1]) / 16
+        least[free[free <= RANGE]] = np.linalg.inv(information).diagonal()
+    return least[free]

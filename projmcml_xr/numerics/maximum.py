@@ -27,7 +27,10 @@ class Sample:
     ----------
     delta : (steps, chains, m)
     influence : (steps, chains, ψ)
-        The estimate's Monte Carlo error is that of the mean of this series.
+        The estimate's Monte Carlo error is that of the mean of this series ...
+    drift : (k, ψ) or None
+        ... with drift′·drift added to its covariance. None asks for the paper's sandwich instead, which
+        takes the draws as independent.
     """
 
     sampler: str
@@ -36,7 +39,7 @@ class Sample:
     ess: float
     rhat: float
     acceptance: float
-    autocorrelated: bool = True
+    drift: Array | None
 
 
 @dataclass(frozen=True)

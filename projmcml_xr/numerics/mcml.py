@@ -12,7 +12,7 @@ from .frames.frame import cholesky
 from .maximum import Maximum, Round, Sample
 from .model import Point
 from .optimise import made_definite
-from .remainder import Remainder, mean_hessian, scores
+from .remainder import Bends, Remainder, scores
 from .rows import Array
 from .sampling import chains
 from .sampling.evidence import evidence
@@ -79,11 +79,15 @@ class Trial:
 
 def mcml(state: State, control: Control, seed: int, *, complete: bool = True) -> Maximum:
     """Maximise from a settled state. Unless `complete`, find the estimate and the information only."""
-    model, history, sampler = state.model, [], None
+    model, sampler = state.model, None
+    history: list[Round] = []
     for index in range(control.max_iterations):
         last = index == control.max_iterations - 1
-        trial = sample(identified(state), control, seed, index, sampler, hurry=not last)
-        point, gain, maximum = _maximise(trial, control, seed, index, complete, insist=last)
+        # On a bumpy likelihood the slope can promise a gain that no step finds.
+        stalled = bool(history) and history[-1].gain < FINAL_GAIN
+        trial = sample(identified(state), control, seed, index, sampler, hurry=not (last or stalled))
+        near = stalled or trial.gain < control.epsilon
+        point, gain, maximum = _maximise(trial, control, (seed, index), complete, near, insist=last)
         history.append(Round(point, gain, trial.ess, trial.draws.value.size))
         if maximum is not None:
             return replace(maximum, history=history)
@@ -132,55 +136,74 @@ def sample(
     return trial
 
 
+@dataclass(frozen=True)
+class _Reweighted:
+    """A trial's draws carried to another point with u held fixed, and the likelihood's shape there."""
+
+    draws: Draws
+    weights: Array
+    level: float  # the log of the mean importance ratio
+    centred: Array  # each draw's score less their mean
+    bends: Bends
+    correction: Correction
+
+    @staticmethod
+    def of(trial: Trial, point: Point, draws: Draws, found: Array, noise: float) -> "_Reweighted":
+        state, ratios = trial.state, draws.value - trial.draws.value.ravel()
+        weights = normalised(ratios)
+        centred = found - weights @ found
+        bends = Bends.of(state.expansion, point, draws, weights, state.stencil, trial.information, noise)
+        correction = Correction(
+            point, weights @ found, np.nan_to_num(bends.mean() + (centred.T * weights) @ centred)
+        )
+        level = float(special.logsumexp(ratios) - np.log(len(ratios)))
+        return _Reweighted(draws, weights, level, centred, bends, correction)
+
+
 def _maximise(
-    trial: Trial, control: Control, seed: int, index: int, complete: bool, insist: bool
+    trial: Trial, control: Control, stream: tuple[int, int], complete: bool, near: bool, insist: bool
 ) -> tuple[Point, float, Maximum | None]:
     """Maximise the Monte Carlo likelihood with u held fixed.
 
     From far away, or if the weights grow uneven, this only gives the next trial point and no maximum.
     """
-    trial.state.model.passes.runner.expect(trial.state.model.prior.frame.size)
-    state, first, near = trial.state, trial.draws.flat(), trial.gain < control.epsilon
-    expansion, point, stencil = state.expansion, state.point, state.stencil
-    draws, found = first, trial.scores.reshape(len(first.u), -1)
+    state, first, runner = trial.state, trial.draws.flat(), trial.state.model.passes.runner
+    expansion, noise = state.expansion, HESSIAN_NOISE * (1 if complete and (near or insist) else 5)
+    runner.expect(state.model.prior.frame.size)
+    local = _Reweighted.of(trial, state.point, first, trial.scores.reshape(len(first.u), -1), noise)
     for attempt in range(6):
-        state.model.passes.runner.report("maximising")
-        weights = normalised(draws.value - first.value)
-        centred = found - weights @ found
-        hessian = (centred.T * weights) @ centred
-        if len(hessian):
-            noise = HESSIAN_NOISE if complete and (near or insist) else 5 * HESSIAN_NOISE
-            hessian += mean_hessian(expansion, point, draws, weights, stencil, trial.information, noise)
-        correction = Correction(point, weights @ found, np.nan_to_num(hessian))
-        best, value, _ = expansion.maximise(point, correction, 0.7, information=state.information)
+        runner.report("maximising")
+        point = local.correction.point
+        best, value, _ = expansion.maximise(point, local.correction, 0.7, information=state.information)
         arrived = value - expansion.loglik(point) < FINAL_GAIN
-        value += special.logsumexp(draws.value - first.value) - np.log(len(weights))
         if arrived or attempt == 5 or not (near or insist):
             break
         moved = Remainder.at(expansion, best)(first.u)
         if not np.isfinite(moved.value).all() or efficiency(normalised(moved.value - first.value)) < 0.6:
             break
-        point, draws, found = best, moved, scores(expansion, best, moved, stencil)
-    gain = value - state.loglik
+        local = _Reweighted.of(trial, best, moved, scores(expansion, best, moved, state.stencil), noise)
+    gain = value + local.level - state.loglik
     if not (arrived and near) and not insist:
         return best, gain, None
+    maximum = _maximum(trial, local, best, value + local.level)
+    maximum = replace(maximum, doubts=_doubts(trial, control, arrived and near, maximum.information))
+    return best, gain, completed(maximum, trial, local.draws, local.weights, *stream) if complete else maximum
 
-    information = expansion.derivatives(best, stencil)[1] - correction.hessian
-    influence = len(weights) * weights[:, None] * centred @ np.linalg.pinv(information)
-    delta = (
-        expansion.at(best.logs).delta(best.coefficients, trial.draws.u) if complete else np.empty((0, 0, 0))
-    )
+
+def _maximum(trial: Trial, local: _Reweighted, best: Point, loglik: float) -> Maximum:
+    """The information at the maximum, and each source of Monte Carlo error in it."""
+    state, model = trial.state, trial.state.model
+    information = state.expansion.derivatives(best, state.stencil)[1] - local.correction.hessian
+    inverse = np.linalg.pinv(information)
+    influence = (len(local.weights) * local.weights[:, None] * local.centred).reshape(trial.scores.shape)
+    # The last step rests on second derivatives from a few draws, whose noise moves the estimate too.
+    drift = local.bends.noise(model.displacement(local.correction.point, best)) @ inverse
+    delta = state.expansion.at(best.logs).delta(best.coefficients, trial.draws.u)
     chain = Sample(
-        trial.sampler.name,
-        delta,
-        influence.reshape(trial.scores.shape),
-        trial.ess,
-        trial.rhat,
-        trial.acceptance,
+        trial.sampler.name, delta, influence @ inverse, trial.ess, trial.rhat, trial.acceptance, drift
     )
-    doubts = _doubts(trial, control, arrived and near, information)
-    maximum = Maximum(replace(state, point=best), information, value, sample=chain, doubts=doubts)
-    return best, gain, completed(maximum, trial, draws, weights, seed, index) if complete else maximum
+    ratio_error = float(standard_error(influence @ model.displacement(state.point, best)))
+    return Maximum(replace(state, point=best), information, loglik, ratio_error, sample=chain)
 
 
 def completed(maximum: Maximum, trial: Trial, draws: Draws, weights: Array, seed: int, index: int) -> Maximum:
@@ -190,6 +213,7 @@ def completed(maximum: Maximum, trial: Trial, draws: Draws, weights: Array, seed
     runner.expect(0)
     density = Remainder.at(trial.state.expansion, trial.state.point)
     level, error = evidence(density, trial.sampler, trial.draws, runner, seed, index, 100)
+    error += maximum.loglik_error  # that of the ratio, from the same draws and so not independent
     # Stein's identities, E[u] = E[∇ρ] and Cov(u) = I + Cov(u, ∇ρ), are far less noisy than u's own moments.
     mean = weights @ draws.slope
     extra = ((draws.u - mean).T * weights) @ (draws.slope - mean)

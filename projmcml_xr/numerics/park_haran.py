@@ -191,7 +191,7 @@ def _sample(state: State, multiple: int, control: Control, seed: int, index: int
             kept, thin = kept[len(kept) % 2 == 0 :: 2], 2 * thin
     draws = np.array(kept)
     flat, rhat = draws.reshape(-1, frame.rank), float(split_rhat(draws @ first))
-    chain = Sample("random walk", draws, np.empty(0), ess, rhat, float(np.mean(rates)), autocorrelated=False)
+    chain = Sample("random walk", draws, np.empty(0), ess, rhat, float(np.mean(rates)), drift=None)
     return Ratio(joint, flat, joint(point, flat)[0]), chain
 
 

@@ -155,7 +155,7 @@ class PointSearch:
                 min(rank, self.cap),
                 self.first_range if state is None else state.point.logs[RANGE],
             )
-            if rank == self.survey.distinct:
+            if self.survey.distinct <= min(1.2 * rank, self.cap):
                 return self.settled_on(self._projection(False).full(log_range), state, scan=state is None)
             frame = self.frame(int(1.1 * rank) + 10, log_range, False).cut(rank, rank)
             state = self.settled_on(frame, state, scan=state is None)
@@ -194,7 +194,7 @@ class PointSearch:
     def _by_share(self, share: float) -> State:
         """Enough components to hold the share of the variance, at the first range and at the estimate."""
         rank, state, log_range = 0, None, self.papers_range
-        for _ in range(6):
+        while True:
             size = max(2 * rank, 100)
             while (
                 count := ranks.by_share(self.frame(size, log_range, True).spectrum, self.survey.rows, share)
@@ -202,13 +202,12 @@ class PointSearch:
                 if size >= 2 * self.cap:
                     break
                 size *= 2
-            rank = min(max(count, rank + 1), self.cap)
+            # Too low a rank shortens the estimated range, which would then ask for far too many components.
+            rank = min(int(np.clip(count, rank + 1, 1.25 * rank + 1)) if rank else count, self.cap)
             state = self.run(rank) if rank == self.survey.distinct else self.at_rank(rank, state)
             log_range = state.point.logs[RANGE]
             if rank == self.cap or state.explained >= share:
-                break
-        assert state is not None
-        return state
+                return state
 
     def _by_aic(self) -> State:
         size, point = 100, self.problem.first_point(self.papers_range)
@@ -229,7 +228,7 @@ class PointSearch:
         """The range at which to build: on a coarse scale, so that rounding in an estimate does not move it."""
         if (fixed := self.problem.fixed.get(self.problem.covariates + RANGE)) is not None:
             return fixed
-        whole, step = np.log(self.survey.box.diameter), NODE_STEP / 2
+        whole, step = np.log(self.survey.breadth), NODE_STEP / 2
         # Below the spacing R is nearly the identity, and beyond the domain its eigenvectors stop changing.
         log_range = np.clip(log_range, min(np.log(self.survey.spacing), whole), whole)
         return float(whole + step * np.round((log_range - whole) / step))

@@ -94,32 +94,63 @@ def scores(expansion: Expansion, point: Point, draws: Draws, stencil: Stencil) -
     return np.hstack([_coefficient_scores(expansion, point, draws.gradient), along_logs.T])
 
 
-def mean_hessian(
-    expansion: Expansion,
-    point: Point,
-    draws: Draws,
-    weights: Array,
-    stencil: Stencil,
-    information: Array,
-    noise: float,
-) -> Array:
-    """The weighted mean of ∂²ρ/∂ψ², from as few of the draws as leave this relative noise in the variances.
+@dataclass(frozen=True)
+class Bends:
+    """∂²ρ/∂ψ² at a few of the draws, by finite differences.
 
-    The block of β is a sum over rows that barely varies between draws, so the first few serve for it.
+    Attributes
+    ----------
+    fixed : (k, p′, p′)
+        The block of β. It is dear and varies little, so only the first of the draws have it.
+    rows : (K, d, ψ)
+        The rows of the logs.
     """
-    p, covariance = expansion.model.directions.shape[1], np.linalg.inv(information)
-    probes = covariance / np.sqrt(covariance.diagonal())
-    order = np.argsort(np.arange(len(weights)) * 0.6180339887 % 1)  # spread along and across the chains
-    first = order[: int(np.clip(1000 // len(information), 4, 8 if draws.value.std() < 20 * noise else 32))]
-    nudges = 0.02 / np.sqrt(information.diagonal()[:p])
-    fixed, rows = _second_differences(expansion, point, draws.u[first], weights[first], stencil, nudges)
-    effects = np.sum((rows[:, :, :p] @ probes[:p] + rows @ probes) * probes[p:], axis=1)
-    more = order[len(first) : int(min(np.nan_to_num(effects.var(axis=0).max() / noise**2), 600))]
-    if len(more):
-        further = _second_differences(expansion, point, draws.u[more], weights[more], stencil, nudges[:0])[1]
-        rows = np.concatenate([rows, further])
-    mean = np.average(rows, axis=0, weights=weights[order[: len(rows)]] + 1e-300)
-    return np.vstack([np.hstack([(fixed + fixed.T) / 2, mean[:, :p].T]), mean])
+
+    fixed: Array
+    rows: Array
+    weights: Array
+
+    @staticmethod
+    def of(
+        expansion: Expansion,
+        point: Point,
+        draws: Draws,
+        weights: Array,
+        stencil: Stencil,
+        information: Array,
+        noise: float,
+    ) -> "Bends":
+        """From as few draws as leave this relative noise in the variances of the estimates."""
+        p, covariance = expansion.model.directions.shape[1], np.linalg.inv(information)
+        probes = covariance / np.sqrt(covariance.diagonal())
+        order = np.argsort(np.arange(len(weights)) * 0.6180339887 % 1)  # spread along and across the chains
+        first = order[: int(np.clip(1000 // max(p, 1), 4, 8 if draws.value.std() < 10 * noise else 32))]
+        nudges = 0.02 / np.sqrt(information.diagonal()[:p])
+        fixed, rows = _second_differences(expansion, point, draws.u[first], stencil, nudges)
+        effects = np.sum((rows[:, :, :p] @ probes[:p] + rows @ probes) * probes[p:], axis=1)
+        needed = np.nan_to_num(effects.var(axis=0).max(initial=0) / noise**2)
+        if len(more := order[len(first) : int(min(needed, 600))]):
+            rows = np.concatenate(
+                [rows, _second_differences(expansion, point, draws.u[more], stencil, nudges[:0])[1]]
+            )
+        return Bends(fixed, rows, weights[order[: len(rows)]] + 1e-300)
+
+    def mean(self) -> Array:
+        early = self.weights[: len(self.fixed)]
+        fixed = np.tensordot(early / early.sum(), self.fixed, axes=1)
+        rows = np.tensordot(self.weights / self.weights.sum(), self.rows, axes=1)
+        return np.vstack([np.hstack([(fixed + fixed.T) / 2, rows[:, : len(fixed)].T]), rows])
+
+    def noise(self, step: Array) -> Array:
+        """A root, (K, ψ), of the Monte Carlo covariance of mean()·step."""
+
+        def spread(each: Array) -> Array:
+            return (each - each.mean(axis=0)) / np.sqrt(len(each) * (len(each) - 1))
+
+        count, p = self.fixed.shape[:2]
+        root = spread(np.hstack([step[p:] @ self.rows[:, :, :p], self.rows @ step]))
+        root[:count, :p] += spread(self.fixed @ step[:p])
+        return root
 
 
 def _coefficient_scores(expansion: Expansion, point: Point, gradient: Array) -> Array:
@@ -129,9 +160,9 @@ def _coefficient_scores(expansion: Expansion, point: Point, gradient: Array) -> 
 
 
 def _second_differences(
-    expansion: Expansion, point: Point, u: Array, weights: Array, stencil: Stencil, nudges: Array
+    expansion: Expansion, point: Point, u: Array, stencil: Stencil, nudges: Array
 ) -> tuple[Array, Array]:
-    """The mean Hessian in β, from these nudges, and each draw's rows of it for the logs, (K, d, ψ)."""
+    """The arrays of `Bends`, with a row of `fixed` for each of the nudges."""
     model, p = expansion.model, expansion.model.directions.shape[1]
     around = stencil.points(point.logs[model.free])
     points = [point.with_log(model.free, x) for x in around]
@@ -141,9 +172,9 @@ def _second_differences(
     found = _evaluate(expansion, points, u)
     known = {x.tobytes(): result for x, result in zip(around, found, strict=False)}
     here, first, second = stencil.derivatives(lambda x: known[x.tobytes()], point.logs[model.free])
-    changes = [np.average(each - here, 0, weights + 1e-300)[1:] for each in found[len(around) :]]
+    changes = np.reshape([(each - here)[:, 1:] for each in found[len(around) :]], (len(nudges), len(u), p))
     rows = np.concatenate([first[:, :, 1:].swapaxes(0, 1), np.moveaxis(second[..., 0], 2, 0)], axis=2)
-    return np.reshape(changes, (len(nudges), p)) / nudges[:, None], rows
+    return changes.swapaxes(0, 1) / nudges[:, None], rows
 
 
 def _evaluate(expansion: Expansion, points: Sequence[Point], u: Array) -> list[Array]:

@@ -125,6 +125,11 @@ class Survey:
         return float(np.quantile(nearest, 0.25) * np.sqrt(len(self.sites) / self.distinct))
 
     @cached_property
+    def breadth(self) -> float:
+        """The diameter of a square as spread out as the sites: unlike their box, the same when they turn."""
+        return float(np.sqrt(12 * self.sites.var(axis=0).sum()))
+
+    @cached_property
     def quartile(self) -> float:
         """The lower quartile of the distances between sites: Park and Haran's first guess of the range."""
         return float(np.quantile(pdist(self.sites[:400]), 0.25))

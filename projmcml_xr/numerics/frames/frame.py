@@ -48,6 +48,11 @@ class PointFrame:
     def size(self) -> int:
         return self.basis.values.shape[1]
 
+    @property
+    def node_step(self) -> float:
+        """The spectra of very smooth kernels change faster with the range."""
+        return NODE_STEP if self.kernel.nu <= 2.5 else NODE_STEP / 2
+
     def cut(self, size: int, rank: int) -> "PointFrame":
         """The leading `size` functions, of which the field uses `rank`."""
         if self.weights is None:
@@ -139,7 +144,7 @@ class Prior:
         assert isinstance(frame, PointFrame)
         if frame.weights is None:
             return frame.kernel.between(frame.nodes, frame.nodes, log_range)
-        place = (log_range - frame.log_range) / NODE_STEP
+        place = (log_range - frame.log_range) / frame.node_step
         near = [round(place)] if abs(place - round(place)) < 1e-9 else np.floor(place) + np.arange(-1, 3)
         log_scale, matrix = np.zeros(frame.size), np.zeros((frame.size, frame.size))
         for node in near:
@@ -161,7 +166,7 @@ class Prior:
                 matrix = np.diag(frame.spectrum)
             else:
                 product = Correlation(frame.kernel, frame.nodes, self.runner)
-                matrix = product.sandwich(frame.log_range + index * NODE_STEP, frame.weights)
+                matrix = product.sandwich(frame.log_range + index * frame.node_step, frame.weights)
             matrix[np.diag_indices_from(matrix)] += 1e-13 * matrix[0, 0]
             scale = np.sqrt(np.maximum(np.diag(matrix), 1e-14 * matrix[0, 0]))
             self._nodes[index] = np.log(scale), matrix / scale / scale[:, None]

@@ -22,6 +22,8 @@ from .products import Correlation
 
 # Eigenvalues below this share of the largest are rounding.
 FLOOR = 1e-12
+# So few nodes are solved densely, at no more cost than a projection.
+DENSE_NODES = 500
 NODE_LIMIT = 10_000
 
 
@@ -103,7 +105,7 @@ class Projection:
         eigenvalues fall slowly, get further products. Ω is fixed, so the model does not depend on the seed.
         """
         correlation = Correlation(self.kernel, nodes, self.runner)
-        if size >= len(nodes):
+        if len(nodes) <= max(1.3 * size, DENSE_NODES * self.careful):
             span = np.eye(len(nodes))
         else:
             span = np.random.default_rng(5).uniform(-1, 1, (len(nodes), size))

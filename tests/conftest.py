@@ -1,0 +1,37 @@
+import json
+import os
+import warnings
+from pathlib import Path
+
+import pytest
+
+import projmcml_xr as pm
+
+
+@pytest.fixture(scope="session")
+def quietly():
+    """Fits without the warnings that a deliberately small rank or data set would bring."""
+
+    def fit(ds, formula="z ~ x1 + x2", **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pm.RankWarning)
+            warnings.simplefilter("ignore", pm.BoundaryWarning)
+            return ds.projmcml.fit(formula, **{"spatial": pm.Matern("x", "y"), "seed": 1, **options})
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The reference data, which is not part of the repository."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("PROJMCML_DATA", default))
+    if not (folder / "reference.json").exists():
+        reason = f"No reference data in {folder}. Set PROJMCML_DATA to its folder."
+        (pytest.fail if os.environ.get("PROJMCML_REQUIRE_DATA") else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def references(data_folder):
+    return json.loads((data_folder / "reference.json").read_text())

@@ -1,0 +1,164 @@
+"""Data in many blocks: streamed, on a cluster, and interrupted."""
+
+import subprocess
+import sys
+import threading
+import time
+import tracemalloc
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info
+
+import projmcml_xr as pm
+from projmcml_xr.execution import runner
+from projmcml_xr.execution.checkpoints import Checkpoints
+from projmcml_xr.numerics.passes import Passes
+
+STREAMED = pm.Control(memory=1, ess=100)
+MODEL = {"rank": 30, "fixed": {"phi": 0.2}, "control": STREAMED}
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    """Three blocks of cells, of which one has no response at all."""
+    path = tmp_path_factory.mktemp("raster") / "counts.zarr"
+    ds = pm.simulate(shape=(1500, 400), intercept=-3, seed=1)[["z", "x1", "x2"]]
+    ds["z"] = ds.z.where((ds.y < 0.6) & (ds.x1 < 0.3))
+    ds.chunk(y=100).to_zarr(path, consolidated=False)
+    return path
+
+
+@pytest.fixture(scope="module")
+def raster(path):
+    return pm.open_data(path)
+
+
+@pytest.fixture(scope="module")
+def threaded(quietly, raster):
+    return quietly(raster, **MODEL)
+
+
+@pytest.fixture
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
+        yield client
+
+
+def assert_same(first, second):
+    gap = abs(first.estimates.estimate - second.estimates.estimate) / first.estimates.std_error
+    assert gap.max() < 1e-3
+    assert float(first.diagnostics.loglik) == pytest.approx(float(second.diagnostics.loglik), abs=1e-3)
+
+
+def kill_a_worker_during(client, name):
+    """Kills a worker's process as soon as it runs a task of this name. The list returned then holds it."""
+    scheduler, killed = client.cluster.scheduler, []
+
+    def watch():
+        for _ in range(30_000):
+            for nanny in client.cluster.workers.values():
+                state = scheduler.workers.get(nanny.worker_address)
+                if state and any(str(each.key).startswith(name) for each in list(state.processing)):
+                    killed.append(nanny.pid)
+                    nanny.process.process._process.kill()
+                    return
+            time.sleep(0.002)
+
+    threading.Thread(target=watch, daemon=True).start()
+    return killed
+
+
+def test_chunks_memory_and_order_change_nothing(quietly, raster, threaded):
+    held = {**MODEL, "control": pm.Control(ess=100)}
+    assert threaded.diagnostics.projection == "splines"
+    assert_same(threaded, quietly(raster.compute().transpose().isel(y=slice(None, None, -1)), **held))
+
+
+def test_a_cluster_gives_the_same_fit_and_map_though_a_worker_dies(quietly, path, threaded, client):
+    killed = kill_a_worker_during(client, "sum_blocks")
+    fit = quietly(pm.open_data(path), **{**MODEL, "control": pm.Control(ess=100)})
+    assert killed
+    assert_same(threaded, fit)
+    found = fit.fitted.link.isel(y=slice(3)).values
+    with dask.config.set(scheduler="threads"):
+        np.testing.assert_allclose(found, threaded.fitted.link.isel(y=slice(3)), atol=1e-4)
+    assert {pool["num_threads"] for pools in client.run(threadpool_info).values() for pool in pools} == {1}
+
+
+def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client):
+    with dask.config.set(scheduler="threads"):
+        fit = quietly(pm.simulate(300, intercept=1, seed=1), rank=30)
+        expected = fit.bootstrap(30)
+    killed = kill_a_worker_during(client, "replicate")
+    xr.testing.assert_allclose(fit.bootstrap(30), expected, rtol=1e-9)
+    assert killed
+
+
+def test_memory_does_not_grow_with_the_cells(quietly):
+    peaks = []
+    for rows in (1024, 4096):
+        ds = pm.simulate(shape=(rows, 512), intercept=-4, chunks=512, seed=1)
+        tracemalloc.start()
+        with dask.config.set(scheduler="synchronous"):
+            fit = quietly(ds, **MODEL)
+            assert np.isfinite(fit.fitted.response.sum())
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.25 * peaks[0]
+
+
+def test_prediction_reads_nothing_until_asked(path, threaded):
+    def refuse(*_, **__):
+        raise AssertionError("computed")
+
+    lazy = pm.open_data(path)
+    with dask.config.set(scheduler=refuse):
+        assert threaded.predict(lazy).response.chunks is not None
+
+
+def test_a_killed_fit_resumes_to_the_same_answer(quietly, path, threaded, tmp_path, monkeypatch):
+    store = tmp_path / "store"
+    code = (
+        "import sys, projmcml_xr as pm; pm.open_data(sys.argv[1]).projmcml.fit('z ~ x1 + x2', rank=30, seed=1, "
+        "spatial=pm.Matern('x', 'y'), fixed={'phi': 0.2}, control=pm.Control(memory=1, ess=100), store=sys.argv[2])"
+    )
+    with subprocess.Popen([sys.executable, "-c", code, path, store]) as child:
+        while len(list(store.glob("records/journal*/zarr.json"))) < 2:
+            assert child.poll() is None
+            time.sleep(0.005)
+        child.kill()
+    with pytest.raises(pm.DataError, match="has not finished"):
+        pm.open_fit(store)
+    replayed, load = [], Checkpoints.load
+    monkeypatch.setattr(Checkpoints, "load", lambda *key: replayed.append(load(*key)) or replayed[-1])
+    resumed = quietly(pm.open_data(path), **MODEL, store=store, seed=None)
+    assert sum(bool(record) for record in replayed) >= 2
+    assert_same(threaded, resumed)
+    assert resumed.draws.delta.chunks is not None
+    assert not list(store.glob(f"records/{runner.JOURNAL[:-1]}*/zarr.json"))
+
+    monkeypatch.setattr(Passes, "curvature", None)  # a finished store needs no pass at all
+    xr.testing.assert_identical(
+        quietly(pm.open_data(path), **MODEL, store=store).estimates, resumed.estimates
+    )
+    xr.testing.assert_identical(pm.open_fit(store).estimates, resumed.estimates)
+
+
+def test_a_store_of_other_work_is_refused_and_left_alone(quietly, tmp_path):
+    ds, store = pm.simulate(200, seed=1), tmp_path / "store"
+    quietly(ds, store=store)
+    before = {file: file.read_bytes() for file in store.rglob("*") if file.is_file()}
+    others = [
+        (ds.assign(z=ds.z + 1), {}, "data"),
+        (ds, {"spatial": pm.Matern("x", "y", nu=1.5)}, "model"),
+        (ds, {"seed": 2}, "seed"),
+    ]
+    for data, options, differing in others:
+        with pytest.raises(pm.DataError, match=f"differs in {differing}"):
+            quietly(data, store=store, **options)
+    assert {file: file.read_bytes() for file in store.rglob("*") if file.is_file()} == before
