@@ -4,8 +4,16 @@ import warnings
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 import projmcml_xr as pm
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_thread():
+    """Tests run side by side, and BLAS threads would only wait for each other."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -91,7 +91,7 @@ def run(name, function, cases, options):
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / ("-".join(map(str, case.values())) + ".json") for case in cases]
     if missing := [(path, case) for path, case in zip(paths, cases, strict=True) if not path.exists()]:
-        local = {"n_workers": options.workers, "threads_per_worker": 1, "dashboard_address": None}
+        local = {"n_workers": options.workers, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
         with Client(options.scheduler) if options.scheduler else Client(**local) as client:
             client.upload_file(__file__)
             futures = {client.submit(_serially, function, case, pure=False): path for path, case in missing}

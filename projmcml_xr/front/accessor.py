@@ -47,7 +47,7 @@ class Accessor:
         Parameters
         ----------
         formula : str
-            Such as ``"count ~ elevation + C(soil)"``, with ``offset(...)`` and ``cbind(successes, failures)``.
+            Such as ``"count ~ elevation + C(soil)"``, with R's ``offset(...)`` and ``cbind(...)``.
         family : {"poisson", "binomial", "bernoulli", "negative_binomial", "gaussian"}
         link : str, optional
             The family's usual link by default; ``"probit"`` and ``"cloglog"`` for the binomial.

@@ -94,14 +94,16 @@ def _findings(found: Replicates) -> list[Finding]:
     count, doubts = len(found.failed), []
     if stray := int(np.sum(~found.converged)):
         message = (
-            f"Of {count} replicates, {found.failed.sum()} failed and {stray - found.failed.sum()} more did not converge. "
-            "The failed ones are NaN and count in no summary; the others count. See `failed` and `converged`."
+            f"Of {count} replicates, {found.failed.sum()} failed and {stray - found.failed.sum()} "
+            "more did not converge. The failed ones are NaN and count in no summary; the others "
+            "count. See `failed` and `converged`."
         )
         doubts.append(Finding("ConvergenceWarning", message))
     if found.boundary.mean() > 0.05:
         message = (
-            f"{found.boundary.sum()} of {count} replicates ended at a boundary. They count in every summary, but "
-            "the intervals for the field's parameters are rough. See `boundary`, and compare with fit.profile."
+            f"{found.boundary.sum()} of {count} replicates ended at a boundary. They count in every "
+            "summary, but the intervals for the field's parameters are rough. See `boundary`, and "
+            "compare with fit.profile."
         )
         doubts.append(Finding("BoundaryWarning", message))
     return doubts

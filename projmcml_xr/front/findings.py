@@ -13,15 +13,19 @@ from .specification import Finding
 VISIBLE = 1.0
 
 _EDGES = {
-    "long": "The range phi lies beyond the extent of the sites, at the boundary of what they can show, so neither it "
-    "nor sigma2 has an interval. Add a trend to the formula, or fix phi.",
-    "short": "The range phi lies below the spacing of the sites, at the boundary of what they can show, so it has "
-    "no interval and the field acts as independent noise. Consider nugget=True, or family='negative_binomial'.",
-    "no signal": "The data shows little or no spatial signal: {names} at or near the boundary, with no interval. "
-    "A model without a field describes this data about as well.",
-    "low": "{names} at or near the boundary of zero, with no confident interval. The model without it fits about as well.",
-    "high": "{names} at the upper boundary of the search, with no interval. Check for outliers and for separation.",
-    "flat": "{names} not identified by this data, and treated as at a boundary with no interval. Fix it, or simplify the model.",
+    "long": "The range phi lies beyond the extent of the sites, at the boundary of what they can show, so "
+    "neither it nor sigma2 has an interval. Add a trend to the formula, or fix phi.",
+    "short": "The range phi lies below the spacing of the sites, at the boundary of what they can show, so "
+    "it has no interval. If a higher rank gives the same, the field acts as independent noise: consider "
+    "nugget=True, or family='negative_binomial'.",
+    "no signal": "The data shows little or no spatial signal: {names} at or near the boundary, with no "
+    "interval. A model without a field describes this data about as well.",
+    "low": "{names} at or near the boundary of zero, with no confident interval. The model without it fits "
+    "about as well.",
+    "high": "{names} at the upper boundary of the search, with no interval. Check for outliers and for "
+    "separation.",
+    "flat": "{names} not identified by this data, and treated as at a boundary, with no interval. Fix it, "
+    "or simplify the model.",
 }
 
 
@@ -38,8 +42,8 @@ def of_separation(columns: Iterable[str]) -> list[Finding]:
     if not (names := ", ".join(columns)):
         return []
     message = (
-        f"Separation by {names}: some responses are predicted perfectly, or are all zero, so no finite estimate "
-        "exists and the standard error means nothing. Merge or drop the level or column."
+        f"Separation by {names}: some responses are predicted perfectly, or are all zero, so no "
+        "finite estimate exists and the standard error means nothing. Merge or drop the level or column."
     )
     return [Finding("SeparationWarning", message)]
 
@@ -54,8 +58,8 @@ def of_rank(rank: int, importance: float, capped: bool, wanted: int | None) -> l
         else "Raise the rank, or use rank='auto'."
     )
     message = (
-        f"Rank {rank:,} leaves out spatial signal that the data can see, so the map is too smooth, the field's "
-        f"parameters may be biased and intervals too narrow. {enough}{remedy}"
+        f"Rank {rank:,} leaves out spatial signal that the data can see, so the map is too smooth, "
+        f"the field's parameters may be biased and intervals too narrow. {enough}{remedy}"
     )
     return [Finding("RankWarning", message)]
 

@@ -97,7 +97,7 @@ class Fit:
 
     @property
     def plot(self) -> Plots:
-        """Figures: ``plot.field()``, ``.diagnostics()``, ``.profile()`` and ``.residuals()``. Needs matplotlib."""
+        """Figures, with matplotlib: ``.field()``, ``.diagnostics()``, ``.profile()``, ``.residuals()``."""
         return Plots(self)
 
     def bootstrap(
@@ -124,8 +124,9 @@ class Fit:
         Returns
         -------
         xarray.Dataset
-            ``replicates`` over ``replicate`` and ``parameter``; ``converged``, ``boundary`` and ``failed`` over
-            ``replicate``; ``estimate``, ``std_error``, ``bias``, ``lower`` and ``upper`` over ``parameter``.
+            ``replicates`` and ``replicate_std_error`` over ``replicate`` and ``parameter``; ``converged``,
+            ``boundary`` and ``failed`` over ``replicate``; ``estimate``, ``std_error``, ``bias``, ``lower``
+            and ``upper`` over ``parameter``.
         """
         return bootstrap.bootstrap(self, replicates, level, seed, store, progress)
 
@@ -185,7 +186,7 @@ class Fit:
         seed: int | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """Score held-out rows by their log predictive density, in random folds or in square spatial blocks."""
+        """Score held-out rows by their log predictive density, in random or spatially blocked folds."""
         return validation.cross_validate(self, folds, block_size, seed, progress)
 
     def to_datatree(self) -> xr.DataTree:
@@ -229,8 +230,9 @@ class Fit:
         training = reread_training(self._training_data(purpose), recipe, recipe.support)
         if training.fingerprint != self._specification.fingerprint:
             raise DataError(
-                f"This is not the data that was fitted: its {training.n_obs:,} usable rows differ from the fit's "
-                f"{int(self.diagnostics.n_obs):,}. Pass the same data, or use predict for other data."
+                f"This is not the data that was fitted: its {training.n_obs:,} usable rows differ "
+                f"from the fit's {int(self.diagnostics.n_obs):,}. Pass the same data, or use "
+                "predict for other data."
             )
         return training
 

@@ -35,8 +35,9 @@ def pose(training: Training, options: Options, runner: Runner) -> Problem:
         raise DataError("method='park-haran' has no nugget. Use method='mcml'.")
     if nugget and rows > NUGGET_ROW_LIMIT:
         raise DataError(
-            f"A nugget takes at most {NUGGET_ROW_LIMIT:,} rows, which it holds in memory; these {rows:,} would need "
-            f"about {rows * 6e3 / 1e9:,.1f} GB at rank 500. Use family='negative_binomial' for overdispersed counts."
+            f"A nugget takes at most {NUGGET_ROW_LIMIT:,} rows, which it holds in memory; these "
+            f"{rows:,} would need about {rows * 6e3 / 1e9:,.1f} GB at rank 500. Use "
+            "family='negative_binomial' for overdispersed counts."
         )
     box = Box(training.lower, training.upper)
     return Problem(

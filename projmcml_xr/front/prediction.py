@@ -50,7 +50,8 @@ def prediction_table(specification: Specification, new: xr.Dataset, extra: tuple
     """The cells of `new`, after a warning if they lie far from the training sites."""
     if not isinstance(new, xr.Dataset):
         raise DataError(
-            f"New data must be an xarray Dataset, not a {type(new).__name__}. For a table, use df.to_xarray()."
+            f"New data must be an xarray Dataset, not a {type(new).__name__}. For a table, use "
+            "df.to_xarray()."
         )
     recipe = specification.recipe
     table = recipe.table(new, response=False, extra=extra)
@@ -128,7 +129,7 @@ def _thresholds(exceeds: Any, surface: Surface) -> Array:
 
 
 def _warn_if_far(locator: Points, new: xr.Dataset, extent: Array) -> None:
-    """Judged on a thin sample of the coordinates. Lazy ones are left to `_predict_block`, as nothing may be read yet."""
+    """Judged on a thin sample of the coordinates. Lazy ones are judged by block, when they are read."""
     prepared = locator.prepare(new)
     axes = [prepared[name].variable for name in locator.variables]
     if any(axis.chunks is not None for axis in axes):

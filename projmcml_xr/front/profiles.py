@@ -62,6 +62,7 @@ def _findings(ds: xr.Dataset, parameter: str, loglik: float, method: str) -> lis
     if (gain := float(ds.loglik.max()) - loglik) > 0.5 and method != "park-haran":
         best = float(ds.loglik.idxmax())
         doubts.append(
-            f"The profile rises {gain:.1f} above the fit at {parameter} = {best:.4g}. Fit again with start= there."
+            f"The profile rises {gain:.1f} above the fit at {parameter} = {best:.4g}. Fit again "
+            "with start= there."
         )
     return [Finding("ConvergenceWarning", doubt) for doubt in doubts]

@@ -97,7 +97,7 @@ def _score_block(cells: Cells, recipe: Recipe, folds: Folds, surfaces: list[Surf
         if (surface := surfaces[index]) is not None:
             held = rows[fold == index]
             moments = surface.moments(held)
-            density = log_density(surface.response_family, held, moments.link, moments.link_variance)
+            density = log_density(surface.response_family, held, moments.link, moments.unabsorbed_sd**2)
             result[0, where[fold == index]] = density
     return result
 

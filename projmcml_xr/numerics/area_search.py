@@ -54,8 +54,9 @@ class AreaSearch:
         check_rank(rank)
         if rank * self.areas > ENTRY_LIMIT:
             raise DataError(
-                f"Rank {rank:,} on {self.areas:,} areas would need about {24 * rank * self.areas / 1e9:,.0f} GB of "
-                f"memory. Keep rank times areas below {ENTRY_LIMIT:,}, or model the cells' centres with Matern."
+                f"Rank {rank:,} on {self.areas:,} areas would need about "
+                f"{24 * rank * self.areas / 1e9:,.0f} GB of memory. Keep rank times areas below "
+                f"{ENTRY_LIMIT:,}, or model the cells' centres with Matern."
             )
         return self.settled_on(self.frame(rank), None)
 

@@ -20,7 +20,7 @@ from .settle import State
 @dataclass(frozen=True)
 class Calibration:
     """For each parameter, coefficients first: a shift of the centre, a factor on the standard error, and
-    degrees of freedom. `skewed` marks the field's variance, whose estimate is distributed like a scaled χ²."""
+    degrees of freedom. `skewed` marks the field's variance, whose estimate varies like a χ²."""
 
     shift: Array
     inflation: Array

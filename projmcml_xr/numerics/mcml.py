@@ -236,8 +236,9 @@ def _doubts(trial: Trial, control: Control, settled: bool, information: Array) -
     if not trial.shortage(control) <= 1:
         doubts.append(
             f"After {trial.draws.value.size:,} draws the effective sample size is {trial.ess:.0f} "
-            f"(target {control.ess:g}), R-hat is {trial.rhat:.2f} (at most {RHAT_LIMIT}) and the Monte Carlo error "
-            f"is {trial.error:.1%} of a standard error (at most {control.mc_error:.1%}). Raise Control(max_draws=...)."
+            f"(target {control.ess:g}), R-hat is {trial.rhat:.2f} (at most {RHAT_LIMIT}) and the "
+            f"Monte Carlo error is {trial.error:.1%} of a standard error (at most "
+            f"{control.mc_error:.1%}). Raise Control(max_draws=...)."
         )
     return doubts + curvature_doubts(information)
 

@@ -97,7 +97,7 @@ class Ratio:
 def park_haran(
     state: State, start: Point, control: Control, seed: int, refresh: Callable[[State], State]
 ) -> Maximum:
-    """Search from `start`, then maximise once with long chains. `refresh` projects again at a state's range."""
+    """Search from `start`, then maximise once with long chains. `refresh` renews the frame."""
     ranged, point, history, arrived = RANGE in state.model.free, start, [], False
     for index in range(control.max_iterations):
         state = refresh(State(recentre(state.expansion, point), point))
@@ -171,7 +171,7 @@ def _sample(state: State, multiple: int, control: Control, seed: int, index: int
             accepted += moved.mean() / count
         return accepted
 
-    # The paper's example variance of 0.1 is never accepted on informative data, so it is tuned while burning in.
+    # The paper's example variance, 0.1, is never accepted on informative data, so the burn-in tunes it.
     scale = np.sqrt(0.1)
     for _ in range(25):
         scale *= np.exp(2.5 * (walk(20, scale) - 0.234))

@@ -1,4 +1,4 @@
-"""Everything of size n, as sums over blocks. Coefficients here are c = (β, a), of the covariates and frame."""
+"""Everything of size n, as sums over blocks. Coefficients are c = (β, a), of the covariates and frame."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator

@@ -148,7 +148,7 @@ class PointSearch:
         return float(np.exp(logs[VARIANCE]) * state.mean_weight * spectrum[min(frame.rank, frame.size - 1)])
 
     def _automatic(self, state: State | None) -> State:
-        """Enough components for the data, kept as one subspace for all ranges, so the likelihood is smooth."""
+        """Enough components for the data, as one subspace for all ranges, so the likelihood is smooth."""
         rank, rehearsed = 100 if state is None else self.wanted(state)[0], state is not None
         for attempt in range(7):
             rank, log_range = (
@@ -225,7 +225,7 @@ class PointSearch:
         return float(np.log(self.survey.quartile)) if given is None else given
 
     def _reference(self, log_range: float) -> float:
-        """The range at which to build: on a coarse scale, so that rounding in an estimate does not move it."""
+        """The range at which to build, on a coarse scale that rounding in an estimate does not move."""
         if (fixed := self.problem.fixed.get(self.problem.covariates + RANGE)) is not None:
             return fixed
         whole, step = np.log(self.survey.breadth), NODE_STEP / 2

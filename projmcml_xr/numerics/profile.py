@@ -46,7 +46,7 @@ class Profile:
 
 
 def profile(fitted: Fitted, slot: int, error: float, level: float, seed: int) -> Profile:
-    """Walk out each way from the estimate until the likelihood has fallen past the limit or the range ends."""
+    """Walk out each way from the estimate until the likelihood has fallen past the limit, or to a bound."""
     first, p = fitted.measured(), fitted.problem.covariates
     centre, cut = values(first.point, fitted.problem.whitening)[slot], special.ndtri((1 + level) / 2) + 0.4
     low, high = fitted.bounds[slot - p] if slot >= p else (-np.inf, np.inf)

@@ -26,7 +26,7 @@ class Fitted:
     method: Method
 
     def state(self, problem: Problem | None = None) -> State:
-        """The estimate on the fit's frame, for the fit's own rows and constraints or for another problem's."""
+        """The estimate on the fit's frame, for its own rows and constraints or another problem's."""
         problem, surface = problem or self.problem, self.surface
         centre = np.concatenate([surface.point.coefficients, surface.root @ surface.delta])
         point = problem.imposing(surface.point, problem.fixed)

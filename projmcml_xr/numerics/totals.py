@@ -121,13 +121,16 @@ class JointDraws:
         """By region, (regions, 1 + K): the weighted sum of the predicted means, and then its draws."""
         surface, draws = self.spread.surface, self.series.shape[1]
         moments, sums = surface.moments(rows), np.zeros((regions, 1 + draws))
-        means = surface.family.average(moments.link, np.sqrt(moments.link_variance))
+        means = surface.family.average(moments.link, moments.unabsorbed_sd)
         sums[:, 0] = np.bincount(region, weights * means, regions)
+        # The draws carry all that the rank omits, so they are scaled to the mean that `predict` gives.
+        whole = surface.family.average(moments.link, np.sqrt(moments.link_variance))
+        shrink = np.divide(means, whole, out=np.ones(len(rows)), where=whole != 0)
         size = RUN_VALUES // draws
         for run in (slice(start, start + size) for start in range(0, len(rows), size)):
             eta = self.links(rows[run], Moments(*(column[run] for column in vars(moments).values())))
             present, index = np.unique(region[run], return_inverse=True)
-            gather = sparse.csr_array((weights[run], (index, np.arange(len(index)))))
+            gather = sparse.csr_array((weights[run] * shrink[run], (index, np.arange(len(index)))))
             sums[present, 1:] += gather @ surface.family.mean(eta)
         return sums
 

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info
 import projmcml_xr as pm
 from projmcml_xr.execution import runner
 from projmcml_xr.execution.checkpoints import Checkpoints
+from projmcml_xr.labelled.tables import table
 from projmcml_xr.numerics.passes import Passes
 
 STREAMED = pm.Control(memory=1, ess=100)
@@ -44,7 +45,12 @@ def threaded(quietly, raster):
 
 @pytest.fixture
 def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
         yield client
 
@@ -99,17 +105,18 @@ def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client
     assert killed
 
 
-def test_memory_does_not_grow_with_the_cells(quietly):
+def test_memory_does_not_grow_with_the_cells(quietly, monkeypatch):
+    monkeypatch.setattr(table, "BLOCK_CELLS", 2**15)  # many blocks from few cells
     peaks = []
-    for rows in (1024, 4096):
-        ds = pm.simulate(shape=(rows, 512), intercept=-4, chunks=512, seed=1)
+    for rows in (512, 1536):
+        ds = pm.simulate(shape=(rows, 512), intercept=-4, chunks=(64, 512), seed=1)
         tracemalloc.start()
         with dask.config.set(scheduler="synchronous"):
             fit = quietly(ds, **MODEL)
             assert np.isfinite(fit.fitted.response.sum())
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.25 * peaks[0]
+    assert peaks[1] - peaks[0] < 8 * 1024 * 512  # less than one number for each further cell
 
 
 def test_prediction_reads_nothing_until_asked(path, threaded):
@@ -124,8 +131,9 @@ def test_prediction_reads_nothing_until_asked(path, threaded):
 def test_a_killed_fit_resumes_to_the_same_answer(quietly, path, threaded, tmp_path, monkeypatch):
     store = tmp_path / "store"
     code = (
-        "import sys, projmcml_xr as pm; pm.open_data(sys.argv[1]).projmcml.fit('z ~ x1 + x2', rank=30, seed=1, "
-        "spatial=pm.Matern('x', 'y'), fixed={'phi': 0.2}, control=pm.Control(memory=1, ess=100), store=sys.argv[2])"
+        "import sys, projmcml_xr as pm; pm.open_data(sys.argv[1]).projmcml.fit('z ~ x1 + x2', "
+        "rank=30, seed=1, spatial=pm.Matern('x', 'y'), fixed={'phi': 0.2}, "
+        "control=pm.Control(memory=1, ess=100), store=sys.argv[2])"
     )
     with subprocess.Popen([sys.executable, "-c", code, path, store]) as child:
         while len(list(store.glob("records/journal*/zarr.json"))) < 2:

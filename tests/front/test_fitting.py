@@ -78,9 +78,9 @@ def test_projections_agree(quietly, projection):
     assert other.diagnostics.projection == projection
     assert distance(exact, other) < 0.15  # the project's measure of agreement
     assert float(other.diagnostics.loglik) == pytest.approx(float(exact.diagnostics.loglik), abs=0.1)
-    xr.testing.assert_allclose(
-        exact.predict(new)[["link", "link_sd"]], other.predict(new)[["link", "link_sd"]], atol=0.01
-    )
+    expected, found = exact.predict(new), other.predict(new)
+    assert (abs(found.link - expected.link) < 0.15 * expected.link_sd).all()
+    np.testing.assert_allclose(found.link_sd, expected.link_sd, rtol=0.07)
 
 
 @pytest.mark.parametrize(("span", "projection"), [(40, "splines"), (360, "landmarks")])

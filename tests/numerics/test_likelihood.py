@@ -1,4 +1,4 @@
-"""The whole engine against likelihoods computed directly: by quadrature, in closed form, or by statsmodels."""
+"""The whole engine against likelihoods found by quadrature, in closed form, or by statsmodels."""
 
 import numpy as np
 import pytest

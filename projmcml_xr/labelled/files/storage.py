@@ -84,7 +84,8 @@ def read_specification(tree: xr.DataTree, where: str) -> dict[str, Any]:
     if version > FORMAT_VERSION:
         raise DataError(
             f"{where} has format version {version}, from a newer projmcml-xr "
-            f"({tree.attrs.get('projmcml_version')}). This release reads version {FORMAT_VERSION}. Upgrade it."
+            f"({tree.attrs.get('projmcml_version')}). This release reads version {FORMAT_VERSION}. "
+            "Upgrade it."
         )
     return json.loads(tree.attrs[SPECIFICATION_MARK])
 

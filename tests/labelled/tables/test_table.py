@@ -178,7 +178,12 @@ def test_a_cluster_gets_no_large_graph(tmp_path):
     ds = raster(1000, 1000)
     expected = ds.z + ds.a + ds.x + ds.y
     ds.to_netcdf(tmp_path / "in.nc")
-    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with Client(**options), xr.open_dataset(tmp_path / "in.nc") as opened:
         for source in (ds, ds.chunk(x=300), opened):
             table = Table.of(source, NAMES, block_cells=50_000)

@@ -64,11 +64,10 @@ def test_a_tiled_design_computes_what_the_dense_one_does(kind):
     np.testing.assert_allclose(tiled.restore(tiled.variances(steps)), dense.variances(steps))
     for found, expected in zip(tiled.gram(tiled.arrange(weights)), dense.gram(weights), strict=True):
         np.testing.assert_allclose(found @ np.eye(found.shape[1]), expected, atol=1e-10)
-    swept = [
-        design.sweep(
-            steps, lambda rows, step, w=design.arrange(weights): (w[rows, None], step**2, np.sin(step))
-        )
-        for design in (tiled, dense)
-    ]
-    for found, expected in zip(*swept, strict=True):
+
+    def sweep(design):
+        scale = design.arrange(weights)[:, None]
+        return design.sweep(steps, lambda rows, step: (scale[rows], step**2, np.sin(step)))
+
+    for found, expected in zip(sweep(tiled), sweep(dense), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-9)

@@ -1,0 +1,120 @@
+"""What the benchmarks share: measuring in a fresh process, and the peers."""
+
+import contextlib
+import multiprocessing
+import os
+import shutil
+import subprocess
+import tempfile
+import threading
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import projmcml_xr as pm
+
+XY = pm.Matern("x", "y")
+
+
+def isolated(function, *arguments):
+    """The dict that ``function(*arguments)`` returns in a new process, with that process's peak memory."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_watched, function, arguments).result()
+
+
+def _watched(function, arguments):
+    warnings.simplefilter("ignore", pm.RankWarning)
+    process, peak, done = psutil.Process(), [0], threading.Event()
+
+    def watch():
+        while not done.wait(0.02):
+            with contextlib.suppress(psutil.Error):
+                peak.append(max(peak.pop(), *(p.memory_info().rss for p in [process, *process.children()])))
+
+    threading.Thread(target=watch, daemon=True).start()
+    result = function(*arguments)
+    done.set()
+    return {**result, "peak GB": peak[0] / 1e9}
+
+
+def timed(function, *arguments, **options):
+    """A call's result and its seconds."""
+    began = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - began
+
+
+def real_data(name):
+    folder = os.environ.get("PROJMCML_DATA")
+    if not folder:
+        raise SystemExit(f"This benchmark needs {name}. Set PROJMCML_DATA to its folder; see docs/paper.md.")
+    return pd.read_csv(Path(folder) / name, dtype={"cofips": str, "cofips_a": str, "cofips_b": str})
+
+
+def ours(train, test, covariates, family, nu, **options):
+    """Each contender returns its seconds, and the link and the mean at the test rows."""
+    formula, spatial = "z ~ " + " + ".join(covariates), pm.Matern("x", "y", nu=nu)
+    fit, seconds = timed(
+        train.to_xarray().projmcml.fit, formula, family=family, spatial=spatial, seed=1, **options
+    )
+    found, later = timed(fit.predict, test.to_xarray())
+    about = {"rank": int(fit.diagnostics["rank"]), "converged": bool(fit.diagnostics.converged)}
+    return {
+        "fit s": seconds,
+        "predict s": later,
+        "link": found.link.values,
+        "mean": found.response.values,
+        **about,
+    }
+
+
+def gpboost(train, test, covariates, family, nu, approximation="vecchia"):
+    import gpboost
+
+    def design(rows):
+        named = [name for name in covariates if name != "0"]
+        return np.column_stack(
+            [np.ones(len(rows))] * ("0" not in covariates) + [rows[name] for name in named]
+        )
+
+    def fit():
+        likelihood = {"poisson": "poisson", "binomial": "bernoulli_logit"}[family]
+        kernel = {"cov_function": "matern", "cov_fct_shape": nu, "gp_approx": approximation}
+        model = gpboost.GPModel(gp_coords=train[["x", "y"]].to_numpy(), likelihood=likelihood, **kernel)
+        model.fit(y=train.z.to_numpy(), X=design(train))
+        return model
+
+    model, seconds = timed(fit)
+    where = {"gp_coords_pred": test[["x", "y"]].to_numpy(), "X_pred": design(test)}
+    wanted = "mean" if family == "binomial" else "link"  # it gives one or the other in a call
+    found, later = timed(model.predict, **where, predict_response=wanted == "mean")
+    return {"fit s": seconds, "predict s": later, wanted: found["mu"]}
+
+
+def bam(train, test, covariates, family, smooth):
+    """mgcv's bam, timed inside R."""
+    if not shutil.which("Rscript"):
+        raise SystemExit("This benchmark needs R with mgcv, such as Debian's r-cran-mgcv.")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, rows in (("train", train), ("test", test)):
+            rows[["z", "x", "y", *covariates]].to_csv(Path(folder) / f"{name}.csv", index=False)
+        formula = "z ~ " + " + ".join([*covariates, smooth])
+        subprocess.run(["Rscript", Path(__file__).with_name("bam.R"), folder, formula, family], check=True)
+        found = pd.read_csv(Path(folder) / "result.csv")
+    return {
+        "fit s": found.fit[0],
+        "predict s": found.predict[0],
+        "link": found.link.values,
+        "mean": found["mean"].values,
+    }
+
+
+def show(rows):
+    print(
+        pd.DataFrame(rows).to_string(index=False, na_rep="", float_format=lambda value: f"{value:.4g}"),
+        flush=True,
+    )
