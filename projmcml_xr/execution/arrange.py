@@ -1,5 +1,7 @@
 """Deciding where the rows live during a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..numerics.rows import Rows
@@ -24,7 +26,7 @@ def arranged(
     if not (blocks.local or by_site or rows <= GATHERED_ROWS):
         return blocks.keep() if runner.affords(16 * 8.0 * rows * (columns + 7)) else blocks
     whole = Rows.join(blocks.collect())
-    whole = whole[site_order(whole, box)]
+    whole = replace(whole[site_order(whole, box)], position=np.arange(len(whole)))
     if rows < SPLIT_ROWS:
         return Blocks.of([whole])
     # Bands across the longest side touch few cells of a spline grid each.

@@ -16,7 +16,7 @@ from . import progress
 from .blocks import Blocks
 from .checkpoints import Checkpoints
 from .scheduler import active_client, compute, share, task
-from .threads import blas_threads, inside_task, limit_worker, one_blas_pool
+from .threads import blas_threads, inside_task, one_blas_pool
 
 R = TypeVar("R")
 
@@ -45,7 +45,6 @@ class DaskRunner(Runner):
     def open(cls, memory: float, checkpoints: Checkpoints | None, bar: Any) -> Iterator["DaskRunner"]:
         """A runner for one piece of work, which restores the BLAS threads and ends the bar."""
         if (client := active_client()) is not None:
-            client.run(limit_worker, on_error="ignore")
             memory *= max(len(client.nthreads()), 1)
         runner = cls(memory, checkpoints, bar)
         with runner._threads, contextlib.closing(bar):

@@ -9,7 +9,7 @@ from typing import Any
 import dask
 from dask.delayed import Delayed
 
-from .threads import blas_threads, inside_task
+from .threads import blas_threads, inside_task, limit_worker, process
 
 # distributed warns of a graph above 10 MB, so larger values travel in pieces.
 PIECE_BYTES = 4_000_000
@@ -26,7 +26,7 @@ def active_client() -> Any:
 def task(function: Callable[..., Any], *arguments: Any, name: str | None = None) -> Delayed:
     """A lazy call. Arguments that are not lazy already are passed whole, never searched or hashed."""
     key = f"{(name or getattr(function, '__name__', 'call')).strip('_<>')}-{uuid.uuid4().hex}"
-    opaque = [each if isinstance(each, Delayed) else _Box(each) for each in (function, *arguments)]
+    opaque = [each if isinstance(each, Delayed) else _Box(each) for each in (process(), function, *arguments)]
     return dask.delayed(_call, name="call")(*opaque, dask_key_name=key)
 
 
@@ -80,7 +80,8 @@ def _value(value: Any) -> Any:
 
 
 def _call(*opaque: Any) -> Any:
-    function, *arguments = (each.value if isinstance(each, _Box) else each for each in opaque)
+    launcher, function, *arguments = (each.value if isinstance(each, _Box) else each for each in opaque)
+    limit_worker(launcher)
     with inside_task.enter():
         return function(*arguments)
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import os
+import socket
 import threading
 from collections.abc import Iterator
 
@@ -54,6 +56,20 @@ def one_blas_pool() -> Iterator[None]:
         yield
 
 
-def limit_worker() -> None:
-    """Give a cluster's worker process one BLAS thread for good: dask supplies the parallelism there."""
+def limit_worker(launcher: tuple[str, int]) -> None:
+    """Give a cluster's worker process one BLAS thread for good: dask supplies the parallelism there.
+
+    `launcher` is the `process` that sent the task, whose own threads are not a task's to change.
+    """
+    if launcher != process():
+        _limit_once()
+
+
+def process() -> tuple[str, int]:
+    """Tells this process from others, on any machine."""
+    return socket.gethostname(), os.getpid()
+
+
+@functools.cache
+def _limit_once() -> None:
     _controller().limit(limits=1, user_api="blas")

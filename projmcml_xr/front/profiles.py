@@ -34,15 +34,15 @@ def profile(fit: "Fit", parameter: str, level: Any, show: bool | None) -> xr.Dat
         )
     with fit._refitting("profile", progress.bar(show, "profiling")) as fitted:
         found = numerics.profile(fitted, slot, error, level, specification.seed)
-        loglik = found.loglik + results.absolute_loglik(found.maxima[0], fitted.problem) - found.loglik[0]
+        loglik = found.loglik + results.loglik_constant(fitted.problem)
     grid, limits = found.values, np.array(found.limits(level))
     if power:
         grid, limits = np.exp(power * grid), np.sort(np.exp(power * limits))
     ds = xr.Dataset(
         {
             "loglik": ("value", loglik),
-            "loglik_mc_error": ("value", [each.loglik_error for each in found.maxima]),
-            "converged": ("value", [not each.doubts for each in found.maxima]),
+            "loglik_mc_error": ("value", found.loglik_error),
+            "converged": ("value", found.converged),
             "estimate": float(row.estimate),
             "lower": limits[0],
             "upper": limits[1],

@@ -48,18 +48,18 @@ def covariance(specification: Specification, found: Inference) -> xr.DataArray:
     return xr.DataArray((matrix + matrix.T) / 2, coords, tuple(coords), "covariance", attrs)
 
 
-def absolute_loglik(maximum: Maximum, problem: Problem) -> float:
-    """With every constant. Under REML the flat prior is on the user's coefficients, not the whitened ones."""
+def loglik_constant(problem: Problem) -> float:
+    """What makes a log-likelihood absolute. REML's flat prior is on the user's coefficients."""
     moving = [index for index in range(problem.covariates) if index not in problem.fixed]
     jacobian = np.linalg.slogdet(problem.whitening[moving] @ problem.directions)[1] if problem.reml else 0.0
-    return float(maximum.loglik + problem.constant + jacobian)
+    return float(problem.constant + jacobian)
 
 
 def diagnostics(
     specification: Specification, training: Training, problem: Problem, maximum: Maximum
 ) -> xr.Dataset:
     parameters, sample, history = specification.parameters, maximum.sample, maximum.history
-    frame, loglik = maximum.state.model.prior.frame, absolute_loglik(maximum, problem)
+    frame, loglik = maximum.state.model.prior.frame, float(maximum.loglik) + loglik_constant(problem)
     count = len(parameters.names) - len(problem.fixed)
     path = parameters.natural(np.array([values(each.point, problem.whitening) for each in history]))
     ds = xr.Dataset(

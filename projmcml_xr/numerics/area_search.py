@@ -51,13 +51,6 @@ class AreaSearch:
         elif isinstance(rule, float):
             rule = self._by_share(rule)
         rank = self.areas if rule == "full" else min(int(rule), self.areas)
-        check_rank(rank)
-        if rank * self.areas > ENTRY_LIMIT:
-            raise DataError(
-                f"Rank {rank:,} on {self.areas:,} areas would need about "
-                f"{24 * rank * self.areas / 1e9:,.0f} GB of memory. Keep rank times areas below "
-                f"{ENTRY_LIMIT:,}, or model the cells' centres with Matern."
-            )
         return self.settled_on(self.frame(rank), None)
 
     @property
@@ -150,6 +143,13 @@ class AreaSearch:
         return self.totals if self.problem.restricted else np.ones((self.areas, 1))
 
     def _eigenpairs(self, rank: int) -> tuple[Array, Array]:
+        check_rank(rank)
+        if rank * self.areas > ENTRY_LIMIT:
+            raise DataError(
+                f"Rank {rank:,} on {self.areas:,} areas would need about "
+                f"{24 * rank * self.areas / 1e9:,.0f} GB of memory. Keep rank times areas below "
+                f"{ENTRY_LIMIT:,}, or model the cells' centres with Matern."
+            )
         if not self._found or self._found[2] < rank:
             runner = self.problem.runner
             runner.report("projecting")

@@ -185,15 +185,17 @@ def _maximise(
     gain = value + local.level - state.loglik
     if not (arrived and near) and not insist:
         return best, gain, None
-    maximum = _maximum(trial, local, best, value + local.level)
+    # Within a twentieth of a standard error, the curvature already measured is that at the maximum.
+    close = not complete or value - expansion.loglik(point) < 0.001
+    maximum = _maximum(trial, local, best, point if close else best, value + local.level)
     maximum = replace(maximum, doubts=_doubts(trial, control, arrived and near, maximum.information))
     return best, gain, completed(maximum, trial, local.draws, local.weights, *stream) if complete else maximum
 
 
-def _maximum(trial: Trial, local: _Reweighted, best: Point, loglik: float) -> Maximum:
+def _maximum(trial: Trial, local: _Reweighted, best: Point, measured: Point, loglik: float) -> Maximum:
     """The information at the maximum, and each source of Monte Carlo error in it."""
     state, model = trial.state, trial.state.model
-    information = state.expansion.derivatives(best, state.stencil)[1] - local.correction.hessian
+    information = state.expansion.derivatives(measured, state.stencil)[1] - local.correction.hessian
     inverse = np.linalg.pinv(information)
     influence = (len(local.weights) * local.weights[:, None] * local.centred).reshape(trial.scores.shape)
     # The last step rests on second derivatives from a few draws, whose noise moves the estimate too.

@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import DataError
 from . import ranks
 from .expansion import Expansion
+from .frames.bases import SplineBasis
 from .frames.frame import NODE_STEP, PointFrame
 from .frames.products import Correlation
 from .frames.projections import Projection
@@ -59,7 +60,8 @@ class PointSearch:
     @property
     def cap(self) -> int:
         """The most that a rule may choose."""
-        dense = self.projection != "splines" and self.survey.rows < 8 * self.survey.distinct
+        repeats = self.survey.rows >= 8 * self.survey.distinct and not self.problem.nugget
+        dense = self.projection == "landmarks" or (self.projection == "exact" and not repeats)
         return min(self.problem.affordable_rank(dense), self.survey.distinct)
 
     @property
@@ -78,11 +80,8 @@ class PointSearch:
         if survey.distinct <= EXACT_SITES:
             return "exact"
         # A grid over clustered sites wastes its nodes, but landmarks cost rows times nodes on every pass.
-        return (
-            "splines"
-            if gridded and survey.evenness > (0.45 if survey.rows < 100_000 else 0.02)
-            else "landmarks"
-        )
+        least = np.interp(np.log10(survey.rows), [4.7, 5.3, 7], [0.45, 0.12, 0.05])
+        return "splines" if gridded and survey.evenness > least else "landmarks"
 
     def at_rank(self, rank: int, state: State | None) -> State:
         """The model that keeps the leading `rank` eigenvectors at every range."""
@@ -144,6 +143,8 @@ class PointSearch:
         frame, logs = state.model.prior.frame, state.point.logs
         if frame.rank >= self.survey.distinct:
             return 0.0
+        if isinstance(frame.basis, SplineBasis) and frame.basis.grid.spacing > np.exp(logs[RANGE]):
+            return np.inf  # the grid cannot carry so short a range, whatever the spectrum on it suggests
         spectrum = np.sort(state.model.prior.covariance(logs[RANGE]).diagonal())[::-1]
         return float(np.exp(logs[VARIANCE]) * state.mean_weight * spectrum[min(frame.rank, frame.size - 1)])
 

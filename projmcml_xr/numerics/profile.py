@@ -9,7 +9,6 @@ from .estimation import Method, estimate
 from .expansion import Expansion
 from .frames.frame import PointFrame
 from .inference import values
-from .maximum import Maximum
 from .model import VARIANCE
 from .point_search import PointSearch
 from .refits import Fitted
@@ -22,14 +21,12 @@ SPACING = 0.5
 
 @dataclass(frozen=True)
 class Profile:
-    """Working values of the parameter in ascending order, with the maximum at each."""
+    """Working values of the parameter in ascending order, and what the fit at each gave."""
 
     values: Array
-    maxima: list[Maximum]
-
-    @property
-    def loglik(self) -> Array:
-        return np.array([each.loglik for each in self.maxima])
+    loglik: Array
+    loglik_error: Array
+    converged: Array
 
     def limits(self, level: float) -> tuple[float, float]:
         """The outermost values at which the likelihood ratio test turns; infinite where it never does."""
@@ -59,16 +56,19 @@ def profile(fitted: Fitted, slot: int, error: float, level: float, seed: int) ->
             if (value := float(np.clip(value + direction * step, low, high))) in found:
                 break
             state, found[value] = _fit_at(fitted, state, slot, value, seed)
-            previous, root = root, np.sqrt(2 * max(top.loglik - found[value].loglik, 0))
+            previous, root = root, np.sqrt(2 * max(top[0] - found[value][0], 0))
             if root > cut:
                 break
             step *= np.clip(SPACING / max(root - previous, 1e-3), 0.7, 1.5)
             step = step if slot < p else min(step, 3.0)
     ordered = sorted(found)
-    return Profile(np.array(ordered), [found[value] for value in ordered])
+    loglik, loglik_error, converged = np.array([found[value] for value in ordered]).T
+    return Profile(np.array(ordered), loglik, loglik_error, converged == 1)
 
 
-def _fit_at(fitted: Fitted, near: State, slot: int, value: float, seed: int) -> tuple[State, Maximum]:
+def _fit_at(
+    fitted: Fitted, near: State, slot: int, value: float, seed: int
+) -> tuple[State, tuple[float, float, bool]]:
     """The same seed at every value makes the Monte Carlo errors alike, and the curve smooth."""
     problem = replace(fitted.problem, fixed={**fitted.problem.fixed, slot: value})
     point, frame = problem.imposing(near.point, problem.fixed), near.model.prior.frame
@@ -81,4 +81,5 @@ def _fit_at(fitted: Fitted, near: State, slot: int, value: float, seed: int) -> 
         state = PointSearch(fitted.problem, fitted.survey, frame.kernel, 2).refreshed(state)
     state = settle(State(Expansion(problem.freeing(state.model), state.expansion.centre), point))
     method: Method = "laplace" if fitted.method == "laplace" else "mcml"
-    return state, estimate(state, method, problem.control, seed)
+    maximum = estimate(state, method, problem.control, seed)
+    return state, (maximum.loglik, maximum.loglik_error, not maximum.doubts)

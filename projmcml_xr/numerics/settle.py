@@ -92,7 +92,7 @@ def settle(state: State, scan: bool = False, tolerance: float = 0.1) -> State:
         point = _scan(expansion, point, 2 * NODE_STEP, 8.0)
     for _ in range(30):
         point, _, information = expansion.maximise(
-            point, information=information, tolerance=1e-3, iterations=4
+            point, information=information, tolerance=4e-3, iterations=4
         )
         expansion, arrived = approach(expansion, point, tolerance)
         if arrived:
@@ -150,4 +150,6 @@ def identified(state: State) -> State:
             break
         kept = np.delete(kept, np.argmax(np.abs(vectors[:, flattest])))
     held = np.delete(model.free, kept)
+    if not len(held) and state.information is not None:
+        return state  # with its stencil, whose points are now cached
     return State(state.expansion.under(model.holding(*held)), point, information[np.ix_(kept, kept)])

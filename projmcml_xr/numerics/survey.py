@@ -96,7 +96,8 @@ class Survey:
         distinct = len(sample.keys)
         if distinct == SITE_SAMPLE:
             distinct = max(min(rows, round(distinct * 2.0**64 / float(sample.keys[-1]))), distinct)
-        usable = len(sample.pilot) and distinct > 2 * PILOT_ROWS
+        # With many rows to a site, a pilot would hold too few sites to say anything of the field.
+        usable = distinct > 2 * PILOT_ROWS and share * distinct > PILOT_ROWS / 4
         pilot = sample.pilot[site_order(sample.pilot, box)] if usable else None
         planar = _planar(source, box, sample.sites, spherical)
         return Survey(box, rows, sample.sites, sample.counts, distinct, pilot, planar)
@@ -112,8 +113,9 @@ class Survey:
         if self.planar is None:
             return 0.0
         chart, lower, upper = self.planar
-        bins = int(np.clip(np.sqrt(len(self.sites) / 10), 2, 32))
-        places = (chart.flatten(self.sites) - lower) / np.maximum(upper - lower, 1e-300)
+        bins = int(np.clip(np.sqrt(len(self.sites) / 10), 2, 50))
+        # A grid has at least five nodes across, so a thin strip counts as a wider one that is mostly empty.
+        places = (chart.flatten(self.sites) - lower) / np.maximum(upper - lower, np.max(upper - lower) / 15)
         cell = np.clip(places * (bins - 1e-3) + 3e-4, 0, bins - 1).astype(int) @ [bins, 1]
         share = np.bincount(cell, self.counts) / self.counts.sum()
         return float(np.exp(-np.sum(share[share > 0] * np.log(share[share > 0]))) / bins**2)

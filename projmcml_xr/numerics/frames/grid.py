@@ -67,6 +67,11 @@ class Grid:
         middle, half = (lower + upper) / 2, width * 0.505
         return Grid(chart, middle - half, middle + half, np.round(across - 3).astype(int))
 
+    @property
+    def spacing(self) -> float:
+        """The longer side of a cell, in the sites' units."""
+        return float(np.max((self.upper - self.lower) / self.cells)) * (2 * self.chart.radius or 1)
+
     def places(self, sites: Array) -> Array:
         """Positions in units of cells."""
         return (self.chart.flatten(sites) - self.lower) * (self.cells / (self.upper - self.lower))

@@ -9,8 +9,8 @@ from ..rows import Array
 from ..running import Runner
 
 STRIP = 128
-# Entries of the matrix that justify a task.
-TASK_SIZE = 400_000
+# Multiplications that justify a task, counting a hundred for each correlation.
+TASK_SIZE = 150_000_000
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,13 @@ class Correlation:
 
     def _sum(self, log_range: float, matrix: Array, mirror: bool) -> Array:
         starts = range(0, len(self.nodes), STRIP)
-        tasks = int(np.clip(len(self.nodes) ** 2 // TASK_SIZE, 1, 2 + 6 * (len(self.nodes) > 6000)))
+        tasks = int(
+            np.clip(
+                len(self.nodes) ** 2 * (100 + matrix.shape[1]) // TASK_SIZE,
+                1,
+                2 + 6 * (len(self.nodes) > 6000),
+            )
+        )
         groups = [starts[first::tasks] for first in range(tasks)]
         parts = self.runner.each(_strips, groups, self.kernel, self.nodes, log_range, matrix, mirror)
         return sum(parts[1:], parts[0])
