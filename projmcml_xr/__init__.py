@@ -14,7 +14,7 @@ from .errors import (
     SeparationWarning,
 )
 from .front import accessor  # noqa: F401
-from .front.comparison import compare
+from .front.analysis.comparison import compare
 from .front.fit import Fit, open_fit
 from .front.simulation import simulate
 from .labelled.files.opening import open_data

@@ -12,7 +12,8 @@ import projmcml_xr as pm
 @pytest.fixture(scope="session", autouse=True)
 def _one_thread():
     """Tests run side by side, and BLAS threads would only wait for each other."""
-    with threadpool_limits(1):
+    with threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OMP_NUM_THREADS", "1")  # for the processes that tests start
         yield
 
 

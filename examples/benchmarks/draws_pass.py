@@ -7,9 +7,9 @@ import numpy as np
 from harness import show, timed
 from threadpoolctl import threadpool_limits
 
-from projmcml_xr.numerics.blocks import Block, Observation
 from projmcml_xr.numerics.families import find_family
 from projmcml_xr.numerics.frames.grid import Chart, Grid
+from projmcml_xr.numerics.likelihood.blocks import Block, Observation
 from projmcml_xr.numerics.rows import Rows
 
 DRAWS, SIDE = 680, 512

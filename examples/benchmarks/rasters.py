@@ -14,7 +14,7 @@ from distributed import Client
 from harness import XY, isolated, show, timed
 
 import projmcml_xr as pm
-from projmcml_xr.numerics.passes import Passes
+from projmcml_xr.numerics.likelihood.passes import Passes
 
 
 def raster(folder, side):

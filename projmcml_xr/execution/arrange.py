@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..numerics.frames.survey import Box, site_order
 from ..numerics.rows import Rows
 from ..numerics.running import Runner
-from ..numerics.survey import Box, site_order
 from .blocks import Blocks
 
 GATHERED_ROWS = 2**16

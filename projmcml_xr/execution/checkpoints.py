@@ -16,9 +16,8 @@ from urllib.parse import quote, unquote
 import numpy as np
 from zarr.abc.store import Store
 
-from projmcml_xr.errors import DataError
-from projmcml_xr.version import __version__
-
+from ..errors import DataError
+from ..version import __version__
 from .stores import (
     CHECKPOINT_MARK,
     METADATA,

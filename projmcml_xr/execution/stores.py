@@ -16,8 +16,7 @@ from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
-from projmcml_xr.errors import DataError
-
+from ..errors import DataError
 from .subtree import Subtree
 
 Target: TypeAlias = str | os.PathLike[str] | Store | StorePath

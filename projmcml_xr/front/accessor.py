@@ -8,9 +8,9 @@ from ..execution.stores import Target
 from ..labelled.rows.training import read_training
 from ..labelled.space.spatial import Lattice, Matern
 from ..numerics.control import Control
+from .description.options import Options
 from .fit import Fit
-from .fitting import fit_model
-from .options import Options
+from .fitting.workflow import fit_model
 
 
 @xr.register_dataset_accessor("projmcml")

@@ -17,13 +17,13 @@ from ..labelled.files import storage
 from ..labelled.files.writing import read_tree, sources, write
 from ..labelled.rows.training import Training, reread_training
 from ..labelled.space.locate import Points
-from ..numerics.refits import Fitted
-from ..numerics.surface import Surface
-from . import aggregation, bootstrap, prediction, profiles, residuals, resimulation, validation
+from ..numerics.prediction.surface import Surface
+from ..numerics.uncertainty.refits import Fitted
+from .analysis import aggregation, bootstrap, prediction, profiles, residuals, resimulation, validation
+from .description.specification import Specification
+from .description.summary import Summary
+from .fitting.posing import point_search, pose
 from .plots import Plots
-from .posing import point_search, pose
-from .specification import Specification
-from .summary import Summary
 
 # Where the finished fit lies in a store of checkpoints.
 STORED_FIT = "fit"

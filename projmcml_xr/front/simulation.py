@@ -16,14 +16,14 @@ from ..errors import DataError
 from ..execution.scheduler import share
 from ..labelled.space import grids
 from ..labelled.tables import tiling
-from ..numerics import fields
 from ..numerics.families import Family, find_family
-from ..numerics.fields import GriddedField, Mixture
 from ..numerics.rows import Array
-from ..numerics.synthetic import FIELD, Layout, Truth
+from ..numerics.simulation import fields
+from ..numerics.simulation.fields import GriddedField, Mixture
+from ..numerics.simulation.synthetic import FIELD, Layout, Truth
 from ..version import __version__
-from .options import checked_count, checked_seed
-from .variables import described
+from .description.options import checked_count, checked_seed
+from .description.variables import described
 
 EXACT_SITES = 3000
 EAGER_CELLS = 2**22

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .rows import Array
-from .running import scramble
+
+
+def scramble(keys: Array) -> Array:
+    """Well-mixed 64-bit hashes of unsigned integers (the SplitMix64 finaliser)."""
+    keys = keys + np.uint64(0x9E3779B97F4A7C15)
+    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return keys ^ (keys >> np.uint64(31))
 
 
 def cell_keys(places: Array) -> Array:
@@ -52,6 +59,10 @@ class Lowest:
     @staticmethod
     def of(keys: Array, sites: Array, values: Array, limit: int) -> "Lowest":
         """From rows: keys (n,), sites (n, k) and values (n, v)."""
+        if len(keys) > 2 * limit:  # a plain sort is far quicker than the one that finds the indices
+            ordered = np.sort(keys)
+            kept = keys <= ordered[np.flatnonzero(np.diff(ordered, prepend=~ordered[:1]))[:limit][-1]]
+            keys, sites, values = keys[kept], sites[kept], values[kept]
         distinct, first, index = np.unique(keys, return_index=True, return_inverse=True)
         sums = np.zeros((len(distinct), values.shape[1]))
         np.add.at(sums, index, values)

@@ -76,11 +76,3 @@ def add_up(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
 def generator(seed: int, *path: int) -> np.random.Generator:
     """The random stream at this path under a seed, whoever asks for it and when."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
-
-
-def scramble(keys: Array) -> Array:
-    """Well-mixed 64-bit hashes of unsigned integers (the SplitMix64 finaliser)."""
-    keys = keys + np.uint64(0x9E3779B97F4A7C15)
-    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return keys ^ (keys >> np.uint64(31))

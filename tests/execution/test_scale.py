@@ -17,7 +17,7 @@ import projmcml_xr as pm
 from projmcml_xr.execution import runner
 from projmcml_xr.execution.checkpoints import Checkpoints
 from projmcml_xr.labelled.tables import table
-from projmcml_xr.numerics.passes import Passes
+from projmcml_xr.numerics.likelihood.passes import Passes
 
 STREAMED = pm.Control(memory=1, ess=100)
 MODEL = {"rank": 30, "fixed": {"phi": 0.2}, "control": STREAMED}

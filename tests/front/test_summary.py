@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import projmcml_xr as pm
-from projmcml_xr.front.specification import Finding
-from projmcml_xr.front.wording import columns_of, number
+from projmcml_xr.front.description.specification import Finding
+from projmcml_xr.front.description.wording import columns_of, number
 
 AWKWARD = ["a", "<b>&amp;</b>", "red\x1b[31m\n\u202e", "東京"]
 

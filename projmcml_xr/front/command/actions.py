@@ -16,9 +16,9 @@ from ...labelled.files.targets import check_apart, check_target, format_for
 from ...labelled.files.writing import write
 from ...labelled.tables.table import BLOCK_CELLS
 from .. import simulation
+from ..analysis.prediction import OUTPUTS
+from ..description.wording import inert, number
 from ..fit import Fit, open_fit
-from ..prediction import OUTPUTS
-from ..wording import inert, number
 from . import reading
 from .projmcml_entry.status import Status
 from .reading import given

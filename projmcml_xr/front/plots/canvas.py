@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ..wording import inert
+from ..description.wording import inert
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

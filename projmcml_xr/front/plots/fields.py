@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import DataError
-from ..wording import inert
+from ..description.wording import inert
 from . import maps
 from .canvas import BLUE, GREY, LITERAL, RED, chart, legend, panels
 from .sites import Sites, axis_names, first_layer, flat, layer_name, numbered, thinning

@@ -9,7 +9,7 @@ from scipy import interpolate, special
 
 from ...errors import DataError
 from ...labelled.space.locate import Points
-from ..wording import number
+from ..description.wording import number
 from .canvas import BLUE, GREY, RED, chart, panels
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ...numerics.sampling.mixing import effective_size
-from ..wording import inert
+from ..description.wording import inert
 from .canvas import BLUE, COLOURS, GREY, LITERAL, chart, legend, panels
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ from ...numerics.frames.bases import KernelBasis, LookupBasis, SplineBasis
 from ...numerics.frames.frame import AreaFrame, PointFrame
 from ...numerics.frames.grid import Chart, Grid
 from ...numerics.kernels import MaternKernel
-from ...numerics.model import Point
+from ...numerics.likelihood.model import Point
+from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array
-from ...numerics.surface import Surface
 
 FORMAT_VERSION = 1
 FORMAT_MARK, SPECIFICATION_MARK = "projmcml_format", "projmcml_specification"

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..designs import DenseDesign, Design, TiledDesign
 from ..kernels import MaternKernel
+from ..likelihood.designs import DenseDesign, Design, TiledDesign
 from ..rows import Array
 from .grid import Grid
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..canonical import canonical
 from ..kernels import MaternKernel
 from ..rows import Array
 from ..running import Runner
 from .bases import KernelBasis, LookupBasis, SplineBasis
+from .canonical import canonical
 from .products import Correlation
 
 # C(φ) is computed at multiples of this step in log φ from the frame's own range, and interpolated.

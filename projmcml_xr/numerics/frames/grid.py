@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..designs import TiledDesign
+from ..likelihood.designs import TiledDesign
 from ..rows import Array
 
 # Row j holds the coefficients of tʲ in the four B-splines that are non-zero on a cell.

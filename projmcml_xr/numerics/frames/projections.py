@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..canonical import canonical
 from ..kernels import MaternKernel
 from ..rows import Array, Rows
 from ..running import Runner, Source
-from ..survey import Survey
 from .bases import KernelBasis, LookupBasis, SplineBasis
+from .canonical import canonical
 from .frame import PointFrame, cholesky
 from .grid import Grid
 from .products import Correlation
+from .survey import Survey
 
 # Eigenvalues below this share of the largest are rounding.
 FLOOR = 1e-12

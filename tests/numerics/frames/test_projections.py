@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from projmcml_xr.numerics.designs import DenseDesign
 from projmcml_xr.numerics.frames.bases import lift
 from projmcml_xr.numerics.frames.frame import Prior
 from projmcml_xr.numerics.frames.projections import Projection
+from projmcml_xr.numerics.frames.survey import Box, Survey
 from projmcml_xr.numerics.kernels import MaternKernel
+from projmcml_xr.numerics.likelihood.designs import DenseDesign
 from projmcml_xr.numerics.rows import Rows
 from projmcml_xr.numerics.running import InMemory, Runner
-from projmcml_xr.numerics.survey import Box, Survey
 
 RANK = 20
 

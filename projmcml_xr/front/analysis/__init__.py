@@ -1,0 +1,1 @@
+"""What can be asked of a fit, one module to each of its methods."""

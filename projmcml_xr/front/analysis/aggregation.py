@@ -1,0 +1,162 @@
+"""Totals and means of the prediction over regions."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...errors import DataError
+from ...labelled.rows.recipe import Recipe
+from ...labelled.space.labels import factorize
+from ...labelled.tables.faults import checked_sum
+from ...labelled.tables.table import Cells, Table
+from ...labelled.tables.values import mixed
+from ...numerics.keys import Lowest, site_keys
+from ...numerics.prediction.totals import JointDraws
+from ...numerics.rows import Array
+from ...numerics.running import generator
+from ..description.options import checked_level
+from ..description.variables import described
+from .prediction import prediction_table, response_units
+
+if TYPE_CHECKING:
+    from ..fit import Fit
+
+_STREAM = 5_000_000
+# Under this name a DataArray of regions joins the new data.
+_REGIONS = "regions given as by"
+OUTPUTS = ("estimate", "std_error", "lower", "upper", "n_cells", "n_missing")
+SAMPLED_SITES = 3000
+# As many draws as keep cells times draws and regions times draws below these, within the limits.
+CELL_DRAWS, REGION_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 1e8, 1e7, 400, 2000
+
+
+@dataclass(frozen=True)
+class _Outline:
+    """The sorted labels of the regions, and a sample of the sites in them."""
+
+    labels: Array
+    sample: Lowest
+    name: str
+
+    def __add__(self, other: "_Outline") -> "_Outline":
+        parts = [each.labels for each in (self, other) if len(each.labels)] or [self.labels]
+        if len({each.dtype.kind == "U" for each in parts}) > 1:
+            raise mixed(self.name)
+        return _Outline(np.unique(np.concatenate(parts)), self.sample + other.sample, self.name)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """For the regions met so far: their cells, those predicted, the estimate, and then its draws."""
+
+    regions: Array
+    values: Array
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        regions = np.union1d(self.regions, other.regions)
+        values = np.zeros((len(regions), self.values.shape[1]))
+        for part in self, other:
+            values[np.searchsorted(regions, part.regions)] += part.values
+        return _Sums(regions, values)
+
+
+def aggregate(fit: "Fit", new: xr.Dataset, by: Any, statistic: Any, level: Any) -> xr.Dataset:
+    """See `Fit.aggregate`."""
+    specification, recipe, level = fit._specification, fit._specification.recipe, checked_level(level)
+    if not isinstance(statistic, str) or statistic not in ("sum", "mean"):
+        raise DataError(f"statistic must be 'sum' or 'mean', not {statistic!r}.")
+    if not isinstance(new, xr.Dataset):
+        prediction_table(specification, new)  # says what is wrong
+    new, column, dim = _with_regions(new, by)
+    trials = recipe.outcome.trials.variables if recipe.outcome.trials and statistic == "sum" else ()
+    weighted = bool(trials) and all(name in new.variables for name in trials)
+    table = prediction_table(specification, new, (*(trials if weighted else ()), *filter(None, [column])))
+    extent = np.array(specification.extent)
+    outline = checked_sum(table.blocks, _outline, recipe, column, extent)
+    if not len(outline.labels):
+        raise DataError("There is nothing to aggregate: the new data has no cell with a region.")
+    affordable = min(CELL_DRAWS / table.size, REGION_DRAWS / len(outline.labels))
+    count = 2 * int(np.clip(affordable, FEWEST_DRAWS, MOST_DRAWS) / 2)
+    rng = generator(specification.seed, _STREAM)
+    draws = JointDraws.of(fit._surface.prepared(), extent, outline.sample.sites, count, rng)
+    sums = checked_sum(table.blocks, _sums, recipe, column, outline.labels, draws, weighted)
+    ds = _summary(sums.values, dim, statistic, level)
+    ds = (
+        ds.squeeze(dim) if by is None else ds.assign_coords({dim: _coordinate(outline.labels, table, column)})
+    )
+    subject = recipe.response_attrs.get("long_name", recipe.response_name)
+    kind = "probability" if recipe.support == "successes" and not weighted else "mean"
+    ds.estimate.attrs["long_name"] = f"{statistic} over cells of the predicted {kind} of {subject}"
+    for name in OUTPUTS:
+        ds[name].attrs["units"] = "1" if name.startswith("n_") else response_units(specification)
+    return described(
+        ds, specification.provenance() | {"statistic": statistic, "level": level, "draws": count}
+    )
+
+
+def _with_regions(new: xr.Dataset, by: Any) -> tuple[xr.Dataset, str | None, str]:
+    """The data, the variable that gives the regions, and the name of the result's dimension."""
+    if not isinstance(by, str | xr.DataArray | None):
+        raise DataError(f"by must be the name of a variable or a DataArray, not a {type(by).__name__}.")
+    dim = str((by.name if isinstance(by, xr.DataArray) else by) or "region")
+    if dim in OUTPUTS:
+        raise DataError(f"The name {dim!r} is needed for the result. Rename the regions.")
+    if not isinstance(by, xr.DataArray):
+        return new, by, dim
+    try:
+        xr.align(new, by, join="exact", copy=False)
+    except ValueError as error:
+        raise DataError(
+            f"by does not lie on the cells of the new data ({error}). Reindex it first."
+        ) from None
+    if foreign := [name for name in by.dims if name not in new.dims]:
+        raise DataError(f"by has the dimensions {foreign}, which the new data lacks. Rename them.")
+    return new.assign({_REGIONS: by.variable.to_base_variable()}), _REGIONS, dim
+
+
+def _regions(cells: Cells, column: str | None) -> tuple[Cells, Array, Array]:
+    """The cells that have a region, the code of each, and the label of each code."""
+    values = np.zeros(len(cells), int) if column is None else cells.columns[column]
+    codes, labels = pd.factorize(values) if values.dtype.kind in "bmM" else factorize(values)
+    inside = codes >= 0
+    columns = {name: each[inside] for name, each in cells.columns.items()}
+    return dataclasses.replace(cells, columns=columns, position=cells.position[inside]), codes[inside], labels
+
+
+def _outline(cells: Cells, recipe: Recipe, column: str | None, extent: Array) -> _Outline:
+    cells, _, labels = _regions(cells, column)
+    sites = recipe.select(cells, response=False).sites
+    sample = Lowest.of(site_keys(sites, extent), sites, sites[:, :0], SAMPLED_SITES)
+    return _Outline(np.unique(labels), sample, str(column))
+
+
+def _sums(
+    cells: Cells, recipe: Recipe, column: str | None, labels: Array, draws: JointDraws, weighted: bool
+) -> _Sums:
+    cells, codes, own = _regions(cells, column)
+    regions, index = np.unique(np.searchsorted(labels, own.astype(labels.dtype)), return_inverse=True)
+    (rows, kept), region = recipe.rows(cells, response=False), index[codes]
+    counts = [np.bincount(each, minlength=len(regions)) for each in (region, region[kept])]
+    sums = draws.sums(rows, rows.trials if weighted else np.ones(len(rows)), region[kept], len(regions))
+    return _Sums(regions, np.column_stack([*counts, sums]))
+
+
+def _summary(sums: Array, dim: str, statistic: str, level: float) -> xr.Dataset:
+    cells, predicted = sums[:, :2].T.astype(np.int64)
+    # A region of which nothing was predicted has no total, rather than a total of zero.
+    values = sums[:, 2:] / np.where(predicted, predicted if statistic == "mean" else 1, np.nan)[:, None]
+    limits = np.quantile(values[:, 1:], [(1 - level) / 2, (1 + level) / 2], axis=1, method="weibull")
+    columns = values[:, 0], values[:, 1:].std(axis=1), *limits, predicted, cells - predicted
+    return xr.Dataset({name: (dim, each.copy()) for name, each in zip(OUTPUTS, columns, strict=True)})
+
+
+def _coordinate(labels: Array, table: Table, column: str | None) -> Array:
+    """Text as objects, which every store takes, and numbers in the type that they came in."""
+    dtype = table.variables[str(column)].dtype
+    if labels.dtype.kind == "U":
+        return labels.astype(object)
+    return labels.astype(dtype) if isinstance(dtype, np.dtype) and dtype.kind == "f" else labels

@@ -1,0 +1,131 @@
+"""Fits side by side."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...errors import DataError
+from ..description import findings
+from ..description.specification import Finding
+from ..description.variables import described
+from ..fit import Fit
+
+_COPIED = ("loglik", "loglik_mc_error", "n_parameters", "aic", "bic", "rank", "converged")
+
+# What two fits must agree on, and what to say if they do not.
+_SHARED: tuple[tuple[Callable[[Fit], Any], str], ...] = (
+    (
+        lambda fit: fit._specification.response_fingerprint,
+        "they have other responses, trials or rows. A covariate with missing values drops rows from the "
+        "models that use it, so drop those rows for all.",
+    ),
+    (
+        lambda fit: fit._specification.options.family.support == "real",
+        "one gives probabilities of counts and the other a continuous density.",
+    ),
+    (lambda fit: fit._specification.options.reml, "only one is by REML. Fit both with reml=False."),
+    (
+        lambda fit: fit._specification.options.method == "laplace",
+        "only one is by the Laplace approximation, whose error would count as a difference. Use one method.",
+    ),
+)
+
+
+def compare(fits: Mapping[Any, Fit] | Iterable[Fit]) -> xr.Dataset:
+    """Compare fits to the same responses by their likelihoods.
+
+    Parameters
+    ----------
+    fits : mapping or sequence of Fit
+        The keys name the models. Those of a sequence are numbered from 0.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``model``, in the order given: ``loglik``, ``loglik_mc_error``, ``n_parameters``, ``aic``,
+        ``bic``, ``delta_aic``, the Akaike ``weight``, the field's ``rank``, and ``converged``.
+
+    Raises
+    ------
+    DataError
+        If the likelihoods are not comparable: other responses or rows, counts against a continuous density,
+        REML against maximum likelihood or with other covariates, or Laplace against Monte Carlo.
+
+    Warns
+    -----
+    FitWarning
+        If a fit has not converged, or Monte Carlo error could change which is best.
+    """
+    named = _named(fits)
+    _check_comparable(named)
+    columns = {name: np.array([fit.diagnostics[name].item() for fit in named.values()]) for name in _COPIED}
+    columns["delta_aic"] = columns["aic"] - columns["aic"].min()
+    odds = np.exp(-columns["delta_aic"] / 2)
+    columns["weight"] = odds / odds.sum()
+    findings.warn(_findings(list(named), columns))
+    order = (*_COPIED[:5], "delta_aic", "weight", *_COPIED[5:])
+    labels = np.array(list(named), dtype=object if isinstance(fits, Mapping) else int)
+    ds = xr.Dataset({name: ("model", columns[name]) for name in order}, {"model": labels})
+    first, *others = (fit._specification.provenance() for fit in named.values())
+    return described(ds, {key: value for key, value in first.items() if all(o[key] == value for o in others)})
+
+
+def _named(fits: Any) -> dict[Any, Fit]:
+    if isinstance(fits, Mapping):
+        named: dict[Any, Any] = {str(name): fit for name, fit in fits.items()}
+        if len(named) < len(fits):
+            raise DataError(f"The names of the fits must differ as text, which {list(fits)} do not.")
+    else:
+        named = dict(enumerate(fits)) if isinstance(fits, Iterable) else {}
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise DataError(
+            "compare takes a mapping or a sequence of fits, as in compare({'a': fit, 'b': other})."
+        )
+    return named
+
+
+def _check_comparable(named: dict[Any, Fit]) -> None:
+    (first_name, first), *others = named.items()
+    for name, fit in others:
+        reasons = [reason for key, reason in _SHARED if key(fit) != key(first)]
+        if not reasons and first._specification.options.reml and not _same_mean(first, fit):
+            reasons = ["REML fits must have the same covariates and offsets. Fit both with reml=False."]
+        if reasons:
+            raise DataError(
+                f"The likelihoods of fits {first_name!r} and {name!r} differ in kind: {reasons[0]}"
+            )
+
+
+def _same_mean(first: Fit, second: Fit) -> bool:
+    """Whether the coefficients that REML integrates out are the same ones, in the same units."""
+    (terms, gram), (other_terms, other_gram) = _mean_structure(first), _mean_structure(second)
+    scale = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+    return terms == other_terms and bool(np.all(np.abs(gram - other_gram) <= 1e-6 * scale))
+
+
+def _mean_structure(fit: Fit) -> tuple[Any, np.ndarray]:
+    recipe, fixed = fit._specification.recipe, fit._specification.options.fixed
+    root = np.linalg.inv(fit._surface.whitening)[:, np.argsort(recipe.columns)]
+    columns = {name: fixed.get(name) for name in recipe.columns}
+    return (columns, sorted(each.text for each in recipe.parsed.offsets), recipe.exposure), root.T @ root
+
+
+def _findings(names: list[Any], columns: dict[str, np.ndarray]) -> list[Finding]:
+    found = []
+    if stray := [name for name, done in zip(names, columns["converged"], strict=True) if not done]:
+        message = (
+            f"The fits {stray} have not converged, so their likelihoods may be too low. See their summaries."
+        )
+        found.append(Finding("ConvergenceWarning", message))
+    if len(names) > 1:
+        best, second = np.argsort(columns["aic"], kind="stable")[:2]
+        gap, error = columns["delta_aic"][second], 2 * np.hypot(*columns["loglik_mc_error"][[best, second]])
+        if gap < 2 * error:
+            message = (
+                f"The AIC of fits {names[best]!r} and {names[second]!r} differs by {gap:.2g}, which is "
+                f"within Monte Carlo error (±{2 * error:.2g}). Treat them as tied, or raise Control(ess=...)."
+            )
+            found.append(Finding("FitWarning", message))
+    return found

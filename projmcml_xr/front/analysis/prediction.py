@@ -1,0 +1,157 @@
+"""Maps from a fit, block by block."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ...errors import DataError
+from ...labelled.rows.recipe import Recipe
+from ...labelled.space.locate import Points
+from ...labelled.tables.masking import mask_missing
+from ...labelled.tables.table import Cells, Table
+from ...numerics.prediction.surface import Surface
+from ...numerics.rows import Array
+from ..description import findings
+from ..description.options import checked_level
+from ..description.specification import Finding, Specification
+from ..description.variables import LONG_NAMES, described
+
+OUTPUTS = ("field", "field_sd", "link", "link_sd", "response", "response_lower", "response_upper")
+
+
+def predict(
+    specification: Specification, surface: Surface, new: xr.Dataset, level: Any, exceeds: Any
+) -> xr.Dataset:
+    """See `Fit.predict`."""
+    level, thresholds = checked_level(level), _thresholds(exceeds, surface)
+    table = prediction_table(specification, new)
+    with np.errstate(divide="ignore"):
+        cuts = surface.family.predictor(thresholds.ravel())
+    locator = specification.recipe.locator
+    unseen = isinstance(locator, Points) and any(new[name].chunks is not None for name in locator.variables)
+    extent = np.array(specification.extent) if unseen else None
+    arguments = specification.recipe, surface.prepared(), special.ndtri((1 + level) / 2), cuts, extent
+    stack = table.assemble(_predict_block, *arguments, count=len(OUTPUTS) + len(cuts))
+    ds = xr.Dataset({name: stack.isel(output=index) for index, name in enumerate(OUTPUTS)})
+    if thresholds.ndim:
+        ds["exceedance"] = stack.isel(output=slice(len(OUTPUTS), None)).rename(output="threshold")
+        ds = ds.assign_coords(threshold=thresholds)
+        ds = ds.assign(exceedance=ds.exceedance.chunk(threshold=1)) if table.lazy else ds
+    elif len(cuts):
+        ds["exceedance"] = stack.isel(output=-1).assign_attrs(threshold=float(thresholds))
+    if exceeds is None:
+        ds = ds.drop_vars(["exceedance", "threshold"])
+    return mapped(_with_units(ds, specification), table, {**specification.provenance(), "level": level})
+
+
+def prediction_table(specification: Specification, new: xr.Dataset, extra: tuple[str, ...] = ()) -> Table:
+    """The cells of `new`, after a warning if they lie far from the training sites."""
+    if not isinstance(new, xr.Dataset):
+        raise DataError(
+            f"New data must be an xarray Dataset, not a {type(new).__name__}. For a table, use "
+            "df.to_xarray()."
+        )
+    recipe = specification.recipe
+    table = recipe.table(new, response=False, extra=extra)
+    if isinstance(recipe.locator, Points):
+        _warn_if_far(recipe.locator, new, np.array(specification.extent))
+    return table
+
+
+def mapped(ds: xr.Dataset, table: Table, attrs: dict[str, Any]) -> xr.Dataset:
+    """A result on the table's cells, with what CF readers need to place it."""
+    for variable in ds.data_vars.values() if table.grid_mapping else ():
+        variable.attrs["grid_mapping"] = table.grid_mapping
+    return described(ds, attrs)
+
+
+def response_units(specification: Specification) -> str:
+    """Of the predicted mean; a probability has none."""
+    recipe = specification.recipe
+    return "1" if recipe.support == "successes" else recipe.response_attrs.get("units", "1")
+
+
+def _with_units(ds: xr.Dataset, specification: Specification) -> xr.Dataset:
+    recipe, units = specification.recipe, response_units(specification)
+    subject = recipe.response_attrs.get("long_name", recipe.response_name)
+    for name, variable in ds.data_vars.items():
+        on_response = str(name).startswith("response")
+        variable.attrs["units"] = (
+            units if on_response or (recipe.support == "real" and name != "exceedance") else "1"
+        )
+        if on_response:
+            kind = "probability" if recipe.support == "successes" else "mean"
+            variable.attrs["long_name"] = f"{LONG_NAMES[str(name)].replace('mean', kind)} of {subject}"
+    return ds
+
+
+def _predict_block(
+    cells: Cells, recipe: Recipe, surface: Surface, quantile: float, cuts: Array, extent: Array | None
+) -> Array:
+    rows, kept = recipe.rows(cells, response=False)
+    if extent is not None:
+        findings.warn(_far_findings(rows.sites[:: 1 + len(rows) // 1000], extent))
+    moments, family = surface.moments(rows), surface.family
+    link, sd = moments.link, np.sqrt(moments.link_variance)
+    result = np.full((len(OUTPUTS) + len(cuts), len(cells)), np.nan)
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        limits = [family.mean(link + side * quantile * sd) for side in (-1, 1)]
+        above = [special.ndtr(np.where(np.isneginf(link), -np.inf, (link - cut) / sd)) for cut in cuts]
+        found = [
+            moments.field,
+            np.sqrt(moments.field_variance),
+            link,
+            sd,
+            family.average(link, moments.unabsorbed_sd),
+            *limits,
+            *above,
+        ]
+    for output, values in zip(result, found, strict=True):
+        output[kept] = values
+    return result
+
+
+def _thresholds(exceeds: Any, surface: Surface) -> Array:
+    try:
+        thresholds = np.asarray([] if exceeds is None else exceeds, dtype=float)
+    except (TypeError, ValueError):
+        thresholds = np.array(np.nan)
+    low, high = {"counts": (0, np.inf), "successes": (0, 1), "real": (-np.inf, np.inf)}[
+        surface.family.support
+    ]
+    if thresholds.ndim > 1 or not np.all((thresholds >= low) & (thresholds <= high)):
+        raise DataError(
+            f"exceeds must be one or more values of the mean, from {low} to {high}, not {exceeds!r}."
+        )
+    return thresholds
+
+
+def _warn_if_far(locator: Points, new: xr.Dataset, extent: Array) -> None:
+    """Judged on a thin sample of the coordinates. Lazy ones are judged by block, when they are read."""
+    prepared = locator.prepare(new)
+    axes = [prepared[name].variable for name in locator.variables]
+    if any(axis.chunks is not None for axis in axes):
+        return
+    thinned = [
+        axis.isel({dim: slice(None, None, 1 + size * axis.ndim // 200) for dim, size in axis.sizes.items()})
+        for axis in axes
+    ]
+    columns = xr.broadcast(*(mask_missing(xr.DataArray(axis)) for axis in thinned))
+    sites = locator.sites(
+        {name: each.values.ravel() for name, each in zip(locator.variables, columns, strict=True)}
+    )
+    findings.warn(_far_findings(sites, extent))
+
+
+def _far_findings(sites: Array, extent: Array) -> list[Finding]:
+    sites = sites[~np.isnan(sites[:, 0])]
+    beyond = np.linalg.norm(sites - np.clip(sites, *extent), axis=1) / np.linalg.norm(extent[1] - extent[0])
+    if not len(sites) or np.mean(beyond > 0.5) < 0.5:
+        return []
+    message = (
+        "Most of the new sites lie far outside the fitted data, where the field says nothing. "
+        "Check that the coordinates have the same units and projection as at the fit."
+    )
+    return [Finding("ExtrapolationWarning", message)]

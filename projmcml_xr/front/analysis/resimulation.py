@@ -1,0 +1,87 @@
+"""Responses simulated from a fit."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ...errors import DataError
+from ...labelled.rows.recipe import Recipe
+from ...labelled.rows.training import Training
+from ...labelled.tables.table import Cells
+from ...numerics.frames.frame import AreaFrame
+from ...numerics.keys import draw_salt, uniforms
+from ...numerics.prediction.predictive import quantile
+from ...numerics.prediction.realisations import Realisations
+from ...numerics.rows import Array, Rows
+from ...numerics.running import generator
+from ..description.options import checked_count, checked_seed
+from .prediction import mapped
+
+if TYPE_CHECKING:
+    from ..fit import Fit
+
+_STREAM = 3_000_000
+# Draws times cells in one task.
+BATCH_VALUES = 2**21
+
+
+def simulate(fit: "Fit", draws: Any, conditional: Any, seed: Any) -> xr.DataArray:
+    """See `Fit.simulate`. A draw depends on the seed and its index alone."""
+    specification, recipe = fit._specification, fit._specification.recipe
+    draws, seed = checked_count("draws", draws, 1), checked_seed(seed, specification.seed)
+    if not isinstance(conditional, bool | np.bool_):
+        raise DataError(f"conditional must be True or False, not {conditional!r}.")
+    training = fit._training("simulate")
+    table, batches = training.table, []
+    if "draw" in (*table.dims, *table.coords):
+        raise DataError("The name 'draw' is needed for the result. Change it with ds.rename(draw=...).")
+    size = max(BATCH_VALUES // int(np.prod(table.block_shape)), 1)
+    for start in range(0, draws, size):
+        streams = [generator(seed, _STREAM, index) for index in range(start, min(start + size, draws))]
+        salts = [draw_salt(rng) for rng in streams]
+        links = realise(fit, training, streams, bool(conditional))
+        batches.append(table.assemble(_simulate_block, recipe, links, salts, count=len(streams)))
+    stack = xr.concat(batches, "output", coords="minimal", compat="override", join="override")
+    result = stack.rename(output="draw").assign_coords(draw=np.arange(draws))
+    subject = recipe.response_attrs.get("long_name", recipe.response_name)
+    result.attrs = {"long_name": f"simulated {subject}", "units": recipe.response_attrs.get("units", "1")}
+    result = mapped(result.to_dataset(name="simulated"), table, {})["simulated"]
+    return result.assign_attrs(specification.provenance(seed), conditional=int(conditional))
+
+
+def realise(
+    fit: "Fit", training: Training, streams: Sequence[np.random.Generator], conditional: bool
+) -> Realisations:
+    """One linear predictor from each stream, with a new field or with one drawn given the data."""
+    surface = fit._surface
+    if conditional:
+        deltas = _given_data(fit, streams)
+    else:
+        deltas = np.column_stack(
+            [rng.normal(0, surface.variance**0.5, len(surface.delta)) for rng in streams]
+        )
+    # A fit with a nugget held all its rows in memory too.
+    data = Rows.join(training.blocks.collect()) if conditional and surface.nugget else None
+    return Realisations.of(surface, np.array(fit._specification.extent), deltas, streams, data)
+
+
+def _given_data(fit: "Fit", streams: Sequence[np.random.Generator]) -> Array:
+    """δ, (m, K), from the chains, or from the normal approximation if the fit has none."""
+    surface, chains = fit._surface, fit.draws.delta
+    if not chains.size:
+        rank = len(surface.delta)
+        noise = np.column_stack([rng.standard_normal(rank) for rng in streams])
+        return surface.delta[:, None] + surface.spread[-rank:, -rank:] @ noise
+    stored = chains.values.reshape(-1, chains.shape[-1])
+    deltas = stored[[rng.integers(len(stored)) for rng in streams]].T
+    return np.linalg.lstsq(surface.root, deltas)[0] if isinstance(surface.frame, AreaFrame) else deltas
+
+
+def _simulate_block(cells: Cells, recipe: Recipe, links: Realisations, salts: list[int]) -> Array:
+    rows, kept = recipe.rows(cells, response=False)
+    family, result = links.smooth.surface.response_family, np.full((len(salts), len(cells)), np.nan)
+    for output, eta, salt in zip(result, links(rows).T, salts, strict=True):
+        output[kept] = quantile(family, rows.trials, eta, uniforms(rows.position, salt))
+    return result

@@ -1,0 +1,133 @@
+"""Cross-validation by the log predictive density."""
+
+import contextlib
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ...errors import DataError
+from ...execution import progress
+from ...execution.runner import workers
+from ...labelled.rows.recipe import Recipe
+from ...labelled.space.locate import Areas
+from ...labelled.tables.table import Cells
+from ...numerics.keys import draw_salt
+from ...numerics.prediction.folds import Folds, Refit, Units, refit_without
+from ...numerics.prediction.predictive import log_density
+from ...numerics.prediction.surface import Surface
+from ...numerics.rows import Array
+from ...numerics.running import generator
+from ...numerics.uncertainty.refits import Fitted
+from ..description import findings
+from ..description.options import checked_count, checked_seed
+from ..description.specification import Finding, Specification
+from ..description.variables import described
+from .prediction import mapped
+
+if TYPE_CHECKING:
+    from ..fit import Fit
+
+_STREAM = 6_000_000
+OUTPUTS = ("log_density", "fold", "fold_index", "fold_score", "n_obs", "converged", "score", "std_error")
+
+
+def cross_validate(fit: "Fit", count: Any, block_size: Any, seed: Any, show: bool | None) -> xr.Dataset:
+    """See `Fit.cross_validate`."""
+    specification, recipe = fit._specification, fit._specification.recipe
+    count, seed = checked_count("folds", count, 2), checked_seed(seed, specification.seed)
+    rng = generator(seed, _STREAM)
+    units = _units(specification, block_size, draw_salt(rng))
+    table = recipe.table(fit._training_data("cross_validate"), response=True)
+    if taken := [name for name in OUTPUTS if name in (*table.dims, *table.coords)]:
+        raise DataError(f"The names {taken} are needed for the result. Rename those coordinates.")
+    with fit._refitting("cross_validate", progress.Silent()) as fitted:
+        keys = units.lowest(fitted.problem.source, count)
+        if len(keys) < count:
+            what = "sites" if units.size is None else f"blocks of side {units.size:g}"
+            raise DataError(f"{count} folds need as many {what}, but the data has {len(keys)}. Ask for less.")
+        folds = Folds.dealt(units, keys, count)
+        refits = _refits(recipe, fitted, folds, [draw_salt(rng) for _ in range(count)], show)
+    findings.warn(_findings(refits))
+    stack = table.assemble(_score_block, recipe, folds, [each.surface for each in refits], count=2)
+    rows = mapped(xr.Dataset({"log_density": stack.isel(output=0), "fold": stack.isel(output=1)}), table, {})
+    ds = rows.assign(_summary(rows, refits))
+    for variable in ds.data_vars.values():
+        variable.attrs["units"] = "1"
+    blocks = {} if units.size is None else {"block_size": units.size}
+    return described(ds, specification.provenance(seed) | {"folds": count} | blocks)
+
+
+def _units(specification: Specification, size: Any, salt: int) -> Units:
+    locator, extent = specification.recipe.locator, np.array(specification.extent)
+    if size is None:
+        return Units(extent, None, False, (), salt)
+    if isinstance(size, bool) or not isinstance(size, Real) or not 0 < float(size) < np.inf:
+        raise DataError(f"block_size must be a positive length in the coordinates' units, not {size!r}.")
+    if not isinstance(locator, Areas):
+        return Units(extent, float(size), locator.geographic, (), salt)
+    if not locator.contiguity:
+        raise DataError("The areas of a graph have no coordinates to cut into blocks. Leave out block_size.")
+    return Units(extent, float(size), False, tuple(np.array(axis, float) for axis in locator.labels), salt)
+
+
+def _refits(recipe: Recipe, fitted: Fitted, folds: Folds, seeds: list[int], show: bool | None) -> list[Refit]:
+    """Side by side if the data is one block; otherwise in turn, each spreading its own passes."""
+    runner, local, refits = fitted.problem.runner, fitted.problem.source.local, list[Refit]()
+    with contextlib.closing(progress.bar(show, "cross-validation", len(seeds))) as bar:
+        size = (len(seeds) if isinstance(bar, progress.Silent) else workers()) if local else 1
+        for start in range(0, len(seeds), size):
+            wave = range(len(seeds))[start : start + size]
+            refits += runner.each(refit_without, wave, fitted.serial() if local else fitted, folds, seeds)
+            bar.update(len(wave))
+            if unseen := sorted({recipe.columns[column] for each in refits for column in each.unseen}):
+                raise DataError(
+                    f"One fold holds all the rows that determine {unseen}, so the others cannot predict it. "
+                    "Merge rare levels, drop the column, or use smaller blocks or more folds."
+                )
+    return refits
+
+
+def _score_block(cells: Cells, recipe: Recipe, folds: Folds, surfaces: list[Surface | None]) -> Array:
+    rows, kept = recipe.rows(cells, response=True)
+    fold, where, result = folds(rows), np.flatnonzero(kept), np.full((2, len(cells)), np.nan)
+    result[1, where] = fold
+    for index in np.unique(fold):
+        if (surface := surfaces[index]) is not None:
+            held = rows[fold == index]
+            moments = surface.moments(held)
+            density = log_density(surface.response_family, held, moments.link, moments.unabsorbed_sd**2)
+            result[0, where[fold == index]] = density
+    return result
+
+
+def _summary(rows: xr.Dataset, refits: list[Refit]) -> xr.Dataset:
+    density, fold = (rows[name].reset_coords(drop=True) for name in ("log_density", "fold"))
+    index = xr.DataArray(np.arange(len(refits)), dims="fold_index")
+    terms = {"counts": 1, "totals": density, "squares": density**2}
+    sums = xr.Dataset({name: xr.where(fold == index, each, 0) for name, each in terms.items()})
+    counts, totals, squares = (each.values for each in sums.sum(fold.dims, skipna=False).compute().values())
+    n, score = counts.sum(), totals.sum() / counts.sum()
+    # Rows that share a site or a block are not independent, which shows in the spread between folds.
+    by_row = (squares.sum() / n - score**2) / (n - 1)
+    by_fold = np.sum((totals - counts * score) ** 2) / n**2 * len(refits) / (len(refits) - 1)
+    return xr.Dataset(
+        {
+            "fold_score": ("fold_index", totals / counts),
+            "n_obs": ("fold_index", counts, {"long_name": "rows held out"}),
+            "converged": ("fold_index", [each.converged for each in refits]),
+            "score": score,
+            "std_error": np.sqrt(np.maximum(by_row, by_fold)),
+        },
+        {"fold_index": index.values},
+    )
+
+
+def _findings(refits: list[Refit]) -> list[Finding]:
+    stray, failed = sum(not each.converged for each in refits), sum(each.surface is None for each in refits)
+    message = (
+        f"Of {len(refits)} folds' fits, {failed} failed and {stray - failed} more did not converge or met "
+        "separation. A failed one makes the score NaN; the others count. See `converged`, and try more folds."
+    )
+    return [Finding("ConvergenceWarning", message)] if stray else []

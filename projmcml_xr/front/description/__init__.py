@@ -1,0 +1,1 @@
+"""What a fit says of itself: its options, parameters, tables, warnings and summary."""

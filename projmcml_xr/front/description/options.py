@@ -1,0 +1,100 @@
+"""The arguments of a fit, checked."""
+
+import dataclasses
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, get_args
+
+import numpy as np
+
+from ...errors import DataError
+from ...numerics.control import Control
+from ...numerics.families import Family, find_family
+from ...numerics.methods.estimation import Method
+from ...numerics.search.ranks import Rule
+
+
+@dataclass(frozen=True)
+class Options:
+    """What was asked for, apart from the formula and the space."""
+
+    family: Family
+    rank: Rule
+    method: Method
+    reml: bool
+    fixed: dict[str, float]
+    start: dict[str, float]
+    control: Control
+
+    @staticmethod
+    def checked(
+        family: str, link: str | None, rank: Any, method: Any, reml: Any, fixed: Any, start: Any, control: Any
+    ) -> "Options":
+        if method not in get_args(Method):
+            raise DataError(f"method must be one of {get_args(Method)}, not {method!r}.")
+        if not isinstance(control, Control | None):
+            raise DataError(f"control must be a projmcml_xr.Control, not a {type(control).__name__}.")
+        if not isinstance(reml, bool | np.bool_):
+            raise DataError(f"reml must be True or False, not {reml!r}.")
+        found = find_family(family, link)
+        if method == "park-haran" and (reml or found.dispersed):
+            raise DataError("method='park-haran' has neither REML nor a dispersion. Use method='mcml'.")
+        values = _values("fixed", fixed), _values("start", start)
+        return Options(found, _rule(rank), method, bool(reml), *values, control or Control())
+
+    def to_json(self) -> dict[str, Any]:
+        return {**dataclasses.asdict(self), "family": self.family.name, "link": self.family.link}
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> "Options":
+        return Options.checked(**{**stored, "control": Control(**stored["control"])})
+
+
+def checked_seed(seed: Any, default: int | None = None) -> int:
+    """The seed, or else the default, or else a new one."""
+    if seed is None:
+        return secrets.randbits(63) if default is None else default
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
+        raise DataError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    return int(seed)
+
+
+def checked_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def checked_count(name: str, count: Any, least: int) -> int:
+    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < least:
+        raise DataError(f"{name} must be a whole number of at least {least}, not {count!r}.")
+    return int(count)
+
+
+def _rule(rank: Any) -> Rule:
+    if isinstance(rank, str) and rank in ("auto", "full", "aic"):
+        return rank  # type: ignore[return-value]
+    if isinstance(rank, Real) and not isinstance(rank, bool):
+        if 0 < float(rank) < 1:
+            return float(rank)
+        if float(rank).is_integer() and float(rank) >= (1 if isinstance(rank, Integral) else 2):
+            return int(float(rank))
+    raise DataError(
+        f"rank must be 'auto', 'full', 'aic', a whole number of at least 1 or a share below 1, not {rank!r}."
+    )
+
+
+def _values(role: str, given: Any) -> dict[str, float]:
+    if not isinstance(given, Mapping | None):
+        raise DataError(f"{role} must map names of parameters to values, as in {{'phi': 5000}}.")
+    values = {}
+    for name, value in (given or {}).items():
+        try:
+            values[str(name)] = float(value)
+        except (TypeError, ValueError):
+            values[str(name)] = np.nan
+        if not np.isfinite(values[str(name)]):
+            raise DataError(f"{role}[{name!r}] must be a finite number, not {value!r}.")
+    return values

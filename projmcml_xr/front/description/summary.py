@@ -1,0 +1,233 @@
+"""A fit on one screen, as text, HTML or JSON."""
+
+import math
+import textwrap
+from dataclasses import asdict, dataclass
+from html import escape
+from typing import TYPE_CHECKING, Any, Self
+
+from ...labelled.space.locate import Points
+from ...version import __version__
+from .wording import columns_of, inert, number, probability
+
+if TYPE_CHECKING:
+    from ..fit import Fit
+
+WIDTH = 96
+
+_TITLE = "Spatial generalized linear mixed model"
+_METHODS = {
+    "mcml": "Monte Carlo maximum likelihood",
+    "laplace": "Laplace approximation",
+    "park-haran": "Monte Carlo maximum likelihood, by Park and Haran's algorithms",
+}
+# Each variable of the estimates, with its heading and significant digits.
+_COLUMNS = {
+    "estimate": ("estimate", 4),
+    "std_error": ("std. error", 3),
+    "lower": ("2.5%", 4),
+    "upper": ("97.5%", 4),
+    "p_value": ("p-value", 3),
+    "mc_error": ("MC error", 1),
+    "unrestricted": ("unrestricted", 4),
+}
+# Colours are inherited or translucent, so that one style suits light and dark notebooks.
+_STYLE = """<style>
+div.projmcml {max-width: 56em; line-height: 1.45; overflow-wrap: anywhere}
+div.projmcml dl {display: grid; grid-template-columns: 8.5em 1fr; gap: .1em 1em; margin: .6em 0}
+div.projmcml dl dt, div.projmcml dl dd {float: none; width: auto; margin: 0; padding: 0; font-weight: normal}
+div.projmcml dt, div.projmcml td:last-child {opacity: .7}
+div.projmcml div {overflow-x: auto}
+div.projmcml table {border-collapse: collapse; margin: .4em 0; font-size: inherit; color: inherit;
+  table-layout: auto; font-variant-numeric: tabular-nums; border-block: 1.5px solid #888a}
+div.projmcml thead {border-bottom: 1px solid #888a}
+div.projmcml table th, div.projmcml table td {padding: .2em .7em; text-align: right; white-space: nowrap}
+div.projmcml table th:first-child, div.projmcml table td:last-child {text-align: left}
+div.projmcml table tbody th {font-weight: normal; font-family: monospace}
+div.projmcml table tbody tr {background: none}
+div.projmcml table tbody tr:nth-child(even) {background: #8881}
+div.projmcml p {margin: .5em 0; padding: .3em .8em; border-left: 3px solid #888a}
+div.projmcml p.projmcml-warning {border-color: #e69f00; background: #e69f001f}
+</style>"""
+
+
+class Summary(str):
+    """What `Fit.summary` returns: a string that shows as itself, and as a table in a notebook."""
+
+    _record: dict[str, Any]
+    _page: "_Page"
+
+    @classmethod
+    def of(cls, fit: "Fit") -> Self:
+        """The summary of a fit. It needs no training rows."""
+        record = _record(fit)
+        page = _Page.of(record)
+        summary = cls(page.text())
+        summary._record, summary._page = record, page
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._page.html()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same facts at full precision, as strict JSON values.
+
+        Returns
+        -------
+        dict
+            ``model``, ``estimates`` by parameter, ``diagnostics``, ``notes``, ``warnings`` (each with its
+            ``category`` and ``message``), ``seed`` and ``version``. Numbers that are not finite are None.
+        """
+        return _strict(self._record)
+
+
+@dataclass(frozen=True)
+class _Page:
+    """Every string that is shown, already inert. The table's first row holds its headings."""
+
+    model: list[tuple[str, str]]
+    table: list[list[str]]
+    quality: list[tuple[str, str]]
+    notes: list[str]
+    warnings: list[str]
+
+    @staticmethod
+    def of(record: dict[str, Any]) -> "_Page":
+        return _Page(
+            [(label, inert(fact)) for label, fact in _model(record).items()],
+            [[inert(cell) for cell in row] for row in _table(record)],
+            [(label, inert(fact)) for label, fact in _quality(record).items()],
+            [inert(note) for note in record["notes"]],
+            [inert(each["message"]) for each in record["warnings"]],
+        )
+
+    def text(self) -> str:
+        def wrapped(label: str, fact: str, indent: int = 16) -> str:
+            first, rest = label.ljust(indent), " " * indent
+            return textwrap.fill(
+                fact, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+            )
+
+        widths = [max(map(columns_of, column)) for column in zip(*self.table, strict=True)]
+        rows = []
+        for row in self.table:
+            gaps = [" " * (width - columns_of(cell)) for cell, width in zip(row, widths, strict=True)]
+            numbers = [gap + cell for gap, cell in zip(gaps[1:-1], row[1:-1], strict=True)]
+            rows.append("  ".join([row[0] + gaps[0], *numbers, row[-1]]).rstrip())
+        sections = [
+            [_TITLE, *(wrapped(*each) for each in self.model)],
+            rows,
+            [wrapped(*each) for each in self.quality],
+            [wrapped("Note:", note, 6) for note in self.notes],
+            [wrapped("Warning:", warning, 9) for warning in self.warnings],
+        ]
+        return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+    def html(self) -> str:
+        def tagged(tag: str, cells: list[str]) -> str:
+            return "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
+
+        def listed(facts: list[tuple[str, str]]) -> str:
+            return (
+                f"<dl>{''.join(tagged('dt', [label]) + tagged('dd', [fact]) for label, fact in facts)}</dl>"
+            )
+
+        body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in self.table[1:])
+        table = f"<table><thead><tr>{tagged('th', self.table[0])}</tr></thead><tbody>{body}</tbody></table>"
+        parts = [
+            f"<strong>{_TITLE}</strong>{listed(self.model)}<div>{table}</div>{listed(self.quality)}",
+            *(f"<p><b>Note.</b> {escape(note)}</p>" for note in self.notes),
+            *(f'<p class="projmcml-warning"><b>Warning.</b> {escape(each)}</p>' for each in self.warnings),
+        ]
+        # The last two classes keep MathJax 2 and 3 from typesetting a name with dollar signs.
+        return f'{_STYLE}<div class="projmcml tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _record(fit: "Fit") -> dict[str, Any]:
+    specification = fit._specification
+    recipe, options, locator = specification.recipe, specification.options, specification.recipe.locator
+    columns = {str(name): each.values.tolist() for name, each in fit.estimates.data_vars.items()}
+    scalars = {str(name): each.item() for name, each in fit.diagnostics.data_vars.items() if not each.ndim}
+    return {
+        "model": {
+            "formula": recipe.formula,
+            "family": options.family.name,
+            "link": options.family.link,
+            "trials": recipe.trials,
+            "exposure": recipe.exposure,
+            "spatial": locator.description,
+            "range_units": locator.units if isinstance(locator, Points) else None,
+            "method": options.method,
+            "reml": options.reml,
+        },
+        "estimates": {
+            name: {column: values[row] for column, values in columns.items()}
+            | {"fixed": name in options.fixed}
+            for row, name in enumerate(map(str, fit.estimates.parameter.values))
+        },
+        "diagnostics": scalars
+        | {key: str(fit.diagnostics.attrs.get(key)) for key in ("projection", "sampler")},
+        "notes": [*recipe.notes, *locator.notes],
+        "warnings": [asdict(each) for each in specification.findings],
+        "seed": specification.seed,
+        "version": str(fit.estimates.attrs.get("projmcml_version", __version__)),
+    }
+
+
+def _model(record: dict[str, Any]) -> dict[str, str]:
+    model, found = record["model"], record["diagnostics"]
+    roles = "".join(f", {role} from {model[role]}" for role in ("trials", "exposure") if model[role])
+    units = model["range_units"] or "the coordinates' units"
+    share = found["variance_explained"]
+    return {
+        "Formula": " ".join(model["formula"].split()),
+        "Family": f"{model['family'].replace('_', ' ')}, {model['link']} link{roles}",
+        "Space": model["spatial"] + f"; range phi in {units}" * (found["projection"] != "moran"),
+        "Rows": f"{found['n_obs']:,} used, {found['n_dropped']:,} left out",
+        "Rank": f"{found['rank']:,}" + f", with {share:.1%} of the field's variance" * math.isfinite(share),
+        "Method": _METHODS[model["method"]] + ", REML" * model["reml"] + f"; seed {record['seed']}",
+    }
+
+
+def _table(record: dict[str, Any]) -> list[list[str]]:
+    """The headings, then a row for each parameter. The last column holds the marks."""
+    rows = record["estimates"]
+    hidden = ["mc_error"] if record["model"]["method"] == "laplace" else []
+    shown = [name for name in _COLUMNS if name not in hidden and all(name in row for row in rows.values())]
+
+    def cell(row: dict[str, Any], column: str) -> str:
+        if row["fixed"] and column not in ("estimate", "unrestricted"):
+            return ""
+        return probability(row[column]) if column == "p_value" else number(row[column], _COLUMNS[column][1])
+
+    def mark(row: dict[str, Any]) -> str:
+        return "fixed" if row["fixed"] else "at boundary" if row["boundary"] else ""
+
+    body = [[name, *(cell(row, column) for column in shown), mark(row)] for name, row in rows.items()]
+    return [["", *(_COLUMNS[column][0] for column in shown), ""], *body]
+
+
+def _quality(record: dict[str, Any]) -> dict[str, str]:
+    found, kind = record["diagnostics"], " (restricted)" * record["model"]["reml"]
+    error = found["loglik_mc_error"]
+    facts = {
+        "Log-likelihood": f"{found['loglik']:,.2f}{kind}"
+        + f", Monte Carlo error {number(error, 2)}" * (error > 0),
+        "AIC, BIC": f"{found['aic']:,.1f}, {found['bic']:,.1f}",
+    }
+    if math.isfinite(found["ess"]):
+        rhat = f", R-hat {found['rhat']:.3f}" * math.isfinite(found["rhat"])
+        facts["Draws"] = f"effective sample size (ESS) {found['ess']:,.0f}{rhat}"
+    verdict = "yes" if found["converged"] else "NO: do not rely on these estimates. The warnings say why."
+    return facts | {"Converged": verdict}
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_strict(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""From a Dataset and the user's arguments to a `Fit`."""

@@ -1,0 +1,136 @@
+"""One fit, from a Dataset to a `Fit`."""
+
+import hashlib
+import json
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from ...execution import progress
+from ...execution.checkpoints import Checkpoints
+from ...execution.runner import JOURNAL, DaskRunner
+from ...execution.stores import Target
+from ...labelled.files.storage import pack_surface, unpack_surface
+from ...labelled.rows.training import Training
+from ...labelled.space.locate import Areas, Points
+from ...numerics.methods.estimation import estimate, surface
+from ...numerics.methods.maximum import Maximum
+from ...numerics.methods.park_haran import starting_point
+from ...numerics.running import Runner
+from ...numerics.search.points import PointSearch
+from ...numerics.uncertainty import inference
+from ..description import findings, results
+from ..description.options import Options, checked_seed
+from ..description.parameters import Parameters
+from ..description.specification import Finding, Specification, store_identity
+from ..fit import STORED_FIT, Fit, open_fit
+from .posing import area_search, point_search, pose
+
+
+def fit_model(
+    ds: xr.Dataset, training: Training, options: Options, store: Target | None, seed: Any, show: bool | None
+) -> Fit:
+    """Fit, or resume or reopen the fit in `store`, and warn of whatever is doubtful."""
+    Parameters.of(training.recipe, options.family).working({**options.start, **options.fixed})
+    checkpoints = None
+    if store is None:
+        seed = checked_seed(seed)
+    else:
+        recorded = (Checkpoints.recorded(store) or {}).get("seed")
+        seed = checked_seed(seed, None if recorded is None else int(recorded))
+        checkpoints = Checkpoints.open(
+            store, store_identity(training.fingerprint, _model_fingerprint(training, options), seed)
+        )
+    if checkpoints is None or checkpoints.load("finished") is None:
+        with DaskRunner.open(options.control.memory, checkpoints, progress.bar(show, "fitting")) as runner:
+            fit = _fit(ds, training, options, seed, runner)
+    if checkpoints is not None:
+        if checkpoints.load("finished") is None:
+            fit.to_zarr(checkpoints.location(STORED_FIT), overwrite=True)
+            checkpoints.save("finished", {})
+        for name in checkpoints.names(JOURNAL):
+            checkpoints.discard(name)
+        draws = xr.open_zarr(checkpoints.location(STORED_FIT), group="draws", consolidated=False)
+        fit = replace(open_fit(checkpoints.location(STORED_FIT)), draws=draws, _data=ds)
+    findings.warn(fit._specification.findings)
+    return fit
+
+
+def _fit(ds: xr.Dataset, training: Training, options: Options, seed: int, runner: Runner) -> Fit:
+    recipe, problem = training.recipe, pose(training, options, runner)
+    search = (
+        point_search(problem, recipe.locator)
+        if isinstance(recipe.locator, Points)
+        else area_search(problem, ds, recipe)
+    )
+    state = search.run(options.rank)
+    papers: dict[str, Any] = {}
+    if options.method == "park-haran":
+        points = search if isinstance(search, PointSearch) else None
+        papers["start"] = starting_point(problem, points.papers_range if points else 0.0)
+        papers |= {"refresh": points.refreshed} if points else {}
+    maximum = estimate(state, options.method, options.control, seed, **papers)
+    survey = search.survey if isinstance(search, PointSearch) else None
+    found = inference.Inference.of(maximum, problem, survey, calibrate=not papers)
+    # Laid out in memory as a reopened fit's is, so that the two round alike and predict identically.
+    fitted = unpack_surface(*pack_surface(surface(maximum, problem.whitening)))
+    specification = Specification(
+        recipe,
+        options,
+        seed,
+        training.fingerprint,
+        training.response_fingerprint,
+        _model_fingerprint(training, options),
+        maximum.state.model.bounds.tolist(),
+        [training.lower.tolist(), training.upper.tolist()],
+    )
+    specification = replace(
+        specification, findings=_findings(specification, training, search, maximum, found)
+    )
+    return Fit(
+        estimates=results.estimates(specification, found, fitted),
+        covariance=results.covariance(specification, found),
+        diagnostics=results.diagnostics(specification, training, problem, maximum),
+        draws=results.draws(specification, maximum, fitted),
+        _specification=specification,
+        _surface=fitted,
+        _data=ds,
+    )
+
+
+def _findings(
+    specification: Specification,
+    training: Training,
+    search: Any,
+    maximum: Maximum,
+    found: inference.Inference,
+) -> tuple[Finding, ...]:
+    parameters, state, p = specification.parameters, maximum.state, search.problem.covariates
+    rank = state.model.prior.frame.rank
+    separated = training.separated or [
+        parameters.names[i] for i in inference.separated(state, search.problem.whitening)
+    ]
+    capped = rank >= search.cap and not isinstance(specification.options.rank, int)
+    wanted = (
+        search.wanted(state)[1] if isinstance(search, PointSearch) and rank < search.survey.distinct else None
+    )
+    return (
+        *(Finding("ConvergenceWarning", f"The fit has not converged. {doubt}") for doubt in maximum.doubts),
+        *findings.of_separation(separated),
+        *findings.at_edges({parameters.name_of(p + index): edge for index, edge in found.edges.items()}),
+        *findings.of_rank(rank, search.omitted_importance(state), capped, wanted),
+    )
+
+
+def _model_fingerprint(training: Training, options: Options) -> str:
+    """The memory allowed changes no result, so a fit may resume with another."""
+    locator, asked = training.recipe.locator, options.to_json()
+    del asked["control"]["memory"]
+    space = {key: value for key, value in locator.to_json().items() if key != "notes"}
+    if isinstance(locator, Areas):
+        assert locator.adjacency is not None
+        pairs = locator.adjacency.sorted_indices().nonzero()
+        space["graph"] = hashlib.sha256(b"".join(each.astype("<i8").tobytes() for each in pairs)).hexdigest()
+    described = json.dumps([training.recipe.formula, space, asked], sort_keys=True)
+    return hashlib.sha256(described.encode()).hexdigest()[:32]

@@ -1,0 +1,212 @@
+"""The design [X Φ] of one block: p covariates, then the functions that carry the field."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..families import Excess
+from ..rows import Array
+
+# Maps a run of rows and their steps in η, (rows, K), to the likelihood's excess there.
+ExcessOf = Callable[[slice, Array], Excess]
+
+# Rows times draws worked on at once: the few arrays of this size stay in the processor's cache.
+TILE = 2**16
+
+
+@dataclass(frozen=True)
+class DenseDesign:
+    """Every column written out."""
+
+    matrix: Array
+    covariates: int
+
+    def arrange(self, values: Array) -> Array:
+        """Values by row, in this design's order."""
+        return values
+
+    def restore(self, values: Array) -> Array:
+        """The inverse of `arrange`."""
+        return values
+
+    def times(self, coefficients: Array) -> Array:
+        """[X Φ] c, for c of shape (q,) or (q, K)."""
+        return self.matrix @ coefficients
+
+    def collect(self, values: Array) -> Array:
+        """[X Φ]′ v."""
+        return values @ self.matrix
+
+    def gram(self, weights: Array) -> tuple[Array, Array, Any]:
+        """X′WX, Φ′WX and Φ′WΦ."""
+        if weights.min() >= 0:
+            half = self.matrix * np.sqrt(weights)[:, None]
+            whole = half.T @ half
+        else:
+            whole = (self.matrix.T * weights) @ self.matrix
+        p = self.covariates
+        return whole[:p, :p], whole[p:, :p], whole[p:, p:]
+
+    def variances(self, root: Array) -> Array:
+        """The variance of each row's η when c has covariance root·root′."""
+        spread = self.matrix @ root
+        return np.einsum("ij,ij->i", spread, spread)
+
+    @cached_property
+    def _single(self) -> Array:
+        return np.where(np.abs(self.matrix) < 1e-18, 0, self.matrix).astype(np.float32)
+
+    def sweep(self, steps: Array, excess_of: ExcessOf) -> tuple[Array, Array]:
+        """The summed excess (K,) and its gradient (q, K) at steps (q, K), in the precision of the steps."""
+        matrix = self._single if steps.dtype == np.float32 else self.matrix
+        total, gradient = np.empty(steps.shape[1]), np.empty(steps.shape)
+        width = max(2 * TILE // len(matrix), 16)
+        for start in range(0, steps.shape[1], width):
+            some = slice(start, start + width)
+            scale, value, slope = excess_of(slice(None), matrix @ steps[:, some])
+            scale = scale.astype(steps.dtype)
+            total[some] = scale[:, 0] @ value
+            gradient[:, some] = matrix.T @ (scale * slope).astype(steps.dtype, copy=False)
+        return total, gradient
+
+
+@dataclass(frozen=True)
+class TiledDesign:
+    """A sparse Φ whose rows fall into cells, each touching a few columns.
+
+    Rows are grouped by cell into tiles of equal height, padded with zero rows, so that every product is a
+    batch of small dense ones whatever the number of columns.
+
+    Attributes
+    ----------
+    tiles : (tiles, height, width)
+        The covariates and the non-zero entries of Φ.
+    columns : (tiles, width)
+        The columns of the design that each tile touches.
+    slots : (n,)
+        Where each row lies among the padded rows.
+    """
+
+    tiles: Array
+    columns: Array
+    slots: Array
+    covariates: int
+    size: int
+
+    @staticmethod
+    def layout(cell: Array, cells: int) -> tuple[Array, Array, int]:
+        """The slot of each row, the cell of each tile, and the tiles' height."""
+        counts = np.bincount(cell, minlength=cells)
+        typical = len(cell) / np.count_nonzero(counts)
+        height = int(2 ** np.clip(np.round(np.log2(typical / 2.5)), 3, 7))
+        needed = -(-counts // height)
+        order = np.argsort(cell.astype(np.min_scalar_type(cells)), kind="stable")
+        padding = np.cumsum(needed * height - counts) - (needed * height - counts)
+        slots = np.empty(len(cell), np.intp)
+        slots[order] = np.arange(len(cell)) + np.repeat(padding, counts)
+        return slots, np.repeat(np.arange(cells), needed), height
+
+    @staticmethod
+    def of(
+        covariates: Array,
+        cell: Array,
+        touched: Array,
+        places: Array,
+        entries: Callable[[Array, Array], None],
+    ) -> "TiledDesign":
+        """Group rows by `cell`, whose columns of Φ are ``touched[cell]``.
+
+        ``entries(places, out)`` writes the entries of Φ, given the rows' `places` in padded order.
+        """
+        slots, owner, height = TiledDesign.layout(cell, len(touched))
+        p = covariates.shape[1]
+        origin = np.full(len(owner) * height, -1)
+        origin[slots] = np.arange(len(slots))
+        rows = np.empty((len(origin), p + touched.shape[1]))
+        rows[:, :p] = covariates.take(origin, axis=0)
+        for start in range(0, len(origin), TILE // 16):
+            some = slice(start, start + TILE // 16)
+            entries(places.take(origin[some], axis=0), rows[some, p:])
+        rows[origin < 0] = 0
+        columns = np.hstack([np.broadcast_to(np.arange(p), (len(owner), p)), p + touched[owner]])
+        return TiledDesign(
+            rows.reshape(len(owner), height, -1), columns, slots, p, p + int(touched.max()) + 1
+        )
+
+    def arrange(self, values: Array) -> Array:
+        padded = np.zeros(self.tiles.shape[0] * self.tiles.shape[1], values.dtype)
+        padded[self.slots] = values
+        return padded
+
+    def restore(self, values: Array) -> Array:
+        return values[self.slots]
+
+    def times(self, coefficients: Array) -> Array:
+        local = coefficients.reshape(len(coefficients), -1)[self.columns]
+        return (self.tiles @ local).reshape(-1, *coefficients.shape[1:])
+
+    def collect(self, values: Array) -> Array:
+        local = values.reshape(len(self.tiles), 1, -1) @ self.tiles
+        return np.bincount(self.columns.ravel(), local.ravel(), self.size)
+
+    @cached_property
+    def _scatter(self) -> Any:
+        """Adds up entries by tile and column into the design's columns."""
+        count = self.columns.size
+        entries = (np.ones(count, np.float32), self.columns.ravel(), np.arange(count + 1))
+        return sparse.csc_array(entries, shape=(self.size, count))
+
+    @cached_property
+    def _cells(self) -> Array:
+        """The first tile of each cell."""
+        return np.flatnonzero(np.diff(self.columns[:, -1], prepend=-1))
+
+    def gram(self, weights: Array) -> tuple[Array, Array, Any]:
+        p, (count, height, width) = self.covariates, self.tiles.shape
+        weights = weights.reshape(count, height, 1)
+        fixed, local = np.zeros((p, p)), np.empty((count, width - p, width))
+        batch = max(TILE // (height * width), 1)
+        for start in range(0, count, batch):
+            some = slice(start, start + batch)
+            weighted = self.tiles[some] * weights[some]
+            np.matmul(weighted[:, :, p:].swapaxes(1, 2), self.tiles[some], out=local[some])
+            fixed += weighted.reshape(-1, width)[:, :p].T @ self.tiles[some].reshape(-1, width)[:, :p]
+        local, columns = np.add.reduceat(local, self._cells), self.columns[self._cells]
+        at = np.broadcast_arrays(columns[:, p:, None] - p, columns[:, None, :])
+        lower = sparse.csr_array((local.ravel(), (at[0].ravel(), at[1].ravel())), (self.size - p, self.size))
+        return fixed, lower[:, :p].toarray(), lower[:, p:]
+
+    def variances(self, root: Array) -> Array:
+        result = np.empty(self.tiles.shape[:2])
+        for start, stop in zip(self._cells, [*self._cells[1:], len(self.tiles)], strict=True):
+            rows, local = self.tiles[start:stop], root[self.columns[start]]
+            result[start:stop] = np.einsum("tij,tij->ti", rows @ (local @ local.T), rows)
+        return np.maximum(result.ravel(), 0)
+
+    def sweep(self, steps: Array, excess_of: ExcessOf) -> tuple[Array, Array]:
+        (count, height, width), draws = self.tiles.shape, steps.shape[1]
+        tiles = self.tiles.astype(steps.dtype, copy=False)
+        total, gradient = np.zeros(draws), np.empty(steps.shape)
+        for some in np.array_split(np.arange(draws), -(-draws // 128)):
+            part = np.ascontiguousarray(steps[:, some])
+            local = np.empty((count, width, len(some)), steps.dtype)
+            sums = np.empty((count, 1, len(some)), steps.dtype)
+            batch = max(2 * TILE // (height * len(some)), 1)
+            for start in range(0, count, batch):
+                here = slice(start, start + batch)
+                moved = tiles[here] @ part[self.columns[here]]
+                rows = slice(start * height, (start + batch) * height)
+                scale, value, slope = excess_of(rows, moved.reshape(-1, len(some)))
+                scale = scale.astype(steps.dtype).reshape(-1, 1, height)
+                np.matmul(scale, value.reshape(moved.shape), out=sums[here])
+                np.matmul(tiles[here].swapaxes(1, 2) * scale, slope.reshape(moved.shape), out=local[here])
+            total[some] = sums.sum(axis=(0, 1), dtype=float)
+            gradient[:, some] = self._scatter @ local.reshape(-1, len(some))
+        return total, gradient
+
+
+Design = DenseDesign | TiledDesign

@@ -1,0 +1,1 @@
+"""The fitted surface, and all that is drawn from it: maps, totals, residuals and scores."""

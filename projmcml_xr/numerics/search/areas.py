@@ -1,0 +1,205 @@
+"""Choosing the frame for a lattice: how many Moran eigenvectors to keep."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ...errors import DataError
+from ..frames.bases import LookupBasis
+from ..frames.frame import AreaFrame
+from ..frames.moran import moran_basis
+from ..likelihood.expansion import Expansion
+from ..likelihood.model import VARIANCE
+from ..rows import Array
+from . import ranks
+from .problem import Problem, check_rank
+from .settle import State, settle
+
+# The basis, areas by rank, is held in memory.
+ENTRY_LIMIT = 500_000_000
+# A larger rank is preferred unless it loses this much log-likelihood: a field cut short biases τ.
+LENIENCY = 2.0
+
+
+@dataclass(frozen=True)
+class AreaSearch:
+    """Builds Moran frames and settles on them.
+
+    Attributes
+    ----------
+    totals : (areas, p)
+        The whitened covariates, summed over each area's rows.
+    counts : (areas,)
+        The numbers of those rows.
+    """
+
+    problem: Problem
+    adjacency: Any
+    totals: Array
+    counts: Array
+    _found: list[Array] = field(default_factory=list, init=False, repr=False)
+
+    def run(self, rule: ranks.Rule) -> State:
+        """A settled state on a frame that follows the rule."""
+        if rule == "auto":
+            return self._automatic()
+        if rule == "aic":
+            rule = self._by_aic()
+        elif isinstance(rule, float):
+            rule = self._by_share(rule)
+        rank = self.areas if rule == "full" else min(int(rule), self.areas)
+        return self.settled_on(self.frame(rank), None)
+
+    @property
+    def areas(self) -> int:
+        return len(self.counts)
+
+    @property
+    def cap(self) -> int:
+        """The most that a rule may choose, which the eigensolver's cost sets."""
+        by_cost = self.problem.control.max_rank or int(np.clip(4e6 / self.areas, 50, 800))
+        return min(by_cost, self.problem.affordable_rank(self.problem.rows < 8 * self.areas), self.areas)
+
+    def frame(self, rank: int) -> AreaFrame:
+        values, vectors = self._eigenpairs(rank)
+        laplacian = sparse.diags_array(self.adjacency.sum(axis=1).astype(float)) - self.adjacency
+        roughness = laplacian @ vectors
+        precision, axes = np.linalg.eigh(vectors.T @ roughness)
+        # A function that is constant on each piece of the graph has no prior; it is constrained to zero.
+        proper = precision > 1e-9 * max(precision.max(initial=0), 1)
+        if not proper.any():
+            raise DataError(
+                "The graph leaves no spatial pattern to fit. Check the neighbours, or use fewer covariates."
+            )
+        root = axes[:, proper] / np.sqrt(precision[proper])
+        root = np.linalg.cholesky(root @ root.T) if proper.all() else _tidy(root)
+        basis = LookupBasis(np.ascontiguousarray(vectors), None, self.problem.rows >= 8 * self.areas)
+        explained = (
+            min(float(np.maximum(values, 0).sum()) / self._positive_total, 1.0) if values[-1] > 0 else 1.0
+        )
+        return AreaFrame(basis, root, self._confounding(laplacian, vectors, roughness), explained)
+
+    def settled_on(self, frame: AreaFrame, previous: State | None) -> State:
+        model = self.problem.model(frame, self.problem.bounds(1.0, 1.0))
+        point = self.problem.first_point(0.0)
+        centre = np.concatenate([point.coefficients, np.zeros(frame.size)])
+        if previous is not None:  # the frames are nested, so the smaller one's mode is a point of the larger
+            centre[: len(previous.expansion.centre)] = previous.expansion.centre
+            point = previous.point.with_log(
+                VARIANCE, max(previous.point.logs[VARIANCE], point.logs[VARIANCE] - 3)
+            )
+        return settle(State(Expansion(model, centre), self.problem.imposing(point, self.problem.fixed)))
+
+    def omitted_importance(self, state: State) -> float:
+        """The importance of the last component kept, or zero if no smooth pattern lies beyond it."""
+        frame = state.model.prior.frame
+        assert isinstance(frame, AreaFrame)
+        if frame.explained == 1:
+            return 0.0
+        weight = state.mean_weight * self.problem.rows / self.areas
+        return float(np.exp(state.point.logs[VARIANCE]) * weight * np.sum(frame.root[-1] ** 2))
+
+    def _automatic(self) -> State:
+        """Double the rank, among positive eigenvalues, until the likelihood objects."""
+        rank, best, state = 50, -np.inf, None
+        while True:
+            values = self._eigenpairs(min(rank, self.cap))[0]
+            positive = max(int(np.sum(values > 1e-9)), 1)
+            frame = self.frame(positive)
+            trial = self.settled_on(
+                frame if positive == len(values) else replace(frame, explained=1.0), state
+            )
+            if state is not None and trial.loglik < best - LENIENCY:
+                return state
+            state, best = trial, max(best, trial.loglik)
+            if positive < rank or rank >= self.cap or self.omitted_importance(state) < 0.01:
+                return state
+            rank *= 2
+
+    def _by_share(self, share: float) -> int:
+        size = 50
+        while True:
+            values = self._eigenpairs(min(size, self.cap))[0]
+            positive = values[values > 1e-9]
+            rank = ranks.by_share(positive, self._positive_total, share)
+            if rank <= len(positive) or size >= self.cap:
+                return max(min(rank, len(positive)), 1)
+            size *= 4
+
+    def _by_aic(self) -> int:
+        size, cap = 100, max(min(self.cap, self.problem.rows // 3), 1)
+        while True:
+            model = self.problem.model(self.frame(min(size, cap)), self.problem.bounds(1.0, 1.0))
+            rank, turned = ranks.by_aic(model, self.problem.first_point(0.0))
+            if turned or size >= cap:
+                return rank
+            size *= 2
+
+    @property
+    def _constraints(self) -> Array:
+        return self.totals if self.problem.restricted else np.ones((self.areas, 1))
+
+    def _eigenpairs(self, rank: int) -> tuple[Array, Array]:
+        check_rank(rank)
+        if rank * self.areas > ENTRY_LIMIT:
+            raise DataError(
+                f"Rank {rank:,} on {self.areas:,} areas would need about "
+                f"{24 * rank * self.areas / 1e9:,.0f} GB of memory. Keep rank times areas below "
+                f"{ENTRY_LIMIT:,}, or model the cells' centres with Matern."
+            )
+        if not self._found or self._found[2] < rank:
+            runner = self.problem.runner
+            runner.report("projecting")
+            asked = (
+                max(rank, self.cap) if self.areas <= 1200 else rank
+            )  # a dense solver finds them all at once
+            found = runner.remember(
+                ("moran", asked), lambda: moran_basis(self.adjacency, self._constraints, asked)
+            )
+            self._found[:] = *found, np.array(asked)
+        return self._found[0][:rank], self._found[1][:, :rank]
+
+    def _confounding(self, laplacian: Any, vectors: Array, roughness: Array) -> Array:
+        """E[b | a] for a field Xb + Ma under the intrinsic prior, with its sum held at zero."""
+        if not self.problem.restricted:
+            return np.zeros((self.totals.shape[1], vectors.shape[1]))
+        means = self.totals / np.maximum(self.counts, 1)[:, None]
+        means[self.counts == 0] = self.totals.sum(axis=0) / self.counts.sum()
+        total = means.sum(axis=0)
+        precision = means.T @ (laplacian @ means) + np.outer(total, total)
+        return -np.linalg.pinv(precision, 1e-13) @ (
+            means.T @ roughness + np.outer(total, vectors.sum(axis=0))
+        )
+
+    @property
+    def _positive_total(self) -> float:
+        """The sum of the operator's positive eigenvalues: exact if all have been found, else to about 1%."""
+        values = self._found[0]
+        return float(np.maximum(values, 0).sum()) if values[-1] <= 0 else self._total_by_quadrature
+
+    @cached_property
+    def _total_by_quadrature(self) -> float:
+        """Stochastic Lanczos quadrature."""
+        span = linalg.orth(self._constraints) if self._constraints.size else np.zeros((self.areas, 0))
+        probes = int(np.clip(3e4 / self.areas, 1, 400))
+        current = np.random.default_rng(0).choice([-1.0, 1.0], (self.areas, probes)) / np.sqrt(self.areas)
+        previous, below, steps = np.zeros_like(current), np.zeros(probes), min(30, self.areas)
+        tridiagonal = np.zeros((probes, steps + 1, steps + 1))
+        for step in range(steps):
+            following = self.adjacency @ (current - span @ (span.T @ current))
+            following -= span @ (span.T @ following) + below * previous
+            tridiagonal[:, step, step] = along = np.sum(following * current, axis=0)
+            following -= along * current
+            tridiagonal[:, step + 1, step] = below = np.linalg.norm(following, axis=0)
+            previous, current = current, following / np.maximum(below, 1e-8)
+        values, vectors = np.linalg.eigh(tridiagonal[:, :-1, :-1])
+        return max(self.areas * float(np.sum(vectors[:, 0] ** 2 * np.maximum(values, 0))) / probes, 1e-300)
+
+
+def _tidy(root: Array) -> Array:
+    """Another root of root·root′, free of the eigensolver's choice of signs and rotations."""
+    rotation, triangle = np.linalg.qr(root.T @ np.random.default_rng(0).random(root.shape))
+    return root @ (rotation * np.sign(triangle.diagonal()))

@@ -1,0 +1,1 @@
+"""Fields and responses from stated parameters, sharing nothing with the projections."""

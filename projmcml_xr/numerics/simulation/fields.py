@@ -1,0 +1,124 @@
+"""Draws of true fields on the unit square, which owe nothing to the projections that fit them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import fft, interpolate, linalg, ndimage, sparse, special
+
+from ..frames.frame import cholesky
+from ..frames.moran import moran_basis
+from ..kernels import MaternKernel
+from ..rows import Array
+
+# A cubic spline carries a Gaussian kernel whose length is at least this many cells of its grid.
+RESOLVED = 1.5
+# Kernels up to this length die out, to 1e-8, across the margin of a torus.
+SHORT, MARGIN = 0.05, 0.32
+# Cells beyond each side of the square, which take a spline's end effects.
+PADDING = 4
+# A share of the variance that is not worth putting back.
+NEGLIGIBLE = 1e-6
+
+
+def exact_field(sites: Array, nu: float, phi: float, rng: np.random.Generator) -> Array:
+    """A Matérn field of unit variance at (n, 2) sites, by Cholesky factorisation."""
+    return cholesky(MaternKernel(nu).between(sites, sites, np.log(phi))) @ rng.standard_normal(len(sites))
+
+
+def moran_field(adjacency: Any, constraints: Array, rank: int, rng: np.random.Generator) -> Array:
+    """Mδ with δ ~ N(0, (M′QM)⁻¹), for M the leading Moran eigenvectors off the constraints."""
+    vectors = moran_basis(adjacency, constraints, rank)[1]
+    laplacian = sparse.diags_array(adjacency.sum(axis=1).astype(float)) - adjacency
+    precision, axes = np.linalg.eigh(vectors.T @ (laplacian @ vectors))
+    proper = precision > 1e-9  # a constant has no prior, and is held at zero
+    # The symmetric root does not depend on the eigensolver's signs.
+    root = (axes[:, proper] / np.sqrt(precision[proper])) @ axes[:, proper].T
+    return vectors @ (root @ rng.standard_normal(len(root)))
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The Matérn correlation as Σ weight·exp(−d²/2·length²).
+
+    It is E[exp(−d²/2Sφ²)] with S ~ Gamma(ν, rate ν), and the trapezoid rule in log S is good to 1e-7.
+    """
+
+    lengths: Array
+    weights: Array
+
+    @staticmethod
+    def of(nu: float, phi: float) -> "Mixture":
+        if nu > 1e6:
+            return Mixture(np.array([phi]), np.ones(1))
+        step = 0.5 / np.sqrt(max(nu, 1))
+        low, high = max(special.gammaincinv(nu, 1e-12), 1e-40), special.gammainccinv(nu, 1e-12)
+        logs = np.arange(np.log(low), np.log(high) + step, step)
+        weights = step * np.exp(nu * logs - np.exp(logs) - special.gammaln(nu))
+        return Mixture(phi * np.sqrt(np.exp(logs) / nu), weights)
+
+    def between(self, shortest: float, longest: float) -> "Mixture":
+        """The terms with lengths in this range."""
+        kept = (self.lengths >= shortest) & (self.lengths < longest)
+        return Mixture(self.lengths[kept], self.weights[kept])
+
+    def terms(self, distance: Array) -> Array:
+        """Each kernel at each distance, (terms, distances)."""
+        return np.exp(-np.minimum((distance / self.lengths[:, None]) ** 2 / 2, 60))
+
+    def unresolved(self, cells: int) -> float:
+        """The share of the variance that lies below a grid of this many cells a side."""
+        return max(1 - float(self.between(RESOLVED / cells, np.inf).weights.sum()), 0.0)
+
+
+@dataclass(frozen=True)
+class GriddedField:
+    """A Matérn field of unit variance: a cubic spline through a draw on a grid, plus independent noise.
+
+    The noise has the variance `unresolved`, of all that is too fine for the grid. The variance is then right
+    everywhere, and so is the correlation of sites more than five cells apart; that of closer ones is too
+    low by at most `unresolved`.
+    """
+
+    knots: Array
+    coefficients: Array
+    unresolved: float
+
+    @staticmethod
+    def draw(mixture: Mixture, cells: int, rng: np.random.Generator) -> "GriddedField":
+        axis = np.arange(-PADDING, cells + PADDING + 1) / cells
+        values = _short_scales(mixture.between(RESOLVED / cells, SHORT), len(axis), cells, rng)
+        # Long kernels would need a vast torus, but each is a product of two that have low rank.
+        long = mixture.between(SHORT, np.inf)
+        for weight, column in zip(long.weights, long.terms(axis - axis[0]), strict=True):
+            factor, order, rank, _ = linalg.lapack.dpstrf(linalg.toeplitz(column).T, tol=1e-10, lower=1)
+            root = np.tril(factor[:, :rank])[np.argsort(order)]
+            values += root @ rng.normal(0, np.sqrt(weight), (rank, rank)) @ root.T
+        along = interpolate.make_interp_spline(axis, values)
+        across = interpolate.make_interp_spline(axis, along.c.T)
+        return GriddedField(along.t, np.ascontiguousarray(across.c.T), mixture.unresolved(cells))
+
+    def at(self, y: Array, x: Array, rng: np.random.Generator) -> Array:
+        """The field at points, both (n,), or on a raster, (ny, 1) and (nx,)."""
+        if y.ndim == 1:
+            # Inside the padding the knots are even, so each coefficient belongs to one node.
+            places = np.array([y, x]) * (len(self.coefficients) - 1 - 2 * PADDING) + PADDING
+            values = ndimage.map_coordinates(self.coefficients, places, prefilter=False)
+        else:
+            down, across = (interpolate.BSpline.design_matrix(each.ravel(), self.knots, 3) for each in (y, x))
+            if len(y) > len(x):
+                values = down @ (across @ self.coefficients.T).T
+            else:
+                values = (across @ (down @ self.coefficients).T).T
+        if self.unresolved < NEGLIGIBLE:
+            return values
+        return values + rng.normal(0, np.sqrt(self.unresolved), values.shape)
+
+
+def _short_scales(mixture: Mixture, nodes: int, cells: int, rng: np.random.Generator) -> Array:
+    """Circulant embedding. The spectrum is a sum of products of one-dimensional ones, none negative."""
+    size = fft.next_fast_len(nodes + int(MARGIN * cells), real=True)
+    steps = np.arange(size)
+    spectra = np.maximum(fft.fft(mixture.terms(np.minimum(steps, size - steps) / cells)).real, 0)
+    amplitude = np.sqrt((spectra.T * mixture.weights) @ spectra[:, : size // 2 + 1])
+    return fft.irfft2(amplitude * fft.rfft2(rng.standard_normal((size, size))), (size, size))[:nodes, :nodes]

@@ -1,0 +1,1 @@
+"""Standard errors, intervals, profiles and the bootstrap."""

@@ -1,0 +1,97 @@
+"""Intervals that allow for how little a single field says of its own variance and range.
+
+Wald intervals cover too rarely for two reasons. Maximum likelihood underestimates the variance when smooth
+covariates take a share of the field, and a smooth covariate's standard error rests on the few large
+components of the field. So intervals are taken one Newton step towards the restricted (REML) estimate, with
+Satterthwaite's degrees of freedom. All of it comes from the expansion, with no pass over the data.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..likelihood.expansion import restriction_term
+from ..likelihood.model import NUGGET, RANGE, VARIANCE
+from ..rows import Array
+from ..search.settle import State
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """For each parameter, coefficients first: a shift of the centre, a factor on the standard error, and
+    degrees of freedom. `skewed` marks the field's variance, whose estimate varies like a χ²."""
+
+    shift: Array
+    inflation: Array
+    freedom: Array
+    skewed: Array
+
+    @staticmethod
+    def none(size: int) -> "Calibration":
+        """Plain Wald intervals."""
+        return Calibration(np.zeros(size), np.ones(size), np.full(size, np.inf), np.zeros(size, bool))
+
+    @staticmethod
+    def of(state: State, whitening: Array, covariance: Array) -> "Calibration":
+        """Calibrate, given the `covariance` of the state's free logs."""
+        model, point, p = state.model, state.point, len(whitening)
+        result, loads = Calibration.none(p + 4), whitening @ model.directions
+        if not len(model.free) or not np.isfinite(covariance).all():
+            return result
+
+        def summary(x: Array) -> Array:
+            information = state.expansion.at(point.with_log(model.free, x).logs).information
+            spread = np.linalg.solve(model.directions.T @ information @ model.directions, loads.T)
+            variances = np.sum(loads.T * spread, axis=0) + 1e-300
+            return np.append(restriction_term(information, model.directions), np.log(np.abs(variances)))
+
+        slopes = state.stencil.gradient(summary, point.logs[model.free])
+        shift = covariance @ slopes[:, 0] * (not model.reml)
+        shift /= max(
+            1.0, np.max(np.abs(shift) / np.sqrt(covariance.diagonal())) / 1.5
+        )  # keep the estimate inside
+        result.inflation[:p] = np.exp(np.clip(shift @ slopes[:, 1:] / 2, 0, 1))
+        result.freedom[:p] = 2 / np.maximum(
+            np.sum(slopes[:, 1:] * (covariance @ slopes[:, 1:]), axis=0), 1e-12
+        )
+        result.shift[p + model.free] = shift
+        variances = np.maximum(covariance.diagonal(), _least_variances(state))
+        result.inflation[p + model.free] = np.sqrt(variances / covariance.diagonal())
+        result.freedom[p + model.free] = 2 / variances
+        result.freedom[p + NUGGET :] = np.inf  # these rest on the rows, not on a few components
+        result.skewed[p + VARIANCE] = True
+        result.freedom[:] = np.maximum(result.freedom, 3)
+        return result
+
+    def limits(self, estimate: Array, error: Array, level: float = 0.95) -> tuple[Array, Array]:
+        """Lower and upper limits, on the scale of `estimate`: logarithms for the positive parameters."""
+        tail, freedom = (1 - level) / 2, np.minimum(self.freedom, 1e9)
+        half = special.stdtrit(freedom, 1 - tail)
+        down, up = (
+            np.log(freedom / special.chdtri(freedom, q)) * np.sqrt(freedom / 2) for q in (tail, 1 - tail)
+        )
+        centre, scale = estimate + self.shift, error * self.inflation
+        return centre + scale * np.where(self.skewed, down, -half), centre + scale * np.where(
+            self.skewed, up, half
+        )
+
+    def p_values(self, estimate: Array, error: Array) -> Array:
+        """Two-sided tests against zero, which agree with the coefficients' intervals."""
+        return 2 * special.stdtr(np.minimum(self.freedom, 1e9), -np.abs(estimate / (error * self.inflation)))
+
+
+def _least_variances(state: State) -> Array:
+    """The variances of the free logs if δ were seen without error.
+
+    When the leading eigenvectors swap places as the range moves, the likelihood has narrow bumps, whose
+    curvature claims more than the field itself could tell.
+    """
+    prior, free, least = state.model.prior, state.model.free, np.zeros(4)
+    if prior.truncated and RANGE in free:
+        spectra = (prior.covariance(state.point.logs[RANGE] + step).diagonal() for step in (0.01, -0.01))
+        slopes = np.log(np.divide(*spectra))[: prior.frame.rank] / 0.02
+        design = np.column_stack([np.ones(len(slopes)), slopes])[:, int(VARIANCE not in free) :]
+        information = design.T @ design / 2 + np.eye(design.shape[1]) / 16
+        least[free[free <= RANGE]] = np.linalg.inv(information).diagonal()
+    return least[free]
