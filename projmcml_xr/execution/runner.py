@@ -16,7 +16,7 @@ from . import progress
 from .blocks import Blocks
 from .checkpoints import Checkpoints
 from .scheduler import active_client, compute, share, task
-from .threads import blas_threads, inside_task, one_blas_pool
+from .threads import inside_task, one_blas_pool, one_blas_thread
 
 R = TypeVar("R")
 
@@ -86,7 +86,7 @@ class DaskRunner(Runner):
     def expect(self, size: int) -> None:
         self._threads.close()
         if not inside_task():
-            self._threads.enter_context(blas_threads(1) if size < THREADED_ORDER else one_blas_pool())
+            self._threads.enter_context(one_blas_thread() if size < THREADED_ORDER else one_blas_pool())
 
 
 def workers() -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import dask
 from dask.delayed import Delayed
 
-from .threads import blas_threads, inside_task, limit_worker, process
+from .threads import inside_task, limit_worker, one_blas_thread, process
 
 # distributed warns of a graph above 10 MB, so larger values travel in pieces.
 PIECE_BYTES = 4_000_000
@@ -53,7 +53,7 @@ def compute(tasks: Sequence[Delayed]) -> list[Any]:
     """Run tasks side by side, each with one BLAS thread so that cores are not oversubscribed."""
     if inside_task():
         return list(dask.compute(*tasks, scheduler="synchronous"))
-    with blas_threads(1):
+    with one_blas_thread():
         return list(dask.compute(*tasks))
 
 

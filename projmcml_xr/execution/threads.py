@@ -38,19 +38,21 @@ inside_task = _TaskMarker()
 
 
 @contextlib.contextmanager
-def blas_threads(count: int) -> Iterator[None]:
-    """Limit BLAS for a while. The limit is process-wide, so tasks leave it to whoever launched them."""
+def one_blas_thread() -> Iterator[None]:
+    """One BLAS thread for a while. The limit is process-wide, so tasks leave it to their launcher."""
     if inside_task():
         yield
         return
-    with _controller().limit(limits=count, user_api="blas"):
+    with _controller().limit(limits=1, user_api="blas"):
         yield
 
 
 @contextlib.contextmanager
 def one_blas_pool() -> Iterator[None]:
-    """Leave threads to NumPy's BLAS alone. SciPy's wheels bring a second, and the two pools' idle threads
-    spin on each other's cores."""
+    """Let only NumPy's BLAS use threads.
+
+    SciPy's wheels bring a second BLAS, and the two pools' idle threads would spin on each other's cores.
+    """
     extra = [each["filepath"] for each in _controller().info() if "scipy.libs" in each["filepath"]]
     with _controller().select(filepath=extra).limit(limits=1):
         yield

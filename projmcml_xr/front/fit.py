@@ -3,7 +3,7 @@
 import contextlib
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,9 @@ from ..errors import DataError
 from ..execution.runner import DaskRunner
 from ..execution.stores import CHECKPOINT_MARK, Place, Target
 from ..labelled.files import storage
-from ..labelled.files.writing import read_tree, sources, write
+from ..labelled.files.manifest import read_tree
+from ..labelled.files.opening import sources
+from ..labelled.files.writing import write
 from ..labelled.rows.training import Training, reread_training
 from ..labelled.space.locate import Points
 from ..numerics.prediction.surface import Surface
@@ -53,7 +55,7 @@ class Fit:
     draws: xr.Dataset
     _specification: Specification
     _surface: Surface
-    _data: xr.Dataset | None = field(default=None)
+    _data: xr.Dataset | None = None
 
     @cached_property
     def fitted(self) -> xr.Dataset:

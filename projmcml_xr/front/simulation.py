@@ -14,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from ..errors import DataError
 from ..execution.scheduler import share
+from ..labelled.arguments import checked_count, checked_seed
 from ..labelled.space import grids
 from ..labelled.tables import tiling
 from ..numerics.families import Family, find_family
@@ -21,9 +22,7 @@ from ..numerics.rows import Array
 from ..numerics.simulation import fields
 from ..numerics.simulation.fields import GriddedField, Mixture
 from ..numerics.simulation.synthetic import FIELD, Layout, Truth
-from ..version import __version__
-from .description.options import checked_count, checked_seed
-from .description.variables import described
+from .description.variables import CONVENTIONS, described, origin
 
 EXACT_SITES = 3000
 EAGER_CELLS = 2**22
@@ -123,9 +122,9 @@ def simulate(
     stated |= {"beta": coefficients.tolist()} if len(coefficients) else {}
     stated |= {"dispersion": found.dispersion} if found.dispersed else {}
     stated |= {"trials": trials} if found.support == "successes" else {}
-    stated |= {"seed": seed if seed < 2**63 else str(seed), "projmcml_version": __version__}
+    stated |= origin(seed)
     ds = _dataset(Truth(layout, field, scale, found, intercept, coefficients, nugget, trials), chunks)
-    return described(ds, {"Conventions": "CF-1.10", "family": found.name, "link": found.link, **stated})
+    return described(ds, {"Conventions": CONVENTIONS, "family": found.name, "link": found.link, **stated})
 
 
 def _matern_field(layout: Layout, nu: float, phi: float) -> GriddedField | Array:
@@ -198,7 +197,7 @@ def _layers(truth: Truth) -> list[Array]:
 def _lazy_layers(truth: Truth) -> list[Any]:
     """One task makes every variable of a tile."""
     shape, sizes = truth.layout.shape, truth.layout.tile_shape
-    chunks = [tiling.extent(tuple(cuts)) for cuts in map(tiling.cuts, shape, sizes)]
+    chunks = tiling.chunks(shape, sizes)
     places, shared, token = list(np.ndindex(*map(len, chunks))), share(truth), uuid.uuid4().hex
     source = f"simulate-{token}"
     tiles = zip(places, tiling.tiles(shape, sizes), strict=True)

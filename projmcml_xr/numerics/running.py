@@ -11,6 +11,15 @@ from .rows import Array
 
 R = TypeVar("R")
 
+# The first step of each path for `generator`. A fit's own paths start with its round, far below these, so
+# work that is given the same seed shares no random numbers.
+BOOTSTRAP_STREAM = 1_000_000
+SYNTHETIC_STREAM = 2_000_000
+RESIMULATION_STREAM = 3_000_000
+RESIDUAL_STREAM = 4_000_000
+AGGREGATION_STREAM = 5_000_000
+FOLD_STREAM = 6_000_000
+
 
 class Source(Protocol):
     """Blocks of data that can run a pass."""

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import DataError
+from ...labelled.arguments import checked_level
 from ...labelled.rows.recipe import Recipe
 from ...labelled.space.labels import factorize
 from ...labelled.tables.faults import checked_sum
@@ -17,15 +18,13 @@ from ...labelled.tables.values import mixed
 from ...numerics.keys import Lowest, site_keys
 from ...numerics.prediction.totals import JointDraws
 from ...numerics.rows import Array
-from ...numerics.running import generator
-from ..description.options import checked_level
+from ...numerics.running import AGGREGATION_STREAM, generator
 from ..description.variables import described
 from .prediction import prediction_table, response_units
 
 if TYPE_CHECKING:
     from ..fit import Fit
 
-_STREAM = 5_000_000
 # Under this name a DataArray of regions joins the new data.
 _REGIONS = "regions given as by"
 OUTPUTS = ("estimate", "std_error", "lower", "upper", "n_cells", "n_missing")
@@ -81,16 +80,17 @@ def aggregate(fit: "Fit", new: xr.Dataset, by: Any, statistic: Any, level: Any) 
         raise DataError("There is nothing to aggregate: the new data has no cell with a region.")
     affordable = min(CELL_DRAWS / table.size, REGION_DRAWS / len(outline.labels))
     count = 2 * int(np.clip(affordable, FEWEST_DRAWS, MOST_DRAWS) / 2)
-    rng = generator(specification.seed, _STREAM)
+    rng = generator(specification.seed, AGGREGATION_STREAM)
     draws = JointDraws.of(fit._surface.prepared(), extent, outline.sample.sites, count, rng)
     sums = checked_sum(table.blocks, _sums, recipe, column, outline.labels, draws, weighted)
     ds = _summary(sums.values, dim, statistic, level)
     ds = (
         ds.squeeze(dim) if by is None else ds.assign_coords({dim: _coordinate(outline.labels, table, column)})
     )
-    subject = recipe.response_attrs.get("long_name", recipe.response_name)
     kind = "probability" if recipe.support == "successes" and not weighted else "mean"
-    ds.estimate.attrs["long_name"] = f"{statistic} over cells of the predicted {kind} of {subject}"
+    ds.estimate.attrs["long_name"] = (
+        f"{statistic} over cells of the predicted {kind} of {recipe.response_long_name}"
+    )
     for name in OUTPUTS:
         ds[name].attrs["units"] = "1" if name.startswith("n_") else response_units(specification)
     return described(

@@ -10,10 +10,10 @@ from ...execution import progress
 from ...execution.checkpoints import Checkpoints
 from ...execution.replicates import run_replicates
 from ...execution.stores import Target
+from ...labelled.arguments import checked_count, checked_level, checked_seed
 from ...numerics.uncertainty.bootstrap import Replicates, replicate
 from ...numerics.uncertainty.inference import values
 from ..description import findings
-from ..description.options import checked_count, checked_level, checked_seed
 from ..description.specification import Finding, store_identity
 from ..description.variables import described
 

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import special
 
 from ...errors import DataError
+from ...labelled.arguments import checked_level
 from ...labelled.rows.recipe import Recipe
 from ...labelled.space.locate import Points
 from ...labelled.tables.masking import mask_missing
@@ -14,7 +15,6 @@ from ...labelled.tables.table import Cells, Table
 from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array
 from ..description import findings
-from ..description.options import checked_level
 from ..description.specification import Finding, Specification
 from ..description.variables import LONG_NAMES, described
 
@@ -75,7 +75,6 @@ def response_units(specification: Specification) -> str:
 
 def _with_units(ds: xr.Dataset, specification: Specification) -> xr.Dataset:
     recipe, units = specification.recipe, response_units(specification)
-    subject = recipe.response_attrs.get("long_name", recipe.response_name)
     for name, variable in ds.data_vars.items():
         on_response = str(name).startswith("response")
         variable.attrs["units"] = (
@@ -83,7 +82,9 @@ def _with_units(ds: xr.Dataset, specification: Specification) -> xr.Dataset:
         )
         if on_response:
             kind = "probability" if recipe.support == "successes" else "mean"
-            variable.attrs["long_name"] = f"{LONG_NAMES[str(name)].replace('mean', kind)} of {subject}"
+            variable.attrs["long_name"] = (
+                f"{LONG_NAMES[str(name)].replace('mean', kind)} of {recipe.response_long_name}"
+            )
     return ds
 
 

@@ -7,9 +7,9 @@ import xarray as xr
 
 from ...errors import DataError
 from ...execution import progress
+from ...labelled.arguments import checked_level
 from ...numerics.uncertainty import profile as numerics
 from ..description import findings, results
-from ..description.options import checked_level
 from ..description.specification import Finding
 from ..description.variables import described
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DataError
+from ...labelled.arguments import checked_seed
 from ...labelled.rows.recipe import Recipe
 from ...labelled.space import grids
 from ...labelled.space.locate import Areas
@@ -16,15 +17,13 @@ from ...numerics.prediction.checks import Tally, nearest_neighbours
 from ...numerics.prediction.predictive import normal_scores, response_variance
 from ...numerics.prediction.realisations import Realisations
 from ...numerics.rows import Array, Rows
-from ...numerics.running import generator
-from ..description.options import checked_seed
+from ...numerics.running import RESIDUAL_STREAM, generator
 from .prediction import mapped
 from .resimulation import realise
 
 if TYPE_CHECKING:
     from ..fit import Fit
 
-_STREAM = 4_000_000
 # A check fails below this p-value, so that the three together raise a false alarm 3% of the time at most.
 ALARM = 0.01
 SAMPLED_SITES = 50_000
@@ -73,7 +72,7 @@ def residuals(fit: "Fit", kind: Any, seed: Any) -> xr.DataArray:
     if not isinstance(kind, str) or kind not in KINDS:
         raise DataError(f"kind must be one of {tuple(KINDS)}, not {kind!r}.")
     seed, training = checked_seed(seed, specification.seed), fit._training("residuals")
-    rng = generator(seed, _STREAM)
+    rng = generator(seed, RESIDUAL_STREAM)
     found = _Residuals(realise(fit, training, [rng], conditional=True), draw_salt(rng))
     limit = recipe.locator.count if isinstance(recipe.locator, Areas) else SAMPLED_SITES
     checks = _checks(fit, training.blocks.reduce(_tally, found, training.n_obs, limit))

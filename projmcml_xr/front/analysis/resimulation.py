@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DataError
+from ...labelled.arguments import checked_count, checked_flag, checked_seed
 from ...labelled.rows.recipe import Recipe
 from ...labelled.rows.training import Training
 from ...labelled.tables.table import Cells
@@ -15,14 +16,12 @@ from ...numerics.keys import draw_salt, uniforms
 from ...numerics.prediction.predictive import quantile
 from ...numerics.prediction.realisations import Realisations
 from ...numerics.rows import Array, Rows
-from ...numerics.running import generator
-from ..description.options import checked_count, checked_seed
+from ...numerics.running import RESIMULATION_STREAM, generator
 from .prediction import mapped
 
 if TYPE_CHECKING:
     from ..fit import Fit
 
-_STREAM = 3_000_000
 # Draws times cells in one task.
 BATCH_VALUES = 2**21
 
@@ -31,22 +30,25 @@ def simulate(fit: "Fit", draws: Any, conditional: Any, seed: Any) -> xr.DataArra
     """See `Fit.simulate`. A draw depends on the seed and its index alone."""
     specification, recipe = fit._specification, fit._specification.recipe
     draws, seed = checked_count("draws", draws, 1), checked_seed(seed, specification.seed)
-    if not isinstance(conditional, bool | np.bool_):
-        raise DataError(f"conditional must be True or False, not {conditional!r}.")
+    conditional = checked_flag("conditional", conditional)
     training = fit._training("simulate")
     table, batches = training.table, []
     if "draw" in (*table.dims, *table.coords):
         raise DataError("The name 'draw' is needed for the result. Change it with ds.rename(draw=...).")
     size = max(BATCH_VALUES // int(np.prod(table.block_shape)), 1)
     for start in range(0, draws, size):
-        streams = [generator(seed, _STREAM, index) for index in range(start, min(start + size, draws))]
+        streams = [
+            generator(seed, RESIMULATION_STREAM, index) for index in range(start, min(start + size, draws))
+        ]
         salts = [draw_salt(rng) for rng in streams]
-        links = realise(fit, training, streams, bool(conditional))
+        links = realise(fit, training, streams, conditional)
         batches.append(table.assemble(_simulate_block, recipe, links, salts, count=len(streams)))
     stack = xr.concat(batches, "output", coords="minimal", compat="override", join="override")
     result = stack.rename(output="draw").assign_coords(draw=np.arange(draws))
-    subject = recipe.response_attrs.get("long_name", recipe.response_name)
-    result.attrs = {"long_name": f"simulated {subject}", "units": recipe.response_attrs.get("units", "1")}
+    result.attrs = {
+        "long_name": f"simulated {recipe.response_long_name}",
+        "units": recipe.response_attrs.get("units", "1"),
+    }
     result = mapped(result.to_dataset(name="simulated"), table, {})["simulated"]
     return result.assign_attrs(specification.provenance(seed), conditional=int(conditional))
 

@@ -10,6 +10,7 @@ import xarray as xr
 from ...errors import DataError
 from ...execution import progress
 from ...execution.runner import workers
+from ...labelled.arguments import checked_count, checked_seed
 from ...labelled.rows.recipe import Recipe
 from ...labelled.space.locate import Areas
 from ...labelled.tables.table import Cells
@@ -18,10 +19,9 @@ from ...numerics.prediction.folds import Folds, Refit, Units, refit_without
 from ...numerics.prediction.predictive import log_density
 from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array
-from ...numerics.running import generator
+from ...numerics.running import FOLD_STREAM, generator
 from ...numerics.uncertainty.refits import Fitted
 from ..description import findings
-from ..description.options import checked_count, checked_seed
 from ..description.specification import Finding, Specification
 from ..description.variables import described
 from .prediction import mapped
@@ -29,7 +29,6 @@ from .prediction import mapped
 if TYPE_CHECKING:
     from ..fit import Fit
 
-_STREAM = 6_000_000
 OUTPUTS = ("log_density", "fold", "fold_index", "fold_score", "n_obs", "converged", "score", "std_error")
 
 
@@ -37,7 +36,7 @@ def cross_validate(fit: "Fit", count: Any, block_size: Any, seed: Any, show: boo
     """See `Fit.cross_validate`."""
     specification, recipe = fit._specification, fit._specification.recipe
     count, seed = checked_count("folds", count, 2), checked_seed(seed, specification.seed)
-    rng = generator(seed, _STREAM)
+    rng = generator(seed, FOLD_STREAM)
     units = _units(specification, block_size, draw_salt(rng))
     table = recipe.table(fit._training_data("cross_validate"), response=True)
     if taken := [name for name in OUTPUTS if name in (*table.dims, *table.coords)]:

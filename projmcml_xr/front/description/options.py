@@ -1,7 +1,6 @@
 """The arguments of a fit, checked."""
 
 import dataclasses
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -10,6 +9,7 @@ from typing import Any, get_args
 import numpy as np
 
 from ...errors import DataError
+from ...labelled.arguments import checked_flag
 from ...numerics.control import Control
 from ...numerics.families import Family, find_family
 from ...numerics.methods.estimation import Method
@@ -36,13 +36,12 @@ class Options:
             raise DataError(f"method must be one of {get_args(Method)}, not {method!r}.")
         if not isinstance(control, Control | None):
             raise DataError(f"control must be a projmcml_xr.Control, not a {type(control).__name__}.")
-        if not isinstance(reml, bool | np.bool_):
-            raise DataError(f"reml must be True or False, not {reml!r}.")
+        reml = checked_flag("reml", reml)
         found = find_family(family, link)
         if method == "park-haran" and (reml or found.dispersed):
             raise DataError("method='park-haran' has neither REML nor a dispersion. Use method='mcml'.")
         values = _values("fixed", fixed), _values("start", start)
-        return Options(found, _rule(rank), method, bool(reml), *values, control or Control())
+        return Options(found, _rule(rank), method, reml, *values, control or Control())
 
     def to_json(self) -> dict[str, Any]:
         return {**dataclasses.asdict(self), "family": self.family.name, "link": self.family.link}
@@ -50,27 +49,6 @@ class Options:
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "Options":
         return Options.checked(**{**stored, "control": Control(**stored["control"])})
-
-
-def checked_seed(seed: Any, default: int | None = None) -> int:
-    """The seed, or else the default, or else a new one."""
-    if seed is None:
-        return secrets.randbits(63) if default is None else default
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
-        raise DataError(f"seed must be a whole number of at least 0, not {seed!r}.")
-    return int(seed)
-
-
-def checked_level(level: Any) -> float:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)
-
-
-def checked_count(name: str, count: Any, least: int) -> int:
-    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, not {count!r}.")
-    return int(count)
 
 
 def _rule(rank: Any) -> Rule:

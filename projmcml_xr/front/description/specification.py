@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from ...labelled.rows.recipe import Recipe
-from ...version import __version__
 from .options import Options
 from .parameters import Parameters
+from .variables import CONVENTIONS, origin
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,15 @@ class Specification:
         return Parameters.of(self.recipe, self.options.family)
 
     def provenance(self, seed: int | None = None) -> dict[str, Any]:
-        """The attributes that every output carries. netCDF has no integers above 64 bits."""
-        seed = self.seed if seed is None else seed
+        """The attributes that every output carries."""
         return {
-            "Conventions": "CF-1.10",
+            "Conventions": CONVENTIONS,
             "formula": self.recipe.formula,
             "family": self.options.family.name,
             "link": self.options.family.link,
             "spatial": self.recipe.locator.description,
             "method": self.options.method,
-            "seed": seed if seed < 2**63 else str(seed),
-            "projmcml_version": __version__,
+            **origin(self.seed if seed is None else seed),
         }
 
     def to_json(self) -> dict[str, Any]:

@@ -4,6 +4,9 @@ from typing import Any
 
 import xarray as xr
 
+from ...version import __version__
+
+CONVENTIONS = "CF-1.10"
 LONG_NAMES = {
     "estimate": "maximum likelihood estimate",
     "std_error": "standard error",
@@ -59,3 +62,8 @@ def described(ds: xr.Dataset, attrs: dict[str, Any]) -> xr.Dataset:
     for name, variable in ds.data_vars.items():
         variable.attrs.setdefault("long_name", LONG_NAMES.get(str(name), str(name)))
     return ds.assign_attrs(attrs)
+
+
+def origin(seed: int) -> dict[str, Any]:
+    """The attributes that make a result repeatable. netCDF has no integers above 64 bits."""
+    return {"seed": seed if seed < 2**63 else str(seed), "projmcml_version": __version__}

@@ -1,7 +1,6 @@
 """One fit, from a Dataset to a `Fit`."""
 
 import hashlib
-import json
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +10,9 @@ from ...execution import progress
 from ...execution.checkpoints import Checkpoints
 from ...execution.runner import JOURNAL, DaskRunner
 from ...execution.stores import Target
+from ...labelled.arguments import checked_seed
 from ...labelled.files.storage import pack_surface, unpack_surface
-from ...labelled.rows.training import Training
+from ...labelled.rows.training import Training, digest
 from ...labelled.space.locate import Areas, Points
 from ...numerics.methods.estimation import estimate, surface
 from ...numerics.methods.maximum import Maximum
@@ -21,7 +21,7 @@ from ...numerics.running import Runner
 from ...numerics.search.points import PointSearch
 from ...numerics.uncertainty import inference
 from ..description import findings, results
-from ..description.options import Options, checked_seed
+from ..description.options import Options
 from ..description.parameters import Parameters
 from ..description.specification import Finding, Specification, store_identity
 from ..fit import STORED_FIT, Fit, open_fit
@@ -124,7 +124,7 @@ def _findings(
 
 
 def _model_fingerprint(training: Training, options: Options) -> str:
-    """The memory allowed changes no result, so a fit may resume with another."""
+    """A hash of the model and its options, but for the memory allowed, which changes no result."""
     locator, asked = training.recipe.locator, options.to_json()
     del asked["control"]["memory"]
     space = {key: value for key, value in locator.to_json().items() if key != "notes"}
@@ -132,5 +132,4 @@ def _model_fingerprint(training: Training, options: Options) -> str:
         assert locator.adjacency is not None
         pairs = locator.adjacency.sorted_indices().nonzero()
         space["graph"] = hashlib.sha256(b"".join(each.astype("<i8").tobytes() for each in pairs)).hexdigest()
-    described = json.dumps([training.recipe.formula, space, asked], sort_keys=True)
-    return hashlib.sha256(described.encode()).hexdigest()[:32]
+    return digest(training.recipe.formula, space, asked)

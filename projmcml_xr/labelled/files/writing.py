@@ -21,7 +21,7 @@ import zarr
 
 from ...errors import DataError
 from ...execution.stores import VERSION_MARK, Place, Target, explained_failure
-from ...execution.threads import blas_threads
+from ...execution.threads import one_blas_thread
 from ...version import __version__
 from .manifest import MANIFEST, describe, listed, lost_chunks, read_tree
 from .opening import sources
@@ -167,7 +167,7 @@ def _to_zarr(tree: xr.DataTree, place: Place, progress: bool | None) -> None:
     with (
         watched(tree, place, progress),
         ThreadPoolExecutor(dask.config.get("num_workers", None) or dask.system.CPU_COUNT) as pool,
-        blas_threads(1),
+        one_blas_thread(),
     ):
         tree.to_zarr(
             target,

@@ -98,6 +98,11 @@ class Recipe:
         return self.parsed.response.name
 
     @property
+    def response_long_name(self) -> str:
+        """What outputs call the response."""
+        return self.response_attrs.get("long_name", self.response_name)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """Sentences for a summary, on what was assumed."""
         if not self.outcomes:

@@ -203,8 +203,8 @@ def _checked(recipe: Recipe, table: Table, variances: set[str], fixed: Collectio
         triangle=triangle * np.sign(np.diag(triangle))[:, None],
         lower=census.sites.lower,
         upper=census.sites.upper,
-        fingerprint=_digest(kept, census.row_hash, terms),
-        response_fingerprint=_digest(kept, census.response_hash),
+        fingerprint=digest(kept, census.row_hash, terms),
+        response_fingerprint=digest(kept, census.response_hash),
         separated=tuple(name for name in separated(recipe, census) if name not in fixed),
     )
 
@@ -213,5 +213,6 @@ def _rows(cells: Cells, recipe: Recipe) -> Rows:
     return recipe.rows(cells, response=True)[0]
 
 
-def _digest(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
+def digest(*parts: Any) -> str:
+    """A hash of JSON values. Stored fits hold these, so it must never change."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
-import numpy as np
-
 from ...errors import DataError
+from ..arguments import checked_flag
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -58,9 +57,9 @@ class Matern:
         vars(self).update(
             coords=coords,
             nu=float(nu),
-            geographic=None if geographic is None else _flag("geographic", geographic),
-            nugget=_flag("nugget", nugget),
-            restricted=_flag("restricted", restricted),
+            geographic=None if geographic is None else checked_flag("geographic", geographic),
+            nugget=checked_flag("nugget", nugget),
+            restricted=checked_flag("restricted", restricted),
         )
 
     def __repr__(self) -> str:
@@ -128,7 +127,7 @@ class Lattice:
             adjacency=adjacency,
             edges=edges,
             contiguity=contiguity,
-            restricted=_flag("restricted", restricted),
+            restricted=checked_flag("restricted", restricted),
         )
 
     def __repr__(self) -> str:
@@ -147,12 +146,6 @@ def _check_names(owner: str, names: tuple[str, ...]) -> None:
             )
     if len(set(names)) < len(names):
         raise DataError(f"{owner} was given a name twice in {names}. Name each variable once.")
-
-
-def _flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise DataError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 def _changed(spatial: Matern | Lattice, defaults: dict[str, Any]) -> list[str]:

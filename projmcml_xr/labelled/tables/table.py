@@ -214,7 +214,7 @@ class Table:
             for tile, cells in zip(self._tiles, self._tasks, strict=True)
         }
         graph = HighLevelGraph.from_collections(name, layer, dependencies=needs)
-        chunks = [tiling.extent(tuple(cuts)) for cuts in map(tiling.cuts, self.shape, self.block_shape)]
+        chunks = tiling.chunks(self.shape, self.block_shape)
         return dask.array.Array(
             graph, name, ((count,), *chunks), meta=np.empty((0,) * (1 + len(chunks)), dtype)
         )

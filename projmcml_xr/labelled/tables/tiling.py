@@ -44,6 +44,11 @@ def extent(tile: Tile) -> tuple[int, ...]:
     return tuple(cut.stop - cut.start for cut in tile)
 
 
+def chunks(shape: Sequence[int], sizes: Sequence[int]) -> list[tuple[int, ...]]:
+    """The tiles' lengths along each axis, as dask takes them."""
+    return [extent(tuple(each)) for each in map(cuts, shape, sizes)]
+
+
 def positions(tile: Tile, shape: Sequence[int]) -> Array:
     """The flat C-order index of each of a tile's cells in the whole table."""
     position = np.zeros(1, dtype=np.int64)

@@ -57,7 +57,10 @@ def mixed(name: str) -> DataError:
 
 
 def hash_rows(columns: list[Array], count: int) -> int:
-    """A sum of one hash per row, modulo 2⁶⁴, which no order or grouping of the rows can change."""
+    """A sum of one hash per row, modulo 2⁶⁴, which no order or grouping of the rows can change.
+
+    Stored fits hold the result, so the mixing must never change.
+    """
     state = np.full(count, 0x9E3779B97F4A7C15, dtype=np.uint64)
     for column in columns:
         state ^= _bits(column)

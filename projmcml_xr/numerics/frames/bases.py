@@ -11,6 +11,9 @@ from ..likelihood.designs import DenseDesign, Design, TiledDesign
 from ..rows import Array
 from .grid import Grid
 
+# From this many rows to a site or an area, a `LookupBasis` is sparse.
+SPARSE_REPEATS = 8
+
 
 @dataclass(frozen=True)
 class LookupBasis:

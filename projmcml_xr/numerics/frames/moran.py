@@ -49,6 +49,11 @@ def moran_basis(
     return values[:rank], np.ascontiguousarray(canonical(values, vectors)[:, :rank])
 
 
+def graph_laplacian(adjacency: sparse.sparray) -> sparse.sparray:
+    """Q = diag(A1) − A, the precision of the intrinsic autoregression."""
+    return sparse.diags_array(adjacency.sum(axis=1).astype(float)) - adjacency
+
+
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
     """A basis for the span of the columns, whatever their units."""
     lengths = np.linalg.norm(columns, axis=0)

@@ -13,7 +13,7 @@ from scipy import linalg
 from ..kernels import MaternKernel
 from ..rows import Array, Rows
 from ..running import Runner, Source
-from .bases import KernelBasis, LookupBasis, SplineBasis
+from .bases import SPARSE_REPEATS, KernelBasis, LookupBasis, SplineBasis
 from .canonical import canonical
 from .frame import PointFrame, cholesky
 from .grid import Grid
@@ -94,7 +94,7 @@ class Projection:
 
     @property
     def _repeats(self) -> bool:
-        return self.allow_sparse and self.survey.rows >= 8 * len(self.survey.sites)
+        return self.allow_sparse and self.survey.rows >= SPARSE_REPEATS * len(self.survey.sites)
 
     def _leading(
         self, nodes: Array, weigh: Callable[[Array], Array], size: int, log_range: float

@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from ...errors import DataError
-from ..frames.bases import LookupBasis
+from ..frames.bases import SPARSE_REPEATS, LookupBasis
 from ..frames.frame import AreaFrame
-from ..frames.moran import moran_basis
+from ..frames.moran import graph_laplacian, moran_basis
 from ..likelihood.expansion import Expansion
 from ..likelihood.model import VARIANCE
 from ..rows import Array
@@ -61,11 +61,13 @@ class AreaSearch:
     def cap(self) -> int:
         """The most that a rule may choose, which the eigensolver's cost sets."""
         by_cost = self.problem.control.max_rank or int(np.clip(4e6 / self.areas, 50, 800))
-        return min(by_cost, self.problem.affordable_rank(self.problem.rows < 8 * self.areas), self.areas)
+        return min(
+            by_cost, self.problem.affordable_rank(self.problem.rows < SPARSE_REPEATS * self.areas), self.areas
+        )
 
     def frame(self, rank: int) -> AreaFrame:
         values, vectors = self._eigenpairs(rank)
-        laplacian = sparse.diags_array(self.adjacency.sum(axis=1).astype(float)) - self.adjacency
+        laplacian = graph_laplacian(self.adjacency)
         roughness = laplacian @ vectors
         precision, axes = np.linalg.eigh(vectors.T @ roughness)
         # A function that is constant on each piece of the graph has no prior; it is constrained to zero.
@@ -76,7 +78,9 @@ class AreaSearch:
             )
         root = axes[:, proper] / np.sqrt(precision[proper])
         root = np.linalg.cholesky(root @ root.T) if proper.all() else _tidy(root)
-        basis = LookupBasis(np.ascontiguousarray(vectors), None, self.problem.rows >= 8 * self.areas)
+        basis = LookupBasis(
+            np.ascontiguousarray(vectors), None, self.problem.rows >= SPARSE_REPEATS * self.areas
+        )
         explained = (
             min(float(np.maximum(values, 0).sum()) / self._positive_total, 1.0) if values[-1] > 0 else 1.0
         )

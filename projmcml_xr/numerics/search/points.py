@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import DataError
-from ..frames.bases import SplineBasis
+from ..frames.bases import SPARSE_REPEATS, SplineBasis
 from ..frames.frame import NODE_STEP, PointFrame
 from ..frames.products import Correlation
 from ..frames.projections import Projection
@@ -60,7 +60,7 @@ class PointSearch:
     @property
     def cap(self) -> int:
         """The most that a rule may choose."""
-        repeats = self.survey.rows >= 8 * self.survey.distinct and not self.problem.nugget
+        repeats = self.survey.rows >= SPARSE_REPEATS * self.survey.distinct and not self.problem.nugget
         dense = self.projection == "landmarks" or (self.projection == "exact" and not repeats)
         return min(self.problem.affordable_rank(dense), self.survey.distinct)
 
@@ -132,8 +132,7 @@ class PointSearch:
 
     def wanted(self, state: State) -> tuple[int, int]:
         """The rank to use, and the rank that the data needs, by what this state shows."""
-        prior, logs = state.model.prior, state.point.logs
-        spectrum = np.sort(prior.covariance(logs[RANGE]).diagonal())[::-1]
+        logs, spectrum = state.point.logs, _spectrum(state)
         weight = state.mean_weight * self.problem.rows / state.model.passes.rows
         decay = min(1 + 2 * self.kernel.nu / self.dimensions, 30)
         return ranks.by_importance(np.exp(logs[VARIANCE]) * weight * spectrum, decay)
@@ -145,7 +144,7 @@ class PointSearch:
             return 0.0
         if isinstance(frame.basis, SplineBasis) and frame.basis.grid.spacing > np.exp(logs[RANGE]):
             return np.inf  # the grid cannot carry so short a range, whatever the spectrum on it suggests
-        spectrum = np.sort(state.model.prior.covariance(logs[RANGE]).diagonal())[::-1]
+        spectrum = _spectrum(state)
         return float(np.exp(logs[VARIANCE]) * state.mean_weight * spectrum[min(frame.rank, frame.size - 1)])
 
     def _automatic(self, state: State | None) -> State:
@@ -250,3 +249,8 @@ class PointSearch:
             frame.nodes, point.logs[RANGE], loads
         )
         return field if frame.weights is None else field @ frame.weights
+
+
+def _spectrum(state: State) -> Array:
+    """The variances of the frame's coordinates at the state's range, descending."""
+    return np.sort(state.model.prior.covariance(state.point.logs[RANGE]).diagonal())[::-1]

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import fft, interpolate, linalg, ndimage, sparse, special
+from scipy import fft, interpolate, linalg, ndimage, special
 
 from ..frames.frame import cholesky
-from ..frames.moran import moran_basis
+from ..frames.moran import graph_laplacian, moran_basis
 from ..kernels import MaternKernel
 from ..rows import Array
 
@@ -29,7 +29,7 @@ def exact_field(sites: Array, nu: float, phi: float, rng: np.random.Generator) -
 def moran_field(adjacency: Any, constraints: Array, rank: int, rng: np.random.Generator) -> Array:
     """Mδ with δ ~ N(0, (M′QM)⁻¹), for M the leading Moran eigenvectors off the constraints."""
     vectors = moran_basis(adjacency, constraints, rank)[1]
-    laplacian = sparse.diags_array(adjacency.sum(axis=1).astype(float)) - adjacency
+    laplacian = graph_laplacian(adjacency)
     precision, axes = np.linalg.eigh(vectors.T @ (laplacian @ vectors))
     proper = precision > 1e-9  # a constant has no prior, and is held at zero
     # The symmetric root does not depend on the eigensolver's signs.

@@ -7,14 +7,12 @@ import numpy as np
 from ...errors import DataError
 from ..families import Family
 from ..rows import Array
-from ..running import generator
+from ..running import SYNTHETIC_STREAM, generator
 from .fields import GriddedField
 
 Tile = tuple[slice, ...]
 
 TILE_SIDE = 512
-# Apart from the streams of a fit, which is often given the same seed.
-STREAM = 2_000_000
 SITES, COVARIATES, FIELD, RESPONSE = range(4)
 
 
@@ -39,7 +37,7 @@ class Layout:
         return tuple(slice(0, size) for size in self.shape)
 
     def stream(self, purpose: int, tile: Tile = ()) -> np.random.Generator:
-        return generator(self.seed, STREAM, purpose, *(cut.start for cut in tile))
+        return generator(self.seed, SYNTHETIC_STREAM, purpose, *(cut.start for cut in tile))
 
     def sites(self, tile: Tile) -> tuple[Array, Array]:
         """y and x, which broadcast to the tile's shape."""

@@ -8,13 +8,10 @@ from ..control import Control
 from ..likelihood.expansion import Expansion
 from ..methods.estimation import covariance, estimate, loads
 from ..rows import Array
-from ..running import generator
+from ..running import BOOTSTRAP_STREAM, generator
 from ..search.settle import State, settle
 from .inference import edges, values
 from .refits import Fitted
-
-# Keeps the replicates' random streams apart from those of a fit with the same seed.
-_STREAM = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,7 @@ class Replicates:
 def replicate(index: int, fitted: Fitted, state: State, seed: int) -> Array:
     """Simulate the fitted model and fit it. The result depends on the seed and the index alone."""
     model, point, problem, surface = state.model, state.point, fitted.problem, fitted.surface
-    rng = generator(seed, _STREAM, index)
+    rng = generator(seed, BOOTSTRAP_STREAM, index)
     delta = rng.normal(0, np.sqrt(surface.variance), len(surface.delta))
     truth = np.concatenate([point.coefficients, surface.root @ delta])
     data_seed, fit_seed = (int(each) for each in rng.integers(2**63, size=2))
