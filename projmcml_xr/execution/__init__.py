@@ -1,1 +1,1 @@
-"""Passes, chains and replicates as dask work, with progress and checkpoints."""
+"""Passes, chains and replicates as dask work, with progress, checkpoints and the stores that hold them."""

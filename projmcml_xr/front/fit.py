@@ -172,12 +172,20 @@ class Fit:
         Returns
         -------
         xarray.Dataset
-            ``estimate``, ``std_error``, ``lower``, ``upper`` and ``n_cells``, over the regions.
+            ``estimate``, ``std_error``, ``lower``, ``upper``, ``n_cells`` and ``n_missing``, by region.
         """
         return aggregation.aggregate(self, new, by, statistic, level)
 
     def residuals(self, kind: str = "quantile", *, seed: int | None = None) -> xr.DataArray:
-        """Residuals on the training dimensions, with checks of the model in their attributes."""
+        """Residuals on the training dimensions, with checks of the model in their attributes.
+
+        Parameters
+        ----------
+        kind : {"quantile", "pearson", "response"}
+            The checks are always of the randomized quantile residuals.
+        seed : int, optional
+            By default the fit's.
+        """
         return residuals.residuals(self, kind, seed)
 
     def cross_validate(
@@ -188,7 +196,23 @@ class Fit:
         seed: int | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """Score held-out rows by their log predictive density, in random or spatially blocked folds."""
+        """Score held-out rows by their log predictive density, in random or spatially blocked folds.
+
+        Parameters
+        ----------
+        folds : int
+        block_size : float, optional
+            Hold out squares of this side, in the coordinates' units or in km if geographic, not single sites.
+        seed : int, optional
+            By default the fit's.
+        progress : bool, optional
+
+        Returns
+        -------
+        xarray.Dataset
+            ``score`` and its ``std_error``; ``log_density`` and ``fold`` on the training dimensions; and
+            ``fold_score``, ``n_obs`` and ``converged`` over ``fold_index``.
+        """
         return validation.cross_validate(self, folds, block_size, seed, progress)
 
     def to_datatree(self) -> xr.DataTree:

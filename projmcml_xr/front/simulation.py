@@ -71,8 +71,9 @@ def simulate(
     nugget : float
         The variance of an independent effect at each site, which is in ``link`` but not in ``field``.
     tau : float
+        The lattice field's precision.
     rank : int
-        The lattice field's precision and number of eigenvectors.
+        Its number of eigenvectors.
     dispersion : float, optional
         For the negative binomial and the Gaussian; 1 by default.
     trials : int

@@ -20,9 +20,9 @@ class Control:
     chains : int, optional
         Markov chains. By default 4 for independent proposals and 16 for the other samplers.
     ess : float
-        Sampling goes on until the effective sample size reaches this ...
+        Sampling goes on until the effective sample size reaches this.
     mc_error : float
-        ... and every Monte Carlo error is below this share of its standard error.
+        It also goes on until every Monte Carlo error is below this share of its standard error.
     epsilon : float
         The search for the importance function stops when a round gains less log-likelihood than this.
     sampler : {"auto", "independent", "hmc"}

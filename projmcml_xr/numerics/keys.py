@@ -36,6 +36,7 @@ def draw_salt(rng: np.random.Generator) -> int:
 
 
 def salted(keys: Array, salt: int) -> Array:
+    """Hashes of the keys, independent of those under any other salt."""
     return scramble(scramble(keys.astype(np.uint64)) ^ np.uint64(salt))
 
 

@@ -1,1 +1,1 @@
-"""What can be asked of a fit, one module to each of its methods."""
+"""What can be asked of a fit, one module to each of its methods, and the comparison of fits."""

@@ -26,11 +26,8 @@ def bootstrap(
 ) -> xr.Dataset:
     """See `Fit.bootstrap`."""
     specification = fit._specification
-    count, level, seed = (
-        checked_count("replicates", count, 2),
-        checked_level(level),
-        checked_seed(seed, specification.seed),
-    )
+    count, level = checked_count("replicates", count, 2), checked_level(level)
+    seed = checked_seed(seed, specification.seed)
     identity = store_identity(specification.fingerprint, specification.model_fingerprint, specification.seed)
     checkpoints = None if store is None else Checkpoints.open(store, identity)
     with fit._refitting("bootstrap", progress.Silent()) as fitted:
@@ -48,16 +45,18 @@ def bootstrap(
             )
     found = Replicates.unpack(packed)
     findings.warn(_findings(found))
-    attrs = {"level": level, "interval": "studentised"}
-    attrs |= {
-        f"n_{name}": int(flags.sum())
-        for name, flags in (("failed", found.failed), ("boundary", found.boundary))
+    attrs = {
+        "level": level,
+        "interval": "studentised",
+        "n_failed": int(found.failed.sum()),
+        "n_boundary": int(found.boundary.sum()),
+        "n_not_converged": int(np.sum(~found.converged)),
     }
-    attrs["n_not_converged"] = int(np.sum(~found.converged))
     return described(_labelled(fit, found, level), specification.provenance(seed) | attrs)
 
 
 def _labelled(fit: "Fit", found: Replicates, level: float) -> xr.Dataset:
+    """The replicates and their summaries, on the parameters' own scales."""
     parameters, surface = fit._specification.parameters, fit._surface
     centre = values(surface.point, surface.whitening)
     error = np.full(len(centre), np.nan)

@@ -19,6 +19,7 @@ from ..description.specification import Finding, Specification
 from ..description.variables import LONG_NAMES, described
 
 OUTPUTS = ("field", "field_sd", "link", "link_sd", "response", "response_lower", "response_upper")
+_MEAN_LIMITS = {"counts": (0, np.inf), "successes": (0, 1), "real": (-np.inf, np.inf)}
 
 
 def predict(
@@ -119,9 +120,7 @@ def _thresholds(exceeds: Any, surface: Surface) -> Array:
         thresholds = np.asarray([] if exceeds is None else exceeds, dtype=float)
     except (TypeError, ValueError):
         thresholds = np.array(np.nan)
-    low, high = {"counts": (0, np.inf), "successes": (0, 1), "real": (-np.inf, np.inf)}[
-        surface.family.support
-    ]
+    low, high = _MEAN_LIMITS[surface.family.support]
     if thresholds.ndim > 1 or not np.all((thresholds >= low) & (thresholds <= high)):
         raise DataError(
             f"exceeds must be one or more values of the mean, from {low} to {high}, not {exceeds!r}."
@@ -147,6 +146,7 @@ def _warn_if_far(locator: Points, new: xr.Dataset, extent: Array) -> None:
 
 
 def _far_findings(sites: Array, extent: Array) -> list[Finding]:
+    """A finding if most sites lie further from the training sites' box than half its diagonal."""
     sites = sites[~np.isnan(sites[:, 0])]
     beyond = np.linalg.norm(sites - np.clip(sites, *extent), axis=1) / np.linalg.norm(extent[1] - extent[0])
     if not len(sites) or np.mean(beyond > 0.5) < 0.5:

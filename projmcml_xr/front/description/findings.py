@@ -30,6 +30,7 @@ _EDGES = {
 
 
 def at_edges(edges: dict[str, Edge]) -> list[Finding]:
+    """One finding for each kind of boundary, naming the parameters at it."""
     found = []
     for edge in dict.fromkeys(edges.values()):
         names = [name for name, other in edges.items() if other == edge]
@@ -49,6 +50,7 @@ def of_separation(columns: Iterable[str]) -> list[Finding]:
 
 
 def of_rank(rank: int, importance: float, capped: bool, wanted: int | None) -> list[Finding]:
+    """A finding if a component of this `importance` was left out. `wanted` is the rank that would do."""
     if importance < (0.4 if capped else VISIBLE):
         return []
     enough = f"About rank {wanted:,} would hold it. " if wanted and wanted > rank else ""

@@ -47,6 +47,7 @@ class Parameters:
         return self.names.index(name)
 
     def name_of(self, slot: int) -> str:
+        """The name of the parameter at this place among the numerics' p + 4."""
         return self.names[list(self.slots).index(slot)]
 
     def working(self, values: Mapping[str, float]) -> dict[int, float]:

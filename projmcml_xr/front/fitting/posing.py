@@ -26,10 +26,8 @@ from ..description.parameters import Parameters
 def pose(training: Training, options: Options, runner: Runner) -> Problem:
     """The rows arranged for passes, with the user's choices in the numerics' terms."""
     locator, rows, p = training.recipe.locator, training.n_obs, len(training.recipe.columns)
-    parameters, nugget = (
-        Parameters.of(training.recipe, options.family),
-        isinstance(locator, Points) and locator.nugget,
-    )
+    parameters = Parameters.of(training.recipe, options.family)
+    nugget = isinstance(locator, Points) and locator.nugget
     fixed, start = parameters.working(options.fixed), parameters.working(options.start)
     if nugget and options.method == "park-haran":
         raise DataError("method='park-haran' has no nugget. Use method='mcml'.")
@@ -58,6 +56,7 @@ def pose(training: Training, options: Options, runner: Runner) -> Problem:
 
 
 def point_search(problem: Problem, locator: Points) -> PointSearch:
+    """Survey the sites, and choose the kernel."""
     survey = Survey.of(problem.source, problem.box, problem.rows, locator.geographic)
     both_free = not {problem.covariates + NUGGET, problem.covariates + DISPERSION} & set(problem.fixed)
     if problem.nugget and problem.family.support == "real" and both_free and survey.distinct >= problem.rows:

@@ -32,6 +32,7 @@ def fit_model(
     ds: xr.Dataset, training: Training, options: Options, store: Target | None, seed: Any, show: bool | None
 ) -> Fit:
     """Fit, or resume or reopen the fit in `store`, and warn of whatever is doubtful."""
+    # Refuse unknown names and impossible values before the store is touched.
     Parameters.of(training.recipe, options.family).working({**options.start, **options.fixed})
     checkpoints = None
     if store is None:
@@ -65,14 +66,14 @@ def _fit(ds: xr.Dataset, training: Training, options: Options, seed: int, runner
         else area_search(problem, ds, recipe)
     )
     state = search.run(options.rank)
-    papers: dict[str, Any] = {}
+    own_search: dict[str, Any] = {}
     if options.method == "park-haran":
         points = search if isinstance(search, PointSearch) else None
-        papers["start"] = starting_point(problem, points.papers_range if points else 0.0)
-        papers |= {"refresh": points.refreshed} if points else {}
-    maximum = estimate(state, options.method, options.control, seed, **papers)
+        own_search["start"] = starting_point(problem, points.papers_range if points else 0.0)
+        own_search |= {"refresh": points.refreshed} if points else {}
+    maximum = estimate(state, options.method, options.control, seed, **own_search)
     survey = search.survey if isinstance(search, PointSearch) else None
-    found = inference.Inference.of(maximum, problem, survey, calibrate=not papers)
+    found = inference.Inference.of(maximum, problem, survey, calibrate=options.method != "park-haran")
     # Laid out in memory as a reopened fit's is, so that the two round alike and predict identically.
     fitted = unpack_surface(*pack_surface(surface(maximum, problem.whitening)))
     specification = Specification(

@@ -57,17 +57,7 @@ def _draw(axes: "Axes", fit: "Fit", profile: xr.Dataset) -> None:
     value, drop = profile.value.values, (profile.loglik - profile.loglik.max()).values
     cut, lower, upper = -special.chdtri(1, 1 - level) / 2, float(profile.lower), float(profile.upper)
 
-    # The signed root of the drop is nearly straight, so it interpolates well from few points.
-    working = np.log(value) if positive else value
-    if len(value) > 1:
-        root = np.sign(np.arange(len(drop)) - drop.argmax()) * np.sqrt(-drop)
-        fine = np.linspace(working[0], working[-1], 200)
-        curve = -(interpolate.PchipInterpolator(working, root)(fine) ** 2)
-        axes.plot(np.exp(fine) if positive else fine, curve, color=BLUE, linewidth=1.2)
-    settled = profile.converged.values.astype(bool)
-    axes.plot(value[settled], drop[settled], "o", color=BLUE, markersize=4)
-    if not settled.all():
-        axes.plot(value[~settled], drop[~settled], "x", color=RED, label="not converged")
+    _curve(axes, value, drop, profile.converged.values.astype(bool), positive)
     axes.axhline(cut, color=GREY, linestyle="--", linewidth=1)
     axes.axvspan(
         max(lower, value[0]),
@@ -94,6 +84,20 @@ def _draw(axes: "Axes", fit: "Fit", profile: xr.Dataset) -> None:
     units = locator.units if isinstance(locator, Points) and name == "phi" else None
     title = f"{100 * level:g}% interval: {number(lower, 3)} to {number(upper, 3)}"
     chart(axes, title, f"{name} ({units})" if units else name)
+
+
+def _curve(axes: "Axes", value: np.ndarray, drop: np.ndarray, settled: np.ndarray, positive: bool) -> None:
+    """The fits as markers, joined by a smooth line."""
+    # The signed root of the drop is nearly straight, so it interpolates well from few points.
+    working = np.log(value) if positive else value
+    if len(value) > 1:
+        root = np.sign(np.arange(len(drop)) - drop.argmax()) * np.sqrt(-drop)
+        fine = np.linspace(working[0], working[-1], 200)
+        curve = -(interpolate.PchipInterpolator(working, root)(fine) ** 2)
+        axes.plot(np.exp(fine) if positive else fine, curve, color=BLUE, linewidth=1.2)
+    axes.plot(value[settled], drop[settled], "o", color=BLUE, markersize=4)
+    if not settled.all():
+        axes.plot(value[~settled], drop[~settled], "x", color=RED, label="not converged")
 
 
 def _logarithmic(axes: "Axes", ratio: float) -> None:

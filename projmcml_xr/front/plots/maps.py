@@ -53,9 +53,8 @@ def draw(
         axes.yaxis.set_major_formatter(lambda value, _: _degrees(value, "SN"))
     else:
         axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
-    extend = ("neither", "min", "max", "both")[
-        int(z.min() < drawn.norm.vmin) + 2 * int(z.max() > drawn.norm.vmax)
-    ]
+    under, over = z.min() < drawn.norm.vmin, z.max() > drawn.norm.vmax
+    extend = "both" if under and over else "min" if under else "max" if over else "neither"
     if below:
         bar = axes.figure.colorbar(drawn, ax=axes, location="bottom", aspect=30, shrink=0.8, extend=extend)
     else:

@@ -181,9 +181,8 @@ class Recipe:
         factors = self.design.evaluate(scope)
         scope.faults.check()
         position = cells.position if count == len(cells) else cells.position[chosen.mask]
-        return Rows(
-            observed, trials, offset, self.design.matrix(factors, count), chosen.sites, position
-        ), factors
+        design = self.design.matrix(factors, count)
+        return Rows(observed, trials, offset, design, chosen.sites, position), factors
 
     def rows(self, cells: Cells, *, response: bool) -> tuple[Rows, Array]:
         """The complete rows of a block, and the mask of the cells that they came from.

@@ -174,6 +174,7 @@ def _described(recipe: Recipe, table: Table) -> Recipe:
 
 
 def _checked(recipe: Recipe, table: Table, variances: set[str], fixed: Collection[str]) -> Training:
+    """Take the census and refuse unusable rows. `variances` names the parameters beside the columns."""
     width = len(recipe.columns)
     census = checked_sum(table.blocks, Census.of, recipe)
     census.missing.require_rows()

@@ -102,13 +102,6 @@ def _rule(array: xr.DataArray) -> _Rule | None:
     stored = np.dtype(encoding.get("dtype", array.dtype))
     unsigned = stored.kind == "i" and str(attrs.get("_Unsigned", encoding.get("_Unsigned"))).lower() == "true"
 
-    def declared(key: str) -> list[float]:
-        values = _numbers(attrs.get(key))
-        if unsigned:
-            return [value % 256**stored.itemsize for value in values]
-        with np.errstate(over="ignore"):
-            return [float(stored.type(value)) for value in values] if stored.kind == "f" else values
-
     # Marks are in stored units. Where xarray has unpacked the values, the marks must follow them.
     step, shift = _packing(encoding)
     slack = abs(step) / 2 if stored.kind in "iu" and (step, shift) != (1, 0) else 0.0
@@ -116,7 +109,7 @@ def _rule(array: xr.DataArray) -> _Rule | None:
     # Zarr format 2 gives every array a fill value, 0 unless told otherwise, which says nothing of gaps.
     zarr2 = "compressors" in encoding and "serializer" not in encoding
     keys = _DECLARED[1:] if zarr2 and _numbers(attrs.get("_FillValue")) == [0] else _DECLARED
-    values = {value for key in keys for value in declared(key)}
+    values = {value for key in keys for value in _declared(attrs.get(key), stored, unsigned)}
     if stored.name in _INTEGER_FILLS and _uses_default_fill(array) and not unsigned:
         values.add(_INTEGER_FILLS[stored.name])
     marks = [(value * step + shift - slack, value * step + shift + slack) for value in sorted(values)]
@@ -125,17 +118,7 @@ def _rule(array: xr.DataArray) -> _Rule | None:
         marks.append((low, high))
 
     scale, offset = _packing(attrs)
-    bounds = declared("valid_range")
-    if len(bounds) != 2:
-        bounds = [*declared("valid_min"), -np.inf][:1] + [*declared("valid_max"), np.inf][:1]
-    # Bounds are in stored units too, except that float bounds on packed integers are in unpacked ones.
-    if stored.kind in "iu" and any(
-        np.asarray(attrs[key]).dtype.kind == "f" for key in _BOUNDS if key in attrs
-    ):
-        bounds = [(bound - offset) / scale for bound in bounds]
-        slack = 0.5 if (scale, offset) != (1, 0) else slack
-    else:
-        bounds = [bound * step + shift for bound in bounds]
+    bounds, slack = _bounds(array, stored, unsigned, slack)
     lower, upper = sorted(bounds)
 
     unpack = (scale, offset) != (1, 0)
@@ -154,6 +137,30 @@ def _rule(array: xr.DataArray) -> _Rule | None:
     )
 
 
+def _declared(attribute: object, stored: np.dtype, unsigned: bool) -> list[float]:
+    """An attribute's numbers, as the stored type would hold them."""
+    values = _numbers(attribute)
+    if unsigned:
+        return [value % 256**stored.itemsize for value in values]
+    with np.errstate(over="ignore"):
+        return [float(stored.type(value)) for value in values] if stored.kind == "f" else values
+
+
+def _bounds(array: xr.DataArray, stored: np.dtype, unsigned: bool, slack: float) -> tuple[list[float], float]:
+    """The two ends of the valid range, in the units that the array has now, and the slack to allow them."""
+    attrs = array.attrs
+    bounds, least, most = (_declared(attrs.get(key), stored, unsigned) for key in _BOUNDS)
+    if len(bounds) != 2:
+        bounds = [least[0] if least else -np.inf, most[0] if most else np.inf]
+    # Bounds are in stored units, except that float bounds on packed integers are in unpacked ones.
+    floats = (np.asarray(attrs[key]).dtype.kind == "f" for key in _BOUNDS if key in attrs)
+    if stored.kind in "iu" and any(floats):
+        scale, offset = _packing(attrs)
+        return [(bound - offset) / scale for bound in bounds], 0.5 if (scale, offset) != (1, 0) else slack
+    step, shift = _packing(array.encoding)
+    return [bound * step + shift for bound in bounds], slack
+
+
 def _uses_default_fill(array: xr.DataArray) -> bool:
     """Whether the array was read from netCDF and declares no fill value of its own."""
     netcdf = "original_shape" in array.encoding
@@ -161,6 +168,7 @@ def _uses_default_fill(array: xr.DataArray) -> bool:
 
 
 def _packing(source: dict[Any, Any]) -> tuple[float, float]:
+    """The scale and the offset that attributes or an encoding state; 1 and 0 by default."""
     return [*_numbers(source.get("scale_factor")), 1.0][0], [*_numbers(source.get("add_offset")), 0.0][0]
 
 

@@ -199,6 +199,7 @@ class Table:
         return tuple(tasks)
 
     def _place(self, tile: Tile) -> tuple[int, ...]:
+        """A tile's index along each axis."""
         return tuple(cut.start // max(1, size) for cut, size in zip(tile, self.block_shape, strict=True))
 
     def _assemble_lazily(self, function: Callable[..., Array], arguments: Any, count: int, dtype: Any) -> Any:

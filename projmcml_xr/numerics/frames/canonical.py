@@ -14,7 +14,7 @@ ROUNDING = 1e-13
 
 
 def probes(size: int, start: int, stop: int) -> np.ndarray:
-    """Columns `start` to `stop` of a fixed pseudo-random matrix with `size` rows and no last column."""
+    """Columns `start` to `stop` of a fixed pseudo-random matrix of `size` rows and endless columns."""
     stream = np.random.PCG64(20190508).advance(int(start) * int(size))
     columns = np.random.Generator(stream).random((stop - start, size)).T
     columns -= 0.5

@@ -39,13 +39,8 @@ class Correlation:
 
     def _sum(self, log_range: float, matrix: Array, mirror: bool) -> Array:
         starts = range(0, len(self.nodes), STRIP)
-        tasks = int(
-            np.clip(
-                len(self.nodes) ** 2 * (100 + matrix.shape[1]) // TASK_SIZE,
-                1,
-                2 + 6 * (len(self.nodes) > 6000),
-            )
-        )
+        work = len(self.nodes) ** 2 * (100 + matrix.shape[1])
+        tasks = int(np.clip(work // TASK_SIZE, 1, 8 if len(self.nodes) > 6000 else 2))
         groups = [starts[first::tasks] for first in range(tasks)]
         parts = self.runner.each(_strips, groups, self.kernel, self.nodes, log_range, matrix, mirror)
         return sum(parts[1:], parts[0])

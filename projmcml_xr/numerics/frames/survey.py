@@ -120,9 +120,8 @@ def site_order(rows: Rows, box: Box) -> Array:
 def _sample(rows: Rows, box: Box, share: float) -> tuple[Lowest, list[Rows]]:
     """The distinct sites with the lowest keys, and the rows at this share of all sites."""
     keys = box.keys(rows.sites)
-    return Lowest.of(keys, rows.sites, np.ones((len(rows), 1)), SITE_SAMPLE), [
-        rows[keys < np.uint64(share * 2.0**64)]
-    ]
+    pilot = rows[keys < np.uint64(share * 2.0**64)]
+    return Lowest.of(keys, rows.sites, np.ones((len(rows), 1)), SITE_SAMPLE), [pilot]
 
 
 def _planar(source: Source, box: Box, sites: Array, spherical: bool) -> tuple[Chart, Array, Array] | None:

@@ -93,6 +93,7 @@ class Expansion:
     _conditionals: dict[bytes, Conditional] = field(default_factory=dict, repr=False)
 
     def anchored(self, point: Point) -> "Expansion":
+        """The expansion with T(φ) kept aligned to its value at this point."""
         if not self.model.prior.truncated:
             return self
         return Expansion(self.model, self.centre, self.model.prior.root(point.logs[RANGE]), self._quadratics)
@@ -102,6 +103,8 @@ class Expansion:
         return replace(self, model=model)
 
     def quadratic(self, logs: Array) -> Quadratic:
+        """The data's part, which takes a pass for each new nugget or dispersion."""
+
         def expand() -> Quadratic:
             self.model.passes.runner.report("expanding")
             return self.model.passes.curvature(self.model.observation(logs), self.centre)
@@ -109,6 +112,7 @@ class Expansion:
         return recent(self._quadratics, logs[NUGGET:].tobytes(), expand, keep=8)
 
     def at(self, logs: Array) -> Conditional:
+        """The law of the field at these logs."""
         keep = 16 if self.model.prior.frame.size < 1000 else 8
         return recent(self._conditionals, logs.tobytes(), lambda: self._condition(logs), keep)
 

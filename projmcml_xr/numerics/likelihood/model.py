@@ -53,6 +53,7 @@ class Model:
     joint: bool = False
 
     def observation(self, logs: Array) -> Observation:
+        """The family and the nugget at these logs."""
         return Observation(
             self.family.at(float(np.exp(logs[DISPERSION]))), float(np.exp(logs[NUGGET])), self.joint
         )

@@ -167,6 +167,7 @@ class Passes:
             return self.runner.remember((*self.signature, *key), work)
 
     def _lift(self, coefficients: Array) -> Array:
+        """From c to the coefficients of the design's columns."""
         if self.restriction is not None:
             p = self.covariates
             coefficients = np.concatenate(
@@ -175,6 +176,7 @@ class Passes:
         return lift(self.basis, coefficients)
 
     def _lower(self, gradient: Array) -> Array:
+        """The adjoint of `_lift`."""
         return self._restrict(lower(self.basis, gradient))
 
     def _restrict(self, gradient: Array) -> Array:

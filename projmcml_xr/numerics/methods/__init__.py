@@ -1,1 +1,1 @@
-"""From that starting point to the maximum, by MCML, by Laplace or as the paper prints it."""
+"""From a starting point to the maximum: by MCML, by Laplace, or as Park and Haran print it."""

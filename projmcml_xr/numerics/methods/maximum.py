@@ -27,9 +27,9 @@ class Sample:
     ----------
     delta : (steps, chains, m)
     influence : (steps, chains, ψ)
-        The estimate's Monte Carlo error is that of the mean of this series ...
+        The estimate's Monte Carlo error is that of the mean of this series.
     drift : (k, ψ) or None
-        ... with drift′·drift added to its covariance. None asks for the paper's sandwich instead, which
+        drift′·drift is added to that error's covariance. None asks for the paper's sandwich instead, which
         takes the draws as independent.
     """
 

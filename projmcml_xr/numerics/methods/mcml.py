@@ -246,6 +246,7 @@ def _doubts(trial: Trial, control: Control, settled: bool, information: Array) -
 
 
 def curvature_doubts(information: Array) -> list[str]:
+    """A doubt, unless the information shows a maximum."""
     if positive_definite(information):
         return []
     return [

@@ -108,10 +108,8 @@ def park_haran(
             point = max((point.with_log(RANGE, each) for each in nearby), key=ratio)
         weights = len(ratio.delta) * normalised(ratio.terms(point))
         history.append(Round(point, ratio(point), chain.ess, len(weights)))
-        if (
-            arrived := history[-1].gain + Z_05 * batch_means_error(weights.reshape(chain.delta.shape[:2]))
-            < control.epsilon
-        ):
+        error = batch_means_error(weights.reshape(chain.delta.shape[:2]))
+        if arrived := history[-1].gain + Z_05 * error < control.epsilon:
             break
     state = refresh(State(recentre(state.expansion, point), point))
     ratio, chain = _sample(state, FINAL_ESS, control, seed, control.max_iterations)
@@ -185,9 +183,8 @@ def _sample(state: State, multiple: int, control: Control, seed: int, index: int
         ess = float(effective_size(np.array(kept) @ first))
         if ess >= target or len(kept) * chains * thin > 500 * control.max_draws:
             break
-        if (
-            len(kept) * chains > 4 * target
-        ):  # thinning this far loses little, and keeps the maximisation cheap
+        # Thinning this far loses little, and keeps the maximisation cheap.
+        if len(kept) * chains > 4 * target:
             kept, thin = kept[len(kept) % 2 == 0 :: 2], 2 * thin
     draws = np.array(kept)
     flat, rhat = draws.reshape(-1, frame.rank), float(split_rhat(draws @ first))

@@ -126,6 +126,7 @@ class Surface:
         return runs
 
     def design(self, which: int, rows: Rows) -> Design:
+        """The rows' design in the basis that `runs` chose for them."""
         return self.bases[which].design(rows.design @ self.whitening, rows.sites)
 
     def omitted(self, which: int, design: Design) -> Array:

@@ -120,9 +120,8 @@ def start(
     best = np.resize(np.argsort(-np.nan_to_num(pilot.value, nan=-np.inf))[: PILOT // 2], chains or 16)
     # A draw far up a wall of the likelihood would never move, so those start near the mode instead.
     lost = ~(pilot.value[best] > -10 - 0.05 * density.size)
-    return Hamiltonian(density(pilot.u[best] * np.where(lost, 0.3, 1.0)[:, None])).warmed(
-        density, runner, seed, *path, 1
-    )
+    starts = density(pilot.u[best] * np.where(lost, 0.3, 1.0)[:, None])
+    return Hamiltonian(starts).warmed(density, runner, seed, *path, 1)
 
 
 def _run_group(

@@ -15,6 +15,8 @@ from .steps import Draws
 
 # Neighbouring rungs of the ladder differ by this many standard deviations of the log ratio.
 RUNG = 2.2
+# Steps left out at the start of each rung.
+BURN_IN = 5
 
 
 def evidence(
@@ -42,9 +44,8 @@ def evidence(
         runner.report("likelihood")
         tempered = _Tempered(density, shift, heat)
         walker = Hamiltonian(tempered(sampler.last.u), sampler.angle)
-        found = walker.run(tempered, 5 + (steps if cheap else 25), runner, seed, *path, rung)[1].pick(
-            slice(5, None)
-        )
+        _, walked, _ = walker.run(tempered, BURN_IN + (steps if cheap else 25), runner, seed, *path, rung)
+        found = walked.pick(slice(BURN_IN, None))
         ratios.append((found.value - found.u @ shift) / heat + shift @ shift / 2)
     return bridge([*ratios, top], heats)
 

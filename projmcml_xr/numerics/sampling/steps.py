@@ -31,6 +31,7 @@ class Draws(NamedTuple):
         return Draws(*(np.concatenate(each, axis) for each in zip(*parts, strict=True)))
 
     def replaced(self, where: Array, other: "Draws") -> "Draws":
+        """These draws, with the other's in the chains that `where` marks."""
         return Draws(*(np.where(where, new.T, old.T).T for old, new in zip(self, other, strict=True)))
 
 

@@ -40,6 +40,7 @@ class AreaSearch:
     adjacency: Any
     totals: Array
     counts: Array
+    # The eigenvalues and eigenvectors found so far, and the rank that was asked for.
     _found: list[Array] = field(default_factory=list, init=False, repr=False)
 
     def run(self, rule: ranks.Rule) -> State:
@@ -66,6 +67,7 @@ class AreaSearch:
         )
 
     def frame(self, rank: int) -> AreaFrame:
+        """The leading Moran eigenvectors, with the prior on their coefficients."""
         values, vectors = self._eigenpairs(rank)
         laplacian = graph_laplacian(self.adjacency)
         roughness = laplacian @ vectors
@@ -157,9 +159,8 @@ class AreaSearch:
         if not self._found or self._found[2] < rank:
             runner = self.problem.runner
             runner.report("projecting")
-            asked = (
-                max(rank, self.cap) if self.areas <= 1200 else rank
-            )  # a dense solver finds them all at once
+            # On a small graph a dense solver finds them all at once.
+            asked = max(rank, self.cap) if self.areas <= 1200 else rank
             found = runner.remember(
                 ("moran", asked), lambda: moran_basis(self.adjacency, self._constraints, asked)
             )

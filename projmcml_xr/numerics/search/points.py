@@ -50,6 +50,7 @@ class PointSearch:
 
     @property
     def first_range(self) -> float:
+        """The log range at which the search starts."""
         given = self.problem.given(RANGE)
         return float(np.log(0.7 * self.survey.quartile)) if given is None else given
 
@@ -103,6 +104,7 @@ class PointSearch:
         return State(recentre(expansion, state.point), state.point, state.information)
 
     def _oversampled(self, rank: int, log_range: float) -> PointFrame:
+        """A frame with functions to spare, so that the leading `rank` can change with the range."""
         size = min(2 * rank + 20, int(1.2 * rank) + 150)
         moves = self.problem.covariates + RANGE not in self.problem.fixed
         return self.frame(size, log_range, True).cut(size if moves else rank, rank)
@@ -111,9 +113,9 @@ class PointSearch:
         """Whether the frame was built within this factor of the state's range."""
         frame = state.model.prior.frame
         assert isinstance(frame, PointFrame)
-        return frame.weights is None or abs(
-            self._reference(state.point.logs[RANGE]) - frame.log_range
-        ) < np.log(factor)
+        if frame.weights is None:
+            return True
+        return abs(self._reference(state.point.logs[RANGE]) - frame.log_range) < np.log(factor)
 
     def frame(self, size: int, log_range: float, careful: bool) -> PointFrame:
         self.problem.runner.report("projecting")
@@ -121,6 +123,7 @@ class PointSearch:
         return getattr(self._projection(careful), self.projection)(size, self._reference(log_range))
 
     def settled_on(self, frame: PointFrame, previous: State | None, scan: bool) -> State:
+        """Settle on a frame, from a previous state if there is one. `scan` first tries a grid of ranges."""
         model = self.problem.model(frame, self.bounds if previous is None else previous.model.bounds)
         if previous is None:
             point = self.problem.first_point(self.first_range)
@@ -151,10 +154,8 @@ class PointSearch:
         """Enough components for the data, as one subspace for all ranges, so the likelihood is smooth."""
         rank, rehearsed = 100 if state is None else self.wanted(state)[0], state is not None
         for attempt in range(7):
-            rank, log_range = (
-                min(rank, self.cap),
-                self.first_range if state is None else state.point.logs[RANGE],
-            )
+            rank = min(rank, self.cap)
+            log_range = self.first_range if state is None else state.point.logs[RANGE]
             if self.survey.distinct <= min(1.2 * rank, self.cap):
                 return self.settled_on(self._projection(False).full(log_range), state, scan=state is None)
             frame = self.frame(int(1.1 * rank) + 10, log_range, False).cut(rank, rank)
@@ -196,10 +197,9 @@ class PointSearch:
         rank, state, log_range = 0, None, self.papers_range
         while True:
             size = max(2 * rank, 100)
-            while (
-                count := ranks.by_share(self.frame(size, log_range, True).spectrum, self.survey.rows, share)
-            ) > size / 2:
-                if size >= 2 * self.cap:
+            while True:
+                count = ranks.by_share(self.frame(size, log_range, True).spectrum, self.survey.rows, share)
+                if count <= size / 2 or size >= 2 * self.cap:
                     break
                 size *= 2
             # Too low a rank shortens the estimated range, which would then ask for far too many components.
@@ -221,6 +221,7 @@ class PointSearch:
 
     @property
     def papers_range(self) -> float:
+        """The log range at which Park and Haran start."""
         given = self.problem.given(RANGE)
         return float(np.log(self.survey.quartile)) if given is None else given
 

@@ -60,6 +60,7 @@ class Problem:
 
     @cached_property
     def directions(self) -> Array:
+        """Orthonormal directions, (p, p′), along which β leaves the fixed coefficients alone."""
         held = self.whitening[[index for index in self.fixed if index < self.covariates]]
         unit = held / np.linalg.norm(held, axis=1, keepdims=True)
         return (
@@ -95,9 +96,8 @@ class Problem:
         found = regress(passes, Observation(self.family), start, self.directions)
         if not np.isfinite(found.value):
             raise DataError("The likelihood is zero at the start. Check the offsets and the `fixed` values.")
-        return found.centre, max(
-            -2 * found.value / self.rows, 1e-200
-        ) if self.family.support == "real" else 1.0
+        scale = max(-2 * found.value / self.rows, 1e-200) if self.family.support == "real" else 1.0
+        return found.centre, scale
 
     def first_point(self, log_range: float) -> Point:
         """Where the search begins."""

@@ -1,1 +1,1 @@
-"""Fields and responses from stated parameters, sharing nothing with the projections."""
+"""Fields and responses from stated parameters."""

@@ -1,4 +1,4 @@
-"""Draws of true fields on the unit square, which owe nothing to the projections that fit them."""
+"""Draws of true fields on the unit square. Matérn ones owe nothing to the projections that fit them."""
 
 from dataclasses import dataclass
 from typing import Any

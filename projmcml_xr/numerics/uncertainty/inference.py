@@ -74,6 +74,7 @@ class Inference:
 
 
 def values(point: Point, whitening: Array) -> Array:
+    """The user's coefficients followed by the four logs, (p + 4,)."""
     return np.concatenate([whitening @ point.coefficients, point.logs])
 
 

@@ -48,9 +48,8 @@ class Calibration:
 
         slopes = state.stencil.gradient(summary, point.logs[model.free])
         shift = covariance @ slopes[:, 0] * (not model.reml)
-        shift /= max(
-            1.0, np.max(np.abs(shift) / np.sqrt(covariance.diagonal())) / 1.5
-        )  # keep the estimate inside
+        # A shift of at most 1.5 standard errors keeps the estimate inside its interval.
+        shift /= max(1.0, np.max(np.abs(shift) / np.sqrt(covariance.diagonal())) / 1.5)
         result.inflation[:p] = np.exp(np.clip(shift @ slopes[:, 1:] / 2, 0, 1))
         result.freedom[:p] = 2 / np.maximum(
             np.sum(slopes[:, 1:] * (covariance @ slopes[:, 1:]), axis=0), 1e-12
@@ -72,9 +71,8 @@ class Calibration:
             np.log(freedom / special.chdtri(freedom, q)) * np.sqrt(freedom / 2) for q in (tail, 1 - tail)
         )
         centre, scale = estimate + self.shift, error * self.inflation
-        return centre + scale * np.where(self.skewed, down, -half), centre + scale * np.where(
-            self.skewed, up, half
-        )
+        below, above = np.where(self.skewed, down, -half), np.where(self.skewed, up, half)
+        return centre + scale * below, centre + scale * above
 
     def p_values(self, estimate: Array, error: Array) -> Array:
         """Two-sided tests against zero, which agree with the coefficients' intervals."""

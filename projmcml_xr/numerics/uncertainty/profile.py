@@ -69,12 +69,11 @@ def profile(fitted: Fitted, slot: int, error: float, level: float, seed: int) ->
 def _fit_at(
     fitted: Fitted, near: State, slot: int, value: float, seed: int
 ) -> tuple[State, tuple[float, float, bool]]:
-    """The same seed at every value makes the Monte Carlo errors alike, and the curve smooth."""
+    """Fit with one parameter held. The same seed at every value keeps the curve smooth."""
     problem = replace(fitted.problem, fixed={**fitted.problem.fixed, slot: value})
     point, frame = problem.imposing(near.point, problem.fixed), near.model.prior.frame
-    if (
-        problem.covariates + VARIANCE not in problem.fixed
-    ):  # a variance that has collapsed must be able to return
+    # A variance that has collapsed must be able to return.
+    if problem.covariates + VARIANCE not in problem.fixed:
         point = point.with_log(VARIANCE, max(point.logs[VARIANCE], fitted.bounds[VARIANCE, 0] + 12))
     state = State(Expansion(near.model, near.expansion.centre), point)
     if isinstance(frame, PointFrame) and fitted.survey is not None:
