@@ -55,7 +55,7 @@ class Control:
             value = getattr(self, name)
             if value is None and name in ("chains", "max_rank"):
                 continue
-            if not isinstance(value, Integral) or int(value) < least:
+            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
                 raise DataError(
                     f"Control's {name} must be a whole number of at least {least}, not {value!r}."
                 )

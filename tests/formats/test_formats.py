@@ -38,7 +38,7 @@ def test_a_stored_fit_gives_what_it_gave(folder, name):
 
 @pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")
 def test_a_store_is_recognised_and_its_bootstrap_extends(folder):
-    fit = xr.load_dataset(folder / "data.nc").projmcml.fit("z ~ x1", rank=6, store=folder / "store")
+    fit = xr.load_dataset(folder / "data.nc").projmcml.fit("z~x1", rank=6, store=folder / "store")
     expected = xr.load_dataset(folder / "expected-store.nc")
     np.testing.assert_array_equal(fit.estimates.estimate, expected.estimate)
     np.testing.assert_allclose(

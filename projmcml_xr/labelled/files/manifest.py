@@ -3,7 +3,7 @@
 import contextlib
 import json
 import math
-from collections import Counter
+import re
 from typing import Any
 
 import xarray as xr
@@ -92,11 +92,16 @@ def lost_chunks(place: Place, contents: Contents) -> str | None:
     for path in paths:
         array = root[path]
         assert isinstance(array, zarr.Array)
-        kinds = Counter(key.split("/")[0] for key in (place / path).files())
+        found = count_chunks(place / path)
         expected = math.prod(array.cdata_shape) if array.size else 0
-        if array.metadata.zarr_format == 3 and kinds["c"] < expected:
-            return f"{path!r} has {kinds['c']} of its {expected} chunks"
+        if found < expected:
+            return f"{path!r} has {found} of its {expected} chunks"
     return None
+
+
+def count_chunks(array: Place) -> int:
+    """The chunks that an array has in its store, in either format."""
+    return sum(bool(re.fullmatch(r"c(/\d+)*|\d+(\.\d+)*", key)) for key in array.files())
 
 
 def _first_fault(tree: xr.DataTree, contents: Contents) -> str | None:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ...execution import progress
 from ...execution.stores import Place
+from .manifest import count_chunks
 
 # Seconds between looks at the store. Where listing it is slow, they grow to twenty times what a look takes.
 INTERVAL = 0.5
@@ -45,6 +46,5 @@ def _watch(array: Place, bar: Any, finished: threading.Event) -> None:
     while not last:
         last, start = finished.wait(pause), time.monotonic()
         with contextlib.suppress(OSError):  # the write itself reports a store that fails
-            keys = array.files()
-            bar.update(sum(key.rpartition("/")[2].isdigit() for key in keys) - bar.n)
+            bar.update(count_chunks(array) - bar.n)
         pause = max(INTERVAL, 20 * (time.monotonic() - start))

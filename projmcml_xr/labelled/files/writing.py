@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import dask.system
@@ -79,7 +79,9 @@ def write(
     tree.attrs = {VERSION_MARK: __version__, **tree.attrs, MANIFEST: describe(tree, checksums=is_tree)}
     with explained_failure(place), staged(place) as stage:
         if stage.path is None or format == "zarr":
-            _to_zarr(tree, stage, progress)
+            # GDAL, and so QGIS, reads only format 2. Format 3 has one root file to write last, as staging
+            # without renames needs.
+            _to_zarr(tree, stage, progress, 3 if is_tree or stage.path is None else 2)
         else:
             with _computed(tree, stage.path.with_name("computed"), progress) as computed:
                 (_to_csv if format == "csv" else _to_netcdf)(computed, stage.path)
@@ -160,7 +162,7 @@ def _attributes(attrs: dict[Any, Any], format: Format) -> dict[Any, Any]:
     }
 
 
-def _to_zarr(tree: xr.DataTree, place: Place, progress: bool | None) -> None:
+def _to_zarr(tree: xr.DataTree, place: Place, progress: bool | None, zarr_format: Literal[2, 3] = 3) -> None:
     target: Any = place.target
     threaded = dask.base.get_scheduler() in (None, dask.threaded.get)
     # A pool of our own is waited for, so that no task is still writing when a failed stage is removed.
@@ -172,7 +174,7 @@ def _to_zarr(tree: xr.DataTree, place: Place, progress: bool | None) -> None:
         tree.to_zarr(
             target,
             mode="w",
-            zarr_format=3,
+            zarr_format=zarr_format,
             consolidated=False,
             write_empty_chunks=True,
             chunkmanager_store_kwargs={"pool": pool} if threaded else {},
