@@ -2,19 +2,23 @@
 
 Wald intervals cover too rarely for two reasons. Maximum likelihood underestimates the variance when smooth
 covariates take a share of the field, and a smooth covariate's standard error rests on the few large
-components of the field. So intervals are taken one Newton step towards the restricted (REML) estimate, with
-Satterthwaite's degrees of freedom. All of it comes from the expansion, with no pass over the data.
+components of the field. So intervals are moved to the restricted (REML) estimate, and given
+Satterthwaite's degrees of freedom. All of it comes from the expansion.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from ..likelihood.expansion import restriction_term
+from ..likelihood.expansion import Correction, restriction_term
 from ..likelihood.model import NUGGET, RANGE, VARIANCE
+from ..likelihood.optimise import made_definite
 from ..rows import Array
-from ..search.settle import State
+from ..search.settle import FLAT, State
+
+# Beyond this many standard errors, one step falls short of REML's estimate and of its uncertainty.
+FAR = 0.5
 
 
 @dataclass(frozen=True)
@@ -48,14 +52,17 @@ class Calibration:
 
         slopes = state.stencil.gradient(summary, point.logs[model.free])
         shift = covariance @ slopes[:, 0] * (not model.reml)
-        # A shift of at most 1.5 standard errors keeps the estimate inside its interval.
-        shift /= max(1.0, np.max(np.abs(shift) / np.sqrt(covariance.diagonal())) / 1.5)
+        distance = np.max(np.abs(shift) / np.sqrt(covariance.diagonal()))
+        shift /= max(1.0, distance / 1.5)  # a linear step is not trusted further
         result.inflation[:p] = np.exp(np.clip(shift @ slopes[:, 1:] / 2, 0, 1))
         result.freedom[:p] = 2 / np.maximum(
             np.sum(slopes[:, 1:] * (covariance @ slopes[:, 1:]), axis=0), 1e-12
         )
-        result.shift[p + model.free] = shift
         variances = np.maximum(covariance.diagonal(), _least_variances(state))
+        if distance > FAR:
+            shift, restricted = _restricted_maximum(state)
+            variances = np.maximum(variances, restricted)
+        result.shift[p + model.free] = shift
         result.inflation[p + model.free] = np.sqrt(variances / covariance.diagonal())
         result.freedom[p + model.free] = 2 / variances
         result.freedom[p + NUGGET :] = np.inf  # these rest on the rows, not on a few components
@@ -64,7 +71,7 @@ class Calibration:
         return result
 
     def limits(self, estimate: Array, error: Array, level: float = 0.95) -> tuple[Array, Array]:
-        """Lower and upper limits, on the scale of `estimate`: logarithms for the positive parameters."""
+        """Limits on the scale of `estimate`, which they always hold: logarithms for positive parameters."""
         tail, freedom = (1 - level) / 2, np.minimum(self.freedom, 1e9)
         half = special.stdtrit(freedom, 1 - tail)
         down, up = (
@@ -72,11 +79,26 @@ class Calibration:
         )
         centre, scale = estimate + self.shift, error * self.inflation
         below, above = np.where(self.skewed, down, -half), np.where(self.skewed, up, half)
-        return centre + scale * below, centre + scale * above
+        lower, upper = centre + scale * below, centre + scale * above
+        return np.minimum(lower, estimate - error / 2), np.maximum(upper, estimate + error / 2)
 
     def p_values(self, estimate: Array, error: Array) -> Array:
         """Two-sided tests against zero, which agree with the coefficients' intervals."""
         return 2 * special.stdtr(np.minimum(self.freedom, 1e9), -np.abs(estimate / (error * self.inflation)))
+
+
+def _restricted_maximum(state: State) -> tuple[Array, Array]:
+    """How far REML moves the free logs under the expansion, and their variances there."""
+    model, point = state.model, state.point
+    # The tilt puts the expansion's own maximum at the estimate, so that only REML moves it.
+    slope = state.expansion.derivatives(point, state.stencil)[0]
+    tilt = Correction(point, -slope, np.zeros((len(slope), len(slope))))
+    restricted = replace(state.expansion, model=replace(model, reml=True), _conditionals={})
+    best, _, information = restricted.maximise(
+        point, tilt, 4.0, information=state.information, tolerance=0.005
+    )
+    variances = np.linalg.inv(made_definite(information)).diagonal()
+    return best.logs[model.free] - point.logs[model.free], np.minimum(variances, FLAT**2)
 
 
 def _least_variances(state: State) -> Array:

@@ -139,6 +139,9 @@ def test_a_map_keeps_its_projection_and_transform(projmcml, survey, name, engine
     with xr.open_dataset(name, engine=engine, decode_coords="all") as written:
         assert written.response.rio.crs.to_epsg() == 32632
         assert written.response.rio.transform() == ds.rio.transform()
+    subset = f'{"ZARR" if engine == "zarr" else "NETCDF"}:"{name}":{"/" * (engine == "zarr")}response'
+    with pytest.importorskip("rasterio").open(subset) as through_gdal:
+        assert through_gdal.crs.to_epsg() == 32632
 
 
 @pytest.mark.parametrize("block", [50, 1000])
