@@ -12,13 +12,15 @@ import numpy as np
 from scipy import special
 
 from ..likelihood.expansion import Correction, restriction_term
-from ..likelihood.model import NUGGET, RANGE, VARIANCE
+from ..likelihood.model import NUGGET, RANGE, VARIANCE, Point
 from ..likelihood.optimise import made_definite
 from ..rows import Array
 from ..search.settle import FLAT, State
 
 # Beyond this many standard errors, one step falls short of REML's estimate and of its uncertainty.
 FAR = 0.5
+TAIL = 0.025
+NORMAL = special.ndtri(1 - TAIL)
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,14 @@ class Calibration:
     inflation: Array
     freedom: Array
     skewed: Array
+    reach: Array
 
     @staticmethod
     def none(size: int) -> "Calibration":
         """Plain Wald intervals."""
-        return Calibration(np.zeros(size), np.ones(size), np.full(size, np.inf), np.zeros(size, bool))
+        return Calibration(
+            np.zeros(size), np.ones(size), np.full(size, np.inf), np.zeros(size, bool), np.zeros(size)
+        )
 
     @staticmethod
     def of(state: State, whitening: Array, covariance: Array) -> "Calibration":
@@ -60,7 +65,7 @@ class Calibration:
         )
         variances = np.maximum(covariance.diagonal(), _least_variances(state))
         if distance > FAR:
-            shift, restricted = _restricted_maximum(state)
+            shift, restricted, result.reach[p + model.free] = _restricted(state)
             variances = np.maximum(variances, restricted)
         result.shift[p + model.free] = shift
         result.inflation[p + model.free] = np.sqrt(variances / covariance.diagonal())
@@ -70,35 +75,55 @@ class Calibration:
         result.freedom[:] = np.maximum(result.freedom, 3)
         return result
 
-    def limits(self, estimate: Array, error: Array, level: float = 0.95) -> tuple[Array, Array]:
-        """Limits on the scale of `estimate`, which they always hold: logarithms for positive parameters."""
-        tail, freedom = (1 - level) / 2, np.minimum(self.freedom, 1e9)
-        half = special.stdtrit(freedom, 1 - tail)
+    def limits(self, estimate: Array, error: Array) -> tuple[Array, Array]:
+        """95% limits on the scale of `estimate`, which they always hold: logs for positive parameters."""
+        freedom = np.minimum(self.freedom, 1e9)
+        half = special.stdtrit(freedom, 1 - TAIL)
         down, up = (
-            np.log(freedom / special.chdtri(freedom, q)) * np.sqrt(freedom / 2) for q in (tail, 1 - tail)
+            np.log(freedom / special.chdtri(freedom, q)) * np.sqrt(freedom / 2) for q in (TAIL, 1 - TAIL)
         )
         centre, scale = estimate + self.shift, error * self.inflation
         below, above = np.where(self.skewed, down, -half), np.where(self.skewed, up, half)
         lower, upper = centre + scale * below, centre + scale * above
-        return np.minimum(lower, estimate - error / 2), np.maximum(upper, estimate + error / 2)
+        return np.minimum(lower, estimate - error / 2), np.maximum(
+            upper, estimate + np.maximum(error / 2, self.reach)
+        )
 
     def p_values(self, estimate: Array, error: Array) -> Array:
         """Two-sided tests against zero, which agree with the coefficients' intervals."""
         return 2 * special.stdtr(np.minimum(self.freedom, 1e9), -np.abs(estimate / (error * self.inflation)))
 
 
-def _restricted_maximum(state: State) -> tuple[Array, Array]:
-    """How far REML moves the free logs under the expansion, and their variances there."""
-    model, point = state.model, state.point
+def _restricted(state: State) -> tuple[Array, Array, Array]:
+    """For the free logs under the expansion's REML: how far they move, their variances, and their reach.
+
+    Variance and range can grow together at little cost, which curvature at the maximum does not show. So
+    their reach is how far above the estimate the restricted profile likelihood puts the upper limit.
+    """
+    model, point, free = replace(state.model, reml=True), state.point, state.model.free
     # The tilt puts the expansion's own maximum at the estimate, so that only REML moves it.
     slope = state.expansion.derivatives(point, state.stencil)[0]
-    tilt = Correction(point, -slope, np.zeros((len(slope), len(slope))))
-    restricted = replace(state.expansion, model=replace(model, reml=True), _conditionals={})
-    best, _, information = restricted.maximise(
-        point, tilt, 4.0, information=state.information, tolerance=0.005
-    )
-    variances = np.linalg.inv(made_definite(information)).diagonal()
-    return best.logs[model.free] - point.logs[model.free], np.minimum(variances, FLAT**2)
+    expansion = replace(state.expansion, model=model, _conditionals={})
+
+    def best(start: Point, *held: int) -> tuple[Point, float, Array]:
+        moving = np.append(np.ones(len(slope) - len(free), bool), ~np.isin(free, held))
+        tilt = Correction(point, -slope[moving], np.zeros((moving.sum(),) * 2))
+        found, value, information = expansion.under(model.holding(*held)).maximise(
+            start, tilt, 4.0, tolerance=0.01
+        )
+        return found, value - slope[~moving] @ model.displacement(point, found)[~moving], information
+
+    top, height, information = best(point)
+    covariance = np.linalg.inv(made_definite(information) + np.eye(len(free)) / FLAT**2)
+    reach = np.zeros(len(free))
+    for place in np.flatnonzero(free <= RANGE):
+        step = NORMAL * covariance[place] / np.sqrt(covariance[place, place])
+        for _ in range(2):  # the root of the deviance is nearly linear along the ridge
+            start = top.with_log(free, np.clip(top.logs[free] + step, *model.bounds[free].T))
+            drop = height - best(start, free[place])[1]
+            step = step * NORMAL / np.sqrt(2 * max(drop, 0.5))
+        reach[place] = top.logs[free[place]] + step[place] - point.logs[free[place]]
+    return top.logs[free] - point.logs[free], covariance.diagonal(), reach
 
 
 def _least_variances(state: State) -> Array:
