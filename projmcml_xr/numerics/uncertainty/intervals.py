@@ -25,8 +25,11 @@ NORMAL = special.ndtri(1 - TAIL)
 
 @dataclass(frozen=True)
 class Calibration:
-    """For each parameter, coefficients first: a shift of the centre, a factor on the standard error, and
-    degrees of freedom. `skewed` marks the field's variance, whose estimate varies like a χ²."""
+    """How each parameter's interval departs from Wald's, coefficients first.
+
+    It has a `shift` of the centre, a factor on the standard error, degrees of `freedom`, and a least `reach`
+    above the estimate. `skewed` marks the field's variance, whose estimate varies like a χ².
+    """
 
     shift: Array
     inflation: Array
