@@ -105,11 +105,13 @@ def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client
     assert killed
 
 
-def test_memory_does_not_grow_with_the_cells(quietly, monkeypatch):
+def test_memory_does_not_grow_with_the_cells(quietly, monkeypatch, tmp_path):
     monkeypatch.setattr(table, "BLOCK_CELLS", 2**15)  # many blocks from few cells
     peaks = []
     for rows in (512, 1536):
         ds = pm.simulate(shape=(rows, 512), intercept=-4, chunks=(64, 512), seed=1)
+        ds[["z", "x1", "x2"]].to_zarr(tmp_path / f"{rows}.zarr", consolidated=False)
+        ds = pm.open_data(tmp_path / f"{rows}.zarr")
         tracemalloc.start()
         with dask.config.set(scheduler="synchronous"):
             fit = quietly(ds, **MODEL)
