@@ -8,6 +8,7 @@ from typing import Any
 
 import dask
 from dask.delayed import Delayed
+from dask.task_spec import DataNode
 
 from .threads import inside_task, limit_worker, one_blas_thread, process
 
@@ -72,11 +73,9 @@ class _Box:
 
 
 def _literal(value: Any) -> Delayed:
-    return task(_value, value)
-
-
-def _value(value: Any) -> Any:
-    return value
+    """As data rather than a task: the scheduler would read blocks ahead while they waited for a task."""
+    key = f"value-{uuid.uuid4().hex}"
+    return Delayed(key, {key: DataNode(key, value)})
 
 
 def _call(*opaque: Any) -> Any:

@@ -88,7 +88,7 @@ def unwrap(variable: xr.Variable) -> xr.Variable:
     array = variable.data
     layers = getattr(getattr(array, "dask", None), "layers", {})
     original = f"original-{getattr(array, 'name', '')}"
-    if original.startswith("original-open_dataset") and original in layers:
+    if original.startswith(("original-open_dataset", "original-xarray-")) and original in layers:
         source = getattr(layers[original][original], "array", None)
         if source is not None and source.shape == variable.shape:
             return xr.Variable(variable.dims, source, variable.attrs, variable.encoding)
