@@ -47,7 +47,7 @@ def bootstrap(
     findings.warn(_findings(found))
     attrs = {
         "level": level,
-        "interval": "studentised",
+        "interval": "studentised for coefficients, basic on the log scale for the rest",
         "n_failed": int(found.failed.sum()),
         "n_boundary": int(found.boundary.sum()),
         "n_not_converged": int(np.sum(~found.converged)),

@@ -34,11 +34,18 @@ class Replicates:
         return np.isnan(self.estimate[:, 0])
 
     def limits(self, centre: Array, error: Array, level: float) -> tuple[Array, Array]:
-        """Studentised limits. A replicate without a standard error borrows the fit's."""
+        """Studentised limits for the coefficients, and basic ones for the four logs.
+
+        The logs' standard errors vary too much between replicates for their ratio to be a good pivot. A
+        replicate without a standard error borrows the fit's.
+        """
         if self.failed.all():
             return np.full_like(centre, np.nan), np.full_like(centre, np.nan)
+        coefficient = np.arange(len(centre)) < len(centre) - 4
+        error = np.where(coefficient, error, 1.0)
         with np.errstate(invalid="ignore", divide="ignore"):
-            pivots = ((self.estimate - centre) / np.where(self.error > 0, self.error, error))[~self.failed]
+            scale = np.where(coefficient & (self.error > 0), self.error, error)
+            pivots = ((self.estimate - centre) / scale)[~self.failed]
         low, high = np.quantile(pivots, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
         return centre - high * error, centre - low * error
 
