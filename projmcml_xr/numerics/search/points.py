@@ -138,7 +138,8 @@ class PointSearch:
         logs, spectrum = state.point.logs, _spectrum(state)
         weight = state.mean_weight * self.problem.rows / state.model.passes.rows
         decay = min(1 + 2 * self.kernel.nu / self.dimensions, 30)
-        return ranks.by_importance(np.exp(logs[VARIANCE]) * weight * spectrum, decay)
+        cheap = ranks.CHEAP_WITH_SPLINES if self.projection == "splines" else ranks.CHEAP
+        return ranks.by_importance(np.exp(logs[VARIANCE]) * weight * spectrum, decay, cheap)
 
     def omitted_importance(self, state: State) -> float:
         """The importance of the first component left out, or nearly: that of the last one kept."""

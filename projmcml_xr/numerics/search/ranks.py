@@ -13,14 +13,14 @@ Rule = int | float | Literal["auto", "full", "aic"]
 # A component's importance is its prior variance times the data's information on it, σ²·λ·w̄.
 NEEDED, WELCOME = 0.4, 0.1
 # Up to this rank components cost little, so they are kept down to the lower importance.
-CHEAP = 400
+CHEAP, CHEAP_WITH_SPLINES = 400, 520
 LEAST = 30
 
 
-def by_importance(importance: Array, decay: float) -> tuple[int, int]:
+def by_importance(importance: Array, decay: float, cheap: int) -> tuple[int, int]:
     """The rank to use and the rank that the data needs, given the importance of the leading components."""
     needed = count_above(importance, NEEDED, decay)
-    return max(needed, min(count_above(importance, WELCOME, decay), CHEAP), LEAST), needed
+    return max(needed, min(count_above(importance, WELCOME, decay), cheap), LEAST), needed
 
 
 def count_above(importance: Array, threshold: float, decay: float) -> int:
