@@ -3,8 +3,7 @@
 import contextlib
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,13 +55,18 @@ class Fit:
     _specification: Specification
     _surface: Surface
     _data: xr.Dataset | None = None
+    _fitted: list[xr.Dataset] = field(default_factory=list, init=False)
 
-    @cached_property
+    @property
     def fitted(self) -> xr.Dataset:
         """`predict` on the training Dataset, cells with a missing response included."""
-        return prediction.predict(
-            self._specification, self._surface, self._training_data("fitted"), 0.95, None
-        )
+        if self._fitted:
+            return self._fitted[0]
+        data = self._training_data("fitted")
+        found = prediction.predict(self._specification, self._surface, data, 0.95, None, lenient=True)
+        if found.link.chunks is None:  # a lazy result may be tied to a cluster that will close
+            self._fitted.append(found)
+        return found
 
     def predict(
         self, new: xr.Dataset, *, level: float = 0.95, exceeds: float | Sequence[float] | None = None

@@ -105,6 +105,25 @@ def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client
     assert killed
 
 
+def test_analyses_agree_on_a_cluster_and_outlive_it(quietly, client):
+    ds = pm.simulate(300, intercept=1, seed=1).chunk(100)
+
+    def analyses():
+        fit = quietly(ds, rank=30)
+        return fit, [
+            fit.fitted.compute(),
+            fit.cross_validate(3).compute(),
+            fit.aggregate(ds),
+            fit.residuals().compute(),
+        ]
+
+    fit, found = analyses()
+    with dask.config.set(scheduler="threads"):
+        for first, second in zip(found, analyses()[1], strict=True):
+            xr.testing.assert_allclose(first, second)
+        xr.testing.assert_allclose(fit.fitted, found[0])
+
+
 def test_memory_does_not_grow_with_the_cells(quietly, monkeypatch, tmp_path):
     monkeypatch.setattr(table, "BLOCK_CELLS", 2**15)  # many blocks from few cells
     peaks = []

@@ -226,3 +226,30 @@ def test_bad_control(options):
 def test_past_a_limit_the_refusal_gives_the_memory(size, options):
     with pytest.raises(pm.DataError, match="GB"):
         pm.simulate(shape=(size, size), seed=1).projmcml.fit("z ~ x1", **options)
+
+
+@pytest.mark.parametrize("spatial", [POINTS, pm.Lattice("y", "x")])
+def test_cells_that_were_not_fitted_may_hold_values_that_cannot_be(quietly, spatial):
+    ds = pm.simulate(shape=(12, 12), seed=1)
+    lake, empty = ds.x1 > 0.9, ds.x1 < 0.1
+    cover = xr.where(lake, "water", xr.where(ds.x2 > 0.5, "wood", "grass"))
+    ds = ds.assign(cover=cover, people=ds.x1.where(~empty, 0), z=ds.z.where(~lake & ~empty))
+    fit = quietly(ds, "z ~ C(cover) + log(people)", spatial=spatial, rank=10)
+    assert (fit.fitted.response.isnull() == (lake | empty)).all()
+    assert (fit.simulate().isnull() == (lake | empty)).all()
+    with pytest.raises(pm.DataError, match="unknown level"):
+        fit.predict(ds)
+
+
+def test_a_coordinate_named_like_an_output_is_refused(ds, fit):
+    with pytest.raises(pm.DataError, match="Rename"):
+        fit.predict(ds.set_coords("field"))
+
+
+def test_a_store_is_never_put_in_the_input_nor_claimed_by_a_refused_call(ds, tmp_path):
+    ds.to_zarr(tmp_path / "in.zarr", consolidated=False)
+    with pytest.raises(pm.DataError, match="would change the input"):
+        pm.open_data(tmp_path / "in.zarr").projmcml.fit("z ~ x1", store=tmp_path / "in.zarr" / "run")
+    with pytest.raises(pm.DataError, match="no parameter"):
+        ds.projmcml.fit("z ~ x1 + x2", fixed={"tau": 1}, store=tmp_path / "run")
+    assert ds.projmcml.fit("z ~ x1 + x2", store=tmp_path / "run", seed=1).diagnostics.converged

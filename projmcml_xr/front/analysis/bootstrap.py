@@ -11,6 +11,7 @@ from ...execution.checkpoints import Checkpoints
 from ...execution.replicates import run_replicates
 from ...execution.stores import Target
 from ...labelled.arguments import checked_count, checked_level, checked_seed
+from ...labelled.files.targets import check_apart
 from ...numerics.uncertainty.bootstrap import Replicates, replicate
 from ...numerics.uncertainty.inference import values
 from ..description import findings
@@ -29,8 +30,10 @@ def bootstrap(
     count, level = checked_count("replicates", count, 2), checked_level(level)
     seed = checked_seed(seed, specification.seed)
     identity = store_identity(specification.fingerprint, specification.model_fingerprint, specification.seed)
-    checkpoints = None if store is None else Checkpoints.open(store, identity)
+    if store is not None:
+        check_apart(store, fit._inputs)
     with fit._refitting("bootstrap", progress.Silent()) as fitted:
+        checkpoints = None if store is None else Checkpoints.open(store, identity)
         local = fitted.problem.source.local
         fitted = fitted.serial() if local else fitted
         with contextlib.closing(progress.bar(show, "bootstrap", count)) as bar:

@@ -1,5 +1,6 @@
 """Maps from a fit, block by block."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -23,27 +24,38 @@ _MEAN_LIMITS = {"counts": (0, np.inf), "successes": (0, 1), "real": (-np.inf, np
 
 
 def predict(
-    specification: Specification, surface: Surface, new: xr.Dataset, level: Any, exceeds: Any
+    specification: Specification,
+    surface: Surface,
+    new: xr.Dataset,
+    level: Any,
+    exceeds: Any,
+    lenient: bool = False,
 ) -> xr.Dataset:
     """See `Fit.predict`."""
     level, thresholds = checked_level(level), _thresholds(exceeds, surface)
     table = prediction_table(specification, new)
+    require_free_names(table, OUTPUTS + ("exceedance", "threshold") * (exceeds is not None))
     with np.errstate(divide="ignore"):
         cuts = surface.family.predictor(thresholds.ravel())
     locator = specification.recipe.locator
     unseen = isinstance(locator, Points) and any(new[name].chunks is not None for name in locator.variables)
     extent = np.array(specification.extent) if unseen else None
-    arguments = specification.recipe, surface.prepared(), special.ndtri((1 + level) / 2), cuts, extent
+    arguments = (
+        specification.recipe,
+        surface.prepared(),
+        special.ndtri((1 + level) / 2),
+        cuts,
+        extent,
+        lenient,
+    )
     stack = table.assemble(_predict_block, *arguments, count=len(OUTPUTS) + len(cuts))
     ds = xr.Dataset({name: stack.isel(output=index) for index, name in enumerate(OUTPUTS)})
-    if thresholds.ndim:
+    if thresholds.ndim and len(cuts):
         ds["exceedance"] = stack.isel(output=slice(len(OUTPUTS), None)).rename(output="threshold")
         ds = ds.assign_coords(threshold=thresholds)
         ds = ds.assign(exceedance=ds.exceedance.chunk(threshold=1)) if table.lazy else ds
     elif len(cuts):
         ds["exceedance"] = stack.isel(output=-1).assign_attrs(threshold=float(thresholds))
-    if exceeds is None:
-        ds = ds.drop_vars(["exceedance", "threshold"])
     return mapped(_with_units(ds, specification), table, {**specification.provenance(), "level": level})
 
 
@@ -59,6 +71,12 @@ def prediction_table(specification: Specification, new: xr.Dataset, extra: tuple
     if isinstance(recipe.locator, Points):
         _warn_if_far(recipe.locator, new, np.array(specification.extent))
     return table
+
+
+def require_free_names(table: Table, names: Iterable[str]) -> None:
+    """Refuse a table whose coordinates would collide with a result's variables."""
+    if taken := [name for name in names if name in (*table.dims, *table.coords)]:
+        raise DataError(f"The names {taken} are needed for the result. Rename those coordinates.")
 
 
 def mapped(ds: xr.Dataset, table: Table, attrs: dict[str, Any]) -> xr.Dataset:
@@ -90,9 +108,15 @@ def _with_units(ds: xr.Dataset, specification: Specification) -> xr.Dataset:
 
 
 def _predict_block(
-    cells: Cells, recipe: Recipe, surface: Surface, quantile: float, cuts: Array, extent: Array | None
+    cells: Cells,
+    recipe: Recipe,
+    surface: Surface,
+    quantile: float,
+    cuts: Array,
+    extent: Array | None,
+    lenient: bool,
 ) -> Array:
-    rows, kept = recipe.rows(cells, response=False)
+    rows, kept = recipe.rows(cells, response=False, lenient=lenient)
     if extent is not None:
         findings.warn(_far_findings(rows.sites[:: 1 + len(rows) // 1000], extent))
     moments, family = surface.moments(rows), surface.family

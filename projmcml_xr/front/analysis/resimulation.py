@@ -82,7 +82,7 @@ def _given_data(fit: "Fit", streams: Sequence[np.random.Generator]) -> Array:
 
 
 def _simulate_block(cells: Cells, recipe: Recipe, links: Realisations, salts: list[int]) -> Array:
-    rows, kept = recipe.rows(cells, response=False)
+    rows, kept = recipe.rows(cells, response=False, lenient=True)
     family, result = links.smooth.surface.response_family, np.full((len(salts), len(cells)), np.nan)
     for output, eta, salt in zip(result, links(rows).T, salts, strict=True):
         output[kept] = quantile(family, rows.trials, eta, uniforms(rows.position, salt))

@@ -24,7 +24,7 @@ from ...numerics.uncertainty.refits import Fitted
 from ..description import findings
 from ..description.specification import Finding, Specification
 from ..description.variables import described
-from .prediction import mapped
+from .prediction import mapped, require_free_names
 
 if TYPE_CHECKING:
     from ..fit import Fit
@@ -39,8 +39,7 @@ def cross_validate(fit: "Fit", count: Any, block_size: Any, seed: Any, show: boo
     rng = generator(seed, FOLD_STREAM)
     units = _units(specification, block_size, draw_salt(rng))
     table = recipe.table(fit._training_data("cross_validate"), response=True)
-    if taken := [name for name in OUTPUTS if name in (*table.dims, *table.coords)]:
-        raise DataError(f"The names {taken} are needed for the result. Rename those coordinates.")
+    require_free_names(table, OUTPUTS)
     with fit._refitting("cross_validate", progress.Silent()) as fitted:
         keys = units.lowest(fitted.problem.source, count)
         if len(keys) < count:

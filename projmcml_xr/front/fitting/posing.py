@@ -76,7 +76,7 @@ def area_search(problem: Problem, ds: xr.Dataset, recipe: Recipe) -> AreaSearch:
 
 
 def _area_totals(cells: Cells, recipe: Recipe, whitening: Array, areas: int) -> Array:
-    rows = recipe.rows(cells, response=False)[0]
+    rows = recipe.rows(cells, response=False, lenient=True)[0]
     columns = [np.ones(len(rows)), *(rows.design @ whitening).T]
     return np.column_stack(
         [np.bincount(rows.sites[:, 0].astype(np.intp), column, areas) for column in columns]

@@ -1,17 +1,21 @@
 """One fit, from a Dataset to a `Fit`."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
+from ...errors import DataError
 from ...execution import progress
 from ...execution.checkpoints import Checkpoints
 from ...execution.runner import JOURNAL, DaskRunner
 from ...execution.stores import Target
 from ...labelled.arguments import checked_seed
 from ...labelled.files.storage import pack_surface, unpack_surface
+from ...labelled.files.targets import check_apart
+from ...labelled.files.writing import sources
 from ...labelled.rows.training import Training, digest
 from ...labelled.space.locate import Areas, Points
 from ...numerics.methods.estimation import estimate, surface
@@ -22,7 +26,6 @@ from ...numerics.search.points import PointSearch
 from ...numerics.uncertainty import inference
 from ..description import findings, results
 from ..description.options import Options
-from ..description.parameters import Parameters
 from ..description.specification import Finding, Specification, store_identity
 from ..fit import STORED_FIT, Fit, open_fit
 from .posing import area_search, point_search, pose
@@ -32,30 +35,43 @@ def fit_model(
     ds: xr.Dataset, training: Training, options: Options, store: Target | None, seed: Any, show: bool | None
 ) -> Fit:
     """Fit, or resume or reopen the fit in `store`, and warn of whatever is doubtful."""
-    # Refuse unknown names and impossible values before the store is touched.
-    Parameters.of(training.recipe, options.family).working({**options.start, **options.fixed})
-    checkpoints = None
-    if store is None:
-        seed = checked_seed(seed)
-    else:
-        recorded = (Checkpoints.recorded(store) or {}).get("seed")
-        seed = checked_seed(seed, None if recorded is None else int(recorded))
-        checkpoints = Checkpoints.open(
-            store, store_identity(training.fingerprint, _model_fingerprint(training, options), seed)
-        )
-    if checkpoints is None or checkpoints.load("finished") is None:
+
+    def run(seed: int, checkpoints: Checkpoints | None) -> Fit:
         with DaskRunner.open(options.control.memory, checkpoints, progress.bar(show, "fitting")) as runner:
-            fit = _fit(ds, training, options, seed, runner)
-    if checkpoints is not None:
-        if checkpoints.load("finished") is None:
-            fit.to_zarr(checkpoints.location(STORED_FIT), overwrite=True)
-            checkpoints.save("finished", {})
-        for name in checkpoints.names(JOURNAL):
-            checkpoints.discard(name)
-        draws = xr.open_zarr(checkpoints.location(STORED_FIT), group="draws", consolidated=False)
-        fit = replace(open_fit(checkpoints.location(STORED_FIT)), draws=draws, _data=ds)
+            return _fit(ds, training, options, seed, runner)
+
+    if store is None:
+        fit = run(checked_seed(seed), None)
+    else:
+        check_apart(store, sources(ds))
+        fit = _through_store(store, training, options, seed, run)
+        # The stored recipe lacks a lattice's graph.
+        specification = replace(fit._specification, recipe=training.recipe)
+        fit = replace(fit, draws=fit.draws.chunk(), _specification=specification, _data=ds)
     findings.warn(fit._specification.findings)
     return fit
+
+
+def _through_store(
+    store: Target, training: Training, options: Options, seed: Any, run: Callable[[int, Checkpoints], Fit]
+) -> Fit:
+    """Finish the fit in a store if it is not finished, and open it."""
+    recorded = Checkpoints.recorded(store)
+    seed = checked_seed(seed, None if recorded is None else int(recorded["seed"]))
+    identity = store_identity(training.fingerprint, _model_fingerprint(training, options), seed)
+    checkpoints = Checkpoints.open(store, identity)
+    if checkpoints.load("finished") is None:
+        try:
+            fit = run(seed, checkpoints)
+        except DataError:
+            if recorded is None:  # a call that was refused must not claim a new store from its correction
+                checkpoints.place.clear()
+            raise
+        fit.to_zarr(checkpoints.location(STORED_FIT), overwrite=True)
+        checkpoints.save("finished", {})
+    for name in checkpoints.names(JOURNAL):
+        checkpoints.discard(name)
+    return open_fit(checkpoints.location(STORED_FIT))
 
 
 def _fit(ds: xr.Dataset, training: Training, options: Options, seed: int, runner: Runner) -> Fit:

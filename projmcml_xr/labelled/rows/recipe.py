@@ -18,7 +18,7 @@ from ..formulas.formula import Formula, parse_formula
 from ..formulas.outcome import SUPPORTS, Outcome
 from ..formulas.transforms import State
 from ..space.locate import Locator, locator_from_json
-from ..tables.faults import Faults, listed
+from ..tables.faults import BadValues, Faults, listed
 from ..tables.table import Cells, Table, require
 from ..tables.values import clean
 
@@ -184,11 +184,12 @@ class Recipe:
         design = self.design.matrix(factors, count)
         return Rows(observed, trials, offset, design, chosen.sites, position), factors
 
-    def rows(self, cells: Cells, *, response: bool) -> tuple[Rows, Array]:
+    def rows(self, cells: Cells, *, response: bool, lenient: bool = False) -> tuple[Rows, Array]:
         """The complete rows of a block, and the mask of the cells that they came from.
 
         Without the response, it is NaN, trials are ones unless ``cells`` has them, and a row with no
-        exposure stays, with an offset of −∞.
+        exposure stays, with an offset of −∞. If `lenient`, rows with values that cannot be used are left
+        out: in training data those are cells that were not fitted, such as a lake with a level of its own.
 
         Raises
         ------
@@ -196,7 +197,15 @@ class Recipe:
             For values that cannot be used, such as infinities and unknown levels.
         """
         chosen = self.select(cells, response=response)
-        return self.evaluate(cells, chosen, response=response)[0], chosen.mask
+        try:
+            return self.evaluate(cells, chosen, response=response)[0], chosen.mask
+        except BadValues:
+            if not lenient:
+                raise
+        mask = chosen.mask.copy()
+        mask[chosen.mask] = ~functools.reduce(np.logical_or, chosen.scope.faults.masks)
+        usable = Cells(_subset(cells.columns, mask), cells.position[mask])
+        return self.rows(usable, response=response)[0], mask
 
     def to_json(self) -> dict[str, Any]:
         """The recipe as plain JSON values."""

@@ -22,6 +22,7 @@ class Faults:
     """For each problem and its remedy, the count of rows that have it and a few of their values."""
 
     found: dict[tuple[str, str], tuple[int, list[str]]] = field(default_factory=dict)
+    masks: list[Array] = field(default_factory=list, compare=False, repr=False)  # of one block's rows
 
     def note(self, bad: Array, problem: str, remedy: str, values: Array | None = None) -> None:
         """Record the rows where ``bad`` is true, if any."""
@@ -29,6 +30,7 @@ class Faults:
             examples = (
                 [] if values is None else [repr(each) for each in pd.unique(values[bad])[:EXAMPLES].tolist()]
             )
+            self.masks.append(bad)
             self.found.setdefault((problem, remedy), (count, sorted(examples)))
 
     def check(self) -> None:

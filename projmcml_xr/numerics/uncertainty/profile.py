@@ -50,17 +50,26 @@ def profile(fitted: Fitted, slot: int, error: float, level: float, seed: int) ->
     start, top = _fit_at(fitted, first, slot, centre, seed)
     found = {centre: top}
     for direction in (-1, 1):
-        state, value, root = start, centre, 0.0
+        state, value, root, retreats = start, centre, 0.0, 0
         step = SPACING * (error if slot < p else min(error, 2.0) if np.isfinite(error) else 2.0)
-        for _ in range(30):
-            if (value := float(np.clip(value + direction * step, low, high))) in found:
+        for _ in range(40):
+            if (trial := float(np.clip(value + direction * step, low, high))) in found:
                 break
-            state, found[value] = _fit_at(fitted, state, slot, value, seed)
-            previous, root = root, np.sqrt(2 * max(top[0] - found[value][0], 0))
-            if root > cut:
-                break
-            step *= np.clip(SPACING / max(root - previous, 1e-3), 0.7, 1.5)
+            try:
+                moved, result = _fit_at(fitted, state, slot, trial, seed)
+            except np.linalg.LinAlgError:
+                moved, result = state, (-np.inf, 0.0, False)
+            reached = np.sqrt(2 * max(top[0] - result[0], 0))
+            # Past a cliff, as beside a separated coefficient, a limit could not be interpolated.
+            if not reached - root < 3 * SPACING and (retreats := retreats + 1) < 12:
+                step /= 3
+                continue
+            step *= np.clip(SPACING / max(reached - root, 1e-3), 0.7, 1.5)
             step = step if slot < p else min(step, 3.0)
+            state, value, root, found[trial] = moved, trial, reached, result
+            flat = slot < p and root < SPACING and abs(value - centre) > 3 * error  # it will never fall
+            if flat or not root <= cut:
+                break
     ordered = sorted(found)
     loglik, loglik_error, converged = np.array([found[value] for value in ordered]).T
     return Profile(np.array(ordered), loglik, loglik_error, converged == 1)

@@ -112,3 +112,14 @@ def test_what_has_no_profile_is_refused(quietly, ds):
     for parameter, message in (("phi", "is fixed"), ("x1", "REML"), ("tau", "no parameter")):
         with pytest.raises(pm.DataError, match=message):
             fit.profile(parameter)
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.SeparationWarning")
+def test_a_level_with_only_zeros_has_an_upper_limit_and_no_lower(quietly, ds):
+    zeros = ds.assign(bare=1.0 * (ds.x1 > 0.95), z=ds.z.where(ds.x1 <= 0.95, 0))
+    options = {"rank": 20, "method": "laplace"}
+    fit = quietly(zeros, "z ~ bare", **options, fixed={"phi": 0.2})
+    profile = fit.profile("bare")
+    held = quietly(zeros, "z ~ bare", **options, fixed={"phi": 0.2, "bare": float(profile.upper)})
+    assert profile.lower == -np.inf
+    assert float(fit.diagnostics.loglik - held.diagnostics.loglik) == pytest.approx(1.92, abs=0.3)
