@@ -34,7 +34,7 @@ def _watched(function, arguments):
     def watch():
         while not done.wait(0.02):
             with contextlib.suppress(psutil.Error):
-                peak.append(max(peak.pop(), *(p.memory_info().rss for p in [process, *process.children()])))
+                peak[0] = max(peak[0], *(p.memory_info().rss for p in [process, *process.children()]))
 
     threading.Thread(target=watch, daemon=True).start()
     result = function(*arguments)
