@@ -72,6 +72,7 @@ def on_workers(path):
     threads, rows = pm.open_fit(path.with_suffix(".nc")).estimates, []
     for workers in (1, 2):
         with Client(n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0"):
+            pm.simulate(300, seed=0).projmcml.fit("z ~ x1", seed=1).bootstrap(4)  # the workers' imports
             fit, took = timed(pm.open_data(path).projmcml.fit, "z ~ x1 + x2", spatial=XY, rank=500, seed=1)
         gap = float(np.max(abs(fit.estimates.estimate - threads.estimate) / threads.std_error))
         rows.append(

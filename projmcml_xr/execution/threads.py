@@ -1,8 +1,10 @@
 """Keeping BLAS threads and dask tasks from competing for the same cores."""
 
 import contextlib
+import ctypes
 import functools
 import os
+import platform
 import socket
 import threading
 from collections.abc import Iterator
@@ -74,4 +76,17 @@ def process() -> tuple[str, int]:
 
 @functools.cache
 def _limit_once() -> None:
+    _reuse_memory()
     _controller().limit(limits=1, user_api="blas")
+
+
+def _reuse_memory() -> None:
+    """Let glibc keep small freed arrays.
+
+    A dask nanny sets MALLOC_TRIM_THRESHOLD_ to 64 kB. Every temporary in a pass then comes from fresh pages,
+    which more than doubles its time.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 * 2**20)
+        ctypes.CDLL(None).mallopt(trim_threshold, 64 * 2**20)
