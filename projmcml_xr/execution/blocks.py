@@ -1,7 +1,7 @@
 """A sequence of blocks that work can be mapped over and reduced across."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -19,10 +19,19 @@ FAN_IN = 4
 class Blocks(Generic[T]):
     """Blocks of data, each a value or a lazy task.
 
-    A lone block in memory is worked on directly, so small data never pays for a task graph.
+    A lone block in memory is worked on directly, so small data never pays for a task graph. Lazy blocks
+    remember the `calls` that make them, so that a chain of maps is one task, and no block moves between
+    workers on its way from the file to a sum.
     """
 
     items: tuple[Any, ...]
+    calls: tuple[tuple[Any, ...], ...] = ()
+
+    @staticmethod
+    def calling(calls: Iterable[tuple[Any, ...]], name: str) -> "Blocks[Any]":
+        """Lazy blocks, each the result of a call given as ``(function, *arguments)``."""
+        calls = tuple(calls)
+        return Blocks(tuple(task(*call, name=name) for call in calls), calls)
 
     @staticmethod
     def of(items: Sequence[Any]) -> "Blocks[Any]":
@@ -41,9 +50,10 @@ class Blocks(Generic[T]):
         """``function(block, *arguments)`` for each block, lazily unless the block is local."""
         if self.local:
             return Blocks((function(self.items[0], *arguments),))
-        shared = [share(each) for each in (function, arguments)]
-        name = getattr(function, "__name__", "block")
-        return Blocks(tuple(task(_apply, item, *shared, name=name) for item in self.items))
+        stage, calls = share((function, arguments)), self.calls or [(_itself, item) for item in self.items]
+        return Blocks.calling(
+            ((_then, stage, *call) for call in calls), getattr(function, "__name__", "block")
+        )
 
     def reduce(
         self, function: Callable[..., R], *arguments: Any, combine: Callable[[R, R], R] = operator.add
@@ -65,8 +75,13 @@ class Blocks(Generic[T]):
         return list(self.items) if self.local else compute(self.items)
 
 
-def _apply(block: Any, function: Callable[..., R], arguments: tuple[Any, ...]) -> R:
-    return function(block, *arguments)
+def _itself(block: T) -> T:
+    return block
+
+
+def _then(stage: tuple[Callable[..., R], tuple[Any, ...]], make: Callable[..., Any], *inputs: Any) -> R:
+    function, arguments = stage
+    return function(make(*inputs), *arguments)
 
 
 def _fold(combine: Callable[[R, R], R], total: R, *parts: R) -> R:

@@ -11,12 +11,11 @@ import dask
 import dask.array
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ...errors import DataError
 from ...execution.blocks import Blocks
-from ...execution.scheduler import share, task
+from ...execution.scheduler import share
 from ...execution.threads import inside_task
 from ...numerics.rows import Array
 from . import sources, tiling
@@ -126,7 +125,7 @@ class Table:
     def blocks(self) -> Blocks[Cells]:
         """The cells: loaded if the table is small or one block in memory, else read anew in each pass."""
         if self.size > SMALL_CELLS and (self.lazy or len(self._tiles) > 1):
-            return Blocks(self._tasks)
+            return self._lazy
         chunked = {name: each.data for name, each in self.variables.items() if each.chunks is not None}
         pieces = dask.compute(chunked)[0] if chunked else {}
         pieces |= {
@@ -170,7 +169,7 @@ class Table:
         ]
 
     @functools.cached_property
-    def _tasks(self) -> tuple[Delayed, ...]:
+    def _lazy(self) -> Blocks[Cells]:
         """One task for each block. The graphs of dask variables are optimised here, once."""
         arrays, files, graphs = {}, {}, {}
         for column in self._columns:
@@ -184,7 +183,7 @@ class Table:
         common = share((self.shape, self._columns, files, list(graphs)))
         # Pieces of arrays travel in bundles that are large enough for a cluster to keep between passes.
         group = math.ceil(BLOCK_CELLS / max(1, math.prod(self.block_shape)))
-        tasks = []
+        calls = []
         for first in range(0, len(self._tiles), group):
             tiles = self._tiles[first : first + group]
             bundle = share(
@@ -195,8 +194,8 @@ class Table:
             )
             for index, tile in enumerate(tiles):
                 chunks = [lazy[column.select(self._place(tile))] for column, lazy in graphs.values()]
-                tasks.append(task(_read, tile, common, bundle, index, *chunks, name="cells"))
-        return tuple(tasks)
+                calls.append((_read, tile, common, bundle, index, *chunks))
+        return Blocks.calling(calls, "cells")
 
     def _place(self, tile: Tile) -> tuple[int, ...]:
         """A tile's index along each axis."""
@@ -205,14 +204,14 @@ class Table:
     def _assemble_lazily(self, function: Callable[..., Array], arguments: Any, count: int, dtype: Any) -> Any:
         call = share((function, arguments))
         name = f"assemble-{uuid.uuid4().hex}"
-        needs: list[Any] = [*self._tasks, call]
+        needs: list[Any] = [*self._lazy.items, call]
         layer: dict[Any, Any] = {
             (name, 0, *self._place(tile)): (
                 functools.partial(_shaped, shape=(count, *tiling.extent(tile)), dtype=dtype),
                 cells.key,
                 call.key,
             )
-            for tile, cells in zip(self._tiles, self._tasks, strict=True)
+            for tile, cells in zip(self._tiles, self._lazy.items, strict=True)
         }
         graph = HighLevelGraph.from_collections(name, layer, dependencies=needs)
         chunks = tiling.chunks(self.shape, self.block_shape)

@@ -125,7 +125,10 @@ class Prior:
         if anchor is None or anchor is root or not self.truncated:
             return root
         unit, target = (each / np.linalg.norm(each, axis=0) for each in (root, anchor))
-        left, _, right = np.linalg.svd(unit.T @ target)
+        try:
+            left, _, right = np.linalg.svd(unit.T @ target)
+        except np.linalg.LinAlgError:  # the fast driver can fail when most singular values are 1, as here
+            left, _, right = linalg.svd(unit.T @ target, lapack_driver="gesvd")
         return root @ (left @ right)
 
     def _factor(self, log_range: float) -> Array:
