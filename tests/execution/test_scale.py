@@ -10,7 +10,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from threadpoolctl import threadpool_info
 
 import projmcml_xr as pm
@@ -103,6 +103,13 @@ def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client
     killed = kill_a_worker_during(client, "replicate")
     xr.testing.assert_allclose(fit.bootstrap(30), expected, rtol=1e-9)
     assert killed
+
+
+def test_no_worker_holds_a_whole_variable(path, client):
+    ds = pm.open_data(path)
+    with get_task_stream() as stream:
+        assert table.Table.of(ds, ["z", "x1"]).blocks.reduce(len) == ds.z.size
+    assert max(each["nbytes"] or 0 for each in stream.data) < ds.z.size
 
 
 def test_analyses_agree_on_a_cluster_and_outlive_it(quietly, client):

@@ -180,7 +180,8 @@ class Table:
                 files[column.name] = variable
             else:
                 graphs[column.name] = (column, pieces)
-        common = share((self.shape, self._columns, files, list(graphs)))
+        # Bound into a function, as a worker that met the variables in a tuple would load them to size them.
+        read = share(functools.partial(_read, (self.shape, self._columns, files, list(graphs))))
         # Pieces of arrays travel in bundles that are large enough for a cluster to keep between passes.
         group = math.ceil(BLOCK_CELLS / max(1, math.prod(self.block_shape)))
         calls = []
@@ -194,7 +195,7 @@ class Table:
             )
             for index, tile in enumerate(tiles):
                 chunks = [lazy[column.select(self._place(tile))] for column, lazy in graphs.values()]
-                calls.append((_read, tile, common, bundle, index, *chunks))
+                calls.append((read, tile, bundle, index, *chunks))
         return Blocks.calling(calls, "cells")
 
     def _place(self, tile: Tile) -> tuple[int, ...]:
@@ -295,7 +296,7 @@ def _cells(tile: Tile, shape: tuple[int, ...], columns: list[Column], pieces: di
     return Cells(flat, tiling.positions(tile, shape))
 
 
-def _read(tile: Tile, common: Any, bundle: list[dict[str, Array]], index: int, *chunks: Array) -> Cells:
+def _read(common: Any, tile: Tile, bundle: list[dict[str, Array]], index: int, *chunks: Array) -> Cells:
     shape, columns, files, chunked = common
     pieces = bundle[index] | dict(zip(chunked, chunks, strict=True))
     pieces |= {
