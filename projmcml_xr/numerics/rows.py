@@ -26,8 +26,13 @@ class Rows:
         The formula's columns, in the user's units.
     sites : (n, k) float64
         Euclidean coordinates (three, in km, on the sphere), or one column with each area's index.
+        In a model without a field each row is a site of its own, numbered by its position.
     position : (n,) int64
         Where each row lies in the flattened input.
+    weights : (n,) float64
+        What multiplies each row's log density; ones unless the model has weights.
+    inputs : (n, l) float64
+        What the formula's random terms read, one column to each `Input`.
     """
 
     response: Array
@@ -36,6 +41,8 @@ class Rows:
     design: Array
     sites: Array
     position: Array
+    weights: Array
+    inputs: Array
 
     def __len__(self) -> int:
         return len(self.response)

@@ -182,7 +182,8 @@ class Recipe:
         scope.faults.check()
         position = cells.position if count == len(cells) else cells.position[chosen.mask]
         design = self.design.matrix(factors, count)
-        return Rows(observed, trials, offset, design, chosen.sites, position), factors
+        weights, inputs = np.ones(count), np.empty((count, 0))
+        return Rows(observed, trials, offset, design, chosen.sites, position, weights, inputs), factors
 
     def rows(self, cells: Cells, *, response: bool, lenient: bool = False) -> tuple[Rows, Array]:
         """The complete rows of a block, and the mask of the cells that they came from.

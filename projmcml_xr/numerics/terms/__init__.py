@@ -1,0 +1,1 @@
+"""The random terms of a model. Each is one subclass of `Term`."""
