@@ -43,7 +43,7 @@ class Coding:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignLayout:
     """Products of codings, side by side. The empty product is the intercept."""
 
     formula: Formula
@@ -53,7 +53,7 @@ class Design:
     spans_constant: bool
 
     @staticmethod
-    def of(formula: Formula, levels: Mapping[str, Levels], rows: int = 1_000_000) -> "Design":
+    def of(formula: Formula, levels: Mapping[str, Levels], rows: int = 1_000_000) -> "DesignLayout":
         """Lay out the columns. ``rows`` serves only to say how much memory too wide a design would need."""
         spanning = {name for name, factor in formula.factors.items() if name in levels or _spans(factor)}
         layout = _layout(formula.terms, frozenset(spanning))
@@ -79,7 +79,7 @@ class Design:
                 f"Two columns of the formula are both called {listed(twice)}. Rename the variable."
             )
         constant = any(all(name in spanning and not reduced for name, reduced in each) for each in layout)
-        return Design(formula, levels, products, columns, constant)
+        return DesignLayout(formula, levels, products, columns, constant)
 
     def evaluate(self, scope: Scope) -> dict[str, Array]:
         """Each factor's numbers, or the indices of its levels."""

@@ -10,7 +10,7 @@ from ...errors import DataError
 from ...numerics.rows import Array
 from ..tables.faults import Faults
 from ..tables.values import as_numbers, is_text
-from .transforms import State, Transform
+from .transforms import Learned, Transform
 
 _NUMPY = (
     "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil sin cos tan arcsin arccos "
@@ -93,7 +93,7 @@ class Scope:
     """The complete rows of one block, the learned states, and the faults found so far."""
 
     columns: Mapping[str, Array]
-    states: Mapping[str, State]
+    states: Mapping[str, Learned]
     faults: Faults
 
     def value(self, node: Expression) -> Any:

@@ -6,7 +6,12 @@ import numpy as np
 
 from ...numerics.rows import Array
 
+# A histogram this fine places knots far more exactly than matters, and takes only a megabyte.
 BINS = 2**16
+# What rounding leaves of a polynomial that should vanish: a share of the values' spread, from the recurrence,
+# and a share of their mean, from subtracting it.
+RECURRENCE_NOISE = 1e-10
+CENTRING_NOISE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Quadrature:
         """
         centre = float(np.average(self.nodes, weights=self.weights))
         x = self.nodes - centre
-        noise = 1e-10 * np.abs(x).max() + 1e-14 * abs(centre)
+        noise = RECURRENCE_NOISE * np.abs(x).max() + CENTRING_NOISE * abs(centre)
         basis = [np.sqrt(self.weights / self.weights.sum())]
         diagonal, beside = [basis[0] @ (x * basis[0])], []
         while len(basis) < self.size:

@@ -12,9 +12,12 @@ from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubi
 from ...numerics.rows import Array
 from .sketches import Histogram, Quadrature
 
-State = tuple[tuple[float, ...], ...]
+# What a transform has learned from the training rows, such as a mean or its knots.
+Learned = tuple[tuple[float, ...], ...]
 
+# Every pass forms the cross-product of the columns, whose cost grows with the square of their count.
 MAX_COLUMNS = 2000
+# A polynomial of higher degree swings wildly near the ends of the data, where a spline does not.
 MAX_DEGREE = 20
 
 
@@ -28,11 +31,11 @@ class Transform:
         """A summary of one block, to be added to those of the others."""
         return Quadrature.of(x, 2)
 
-    def learn(self, sketch: Any) -> State:
+    def learn(self, sketch: Any) -> Learned:
         """The state, from the summary of all rows."""
         raise NotImplementedError
 
-    def apply(self, x: Array, state: State) -> Array:
+    def apply(self, x: Array, state: Learned) -> Array:
         """The transformed values: (n,), or (columns, n) if there are labels."""
         raise NotImplementedError
 
@@ -54,7 +57,7 @@ class Scale(Transform):
             all(isinstance(each, int | float) for each in vars(self).values()), "its options must be numbers"
         )
 
-    def learn(self, sketch: Quadrature) -> State:
+    def learn(self, sketch: Quadrature) -> Learned:
         mean, _, beside = sketch.recurrence()
         count = sketch.weights.sum()
         centre = mean if self.center is True else float(self.center)
@@ -64,7 +67,7 @@ class Scale(Transform):
         _require(squares > 0 and count > self.ddof, "its variable is constant; remove the term")
         return ((centre, float(np.sqrt(squares / (count - self.ddof)))),)
 
-    def apply(self, x: Array, state: State) -> Array:
+    def apply(self, x: Array, state: Learned) -> Array:
         ((centre, spread),) = state
         return (x - centre) / spread
 
@@ -73,10 +76,10 @@ class Scale(Transform):
 class Center(Transform):
     """x − mean."""
 
-    def learn(self, sketch: Quadrature) -> State:
+    def learn(self, sketch: Quadrature) -> Learned:
         return ((sketch.recurrence()[0],),)
 
-    def apply(self, x: Array, state: State) -> Array:
+    def apply(self, x: Array, state: Learned) -> Array:
         return x - state[0][0]
 
 
@@ -94,12 +97,12 @@ class Polynomial(Transform):
     def sketch(self, x: Array) -> Quadrature:
         return Quadrature.of(x, self.degree + 1)
 
-    def learn(self, sketch: Quadrature) -> State:
+    def learn(self, sketch: Quadrature) -> Learned:
         centre, diagonal, beside = sketch.recurrence()
         _require(len(beside) == self.degree, "its variable has too few distinct values; lower the degree")
         return (centre, float(sketch.weights.sum())), tuple(diagonal.tolist()), tuple(beside.tolist())
 
-    def apply(self, x: Array, state: State) -> Array:
+    def apply(self, x: Array, state: Learned) -> Array:
         if self.raw:
             return np.array([x ** (k + 1) for k in range(self.degree)])
         (centre, count), a, b = state
@@ -173,10 +176,10 @@ class BSpline(Spline):
     def _unknotted(self) -> int:
         return self.degree + bool(self.include_intercept)
 
-    def learn(self, sketch: Histogram) -> State:
+    def learn(self, sketch: Histogram) -> Learned:
         return (self._place(sketch, self.lower_bound, self.upper_bound, distinct=False),)
 
-    def apply(self, x: Array, state: State) -> Array:
+    def apply(self, x: Array, state: Learned) -> Array:
         ((lower, *inner, upper),) = state
         options = (self.degree, self.include_intercept, lower, upper, self.extrapolation)
         return np.array(list(basis_spline(x, None, inner, *options, _state={}).values()))
@@ -205,13 +208,13 @@ class NaturalSpline(Spline):
     def _unknotted(self) -> int:
         return 2 - self.cyclic - bool(self.constraints)
 
-    def learn(self, sketch: Histogram) -> State:
+    def learn(self, sketch: Histogram) -> Learned:
         knots = self._place(sketch, self.lower_bound, self.upper_bound, distinct=True)
         if not self.constraints:
             return knots, ()
         return knots, tuple(np.average(self.apply(sketch.values, (knots, ())), 1, sketch.counts).tolist())
 
-    def apply(self, x: Array, state: State) -> Array:
+    def apply(self, x: Array, state: Learned) -> Array:
         (lower, *inner, upper), means = state
         basis = cyclic_cubic_spline if self.cyclic else natural_cubic_spline
         columns = basis(x, None, inner, lower, upper, np.array([means]) if means else None, _state={})

@@ -7,10 +7,10 @@ import scipy.linalg
 
 from ...errors import DataError
 from ...numerics.rows import Array
-from ..formulas.design import Design
+from ..formulas.design import DesignLayout
 from ..tables.faults import counted, listed
-from .census import Census, triangular
 from .recipe import Recipe
+from .summaries import RowSummary, triangular
 
 # What rounding can leave of a column: in the factorisation, as a share of its norm; from having been through
 # float32 or a text file, as a share of its spread; and from being float32 now, as a share of its norm.
@@ -18,18 +18,20 @@ QR_NOISE = 1e-12
 STORAGE_NOISE = 1e-6
 SINGLE_NOISE = 6e-8
 
+# An error names this many dependent columns at most, and only partners that explain this share of each.
 REPORTED = 5
+PARTNER_SHARE = 1e-4
 
 
-def check_variation(recipe: Recipe, census: Census) -> None:
+def check_variation(recipe: Recipe, summary: RowSummary) -> None:
     """Raise if the sites or the response do not vary."""
-    rows = counted(census.missing.kept, "row")
-    if np.all(census.sites.lower == census.sites.upper):
+    rows = counted(summary.missing.kept, "row")
+    if np.all(summary.sites.lower == summary.sites.upper):
         raise DataError(
             f"There is only one site in the {rows} used, and a spatial model needs several. "
             f"Check {listed(recipe.locator.variables)}."
         )
-    lower, upper = census.observed.lower, census.observed.upper
+    lower, upper = summary.observed.lower, summary.observed.upper
     if recipe.support != "real" and upper[0] == 0:
         problem = "is zero"
     elif recipe.support == "successes" and upper[1] == 0:
@@ -44,12 +46,12 @@ def check_variation(recipe: Recipe, census: Census) -> None:
     )
 
 
-def check_collinearity(design: Design, census: Census, single: Collection[str]) -> None:
+def check_collinearity(design: DesignLayout, summary: RowSummary, single: Collection[str]) -> None:
     """Raise if a column is, to within rounding, a combination of earlier ones.
 
     ``single`` names the variables that are stored as float32.
     """
-    names, triangle, ones = design.columns, census.triangle[:, :-1], census.triangle[:, -1]
+    names, triangle, ones = design.columns, summary.triangle[:, :-1], summary.triangle[:, -1]
     norms = np.linalg.norm(triangle, axis=0)
     spreads = np.linalg.norm(triangle - np.outer(ones, ones @ triangle / (ones @ ones)), axis=0)
     noise = _noise(design, norms, spreads, single)
@@ -65,7 +67,7 @@ def check_collinearity(design: Design, census: Census, single: Collection[str]) 
         partners = [
             names[each]
             for each, share in zip(remaining, shares, strict=False)
-            if share > 1e-4 * spreads[column]
+            if share > PARTNER_SHARE * spreads[column]
         ]
         if norms[column] == 0:
             problems.append(f"{names[column]!r} is constant, at zero")
@@ -75,17 +77,17 @@ def check_collinearity(design: Design, census: Census, single: Collection[str]) 
             problems.append(f"{names[column]!r} is collinear with {listed(partners)}")
     if problems:
         raise DataError(
-            f"In the {counted(census.missing.kept, 'row')} used, {'; '.join(problems)}. "
+            f"In the {counted(summary.missing.kept, 'row')} used, {'; '.join(problems)}. "
             "Such columns cannot be told apart: remove them from the formula, or use poly() for powers of "
             "large values."
         )
 
 
-def separated(recipe: Recipe, census: Census) -> tuple[str, ...]:
+def separated(recipe: Recipe, summary: RowSummary) -> tuple[str, ...]:
     """The columns and levels along which the likelihood rises without end."""
     if recipe.support == "real":
         return ()
-    design, above, below = recipe.design, census.above_floor, census.below_ceiling
+    design, above, below = recipe.design, summary.above_floor, summary.below_ceiling
     whole = above + below
     splits = np.zeros(len(design.columns), dtype=bool)
     for left, right in ((above, below), (below, above)):
@@ -98,14 +100,14 @@ def separated(recipe: Recipe, census: Census) -> tuple[str, ...]:
         for name, found in zip(design.columns, splits & (whole.lower < whole.upper), strict=True)
         if found
     ]
-    for factor, counts in census.level_counts.items():
+    for factor, counts in summary.level_counts.items():
         if (factor,) in design.formula.terms:
             levels = [recipe.levels[factor][index] for index in np.flatnonzero(counts.min(axis=0) == 0)]
             names += [f"{factor}[{level}]" for level in levels if f"{factor}[T.{level}]" not in names]
     return tuple(dict.fromkeys(names))
 
 
-def _noise(design: Design, norms: Array, spreads: Array, single: Collection[str]) -> Array:
+def _noise(design: DesignLayout, norms: Array, spreads: Array, single: Collection[str]) -> Array:
     """Entry (i, j): how much of column i is rounding, when it is used to explain column j.
 
     A stored variable's rounding is no noise to a column computed from it, so x and x² stay distinct.

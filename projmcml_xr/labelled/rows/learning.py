@@ -10,33 +10,35 @@ from ...errors import DataError
 from ..formulas.design import Levels, memory_needed
 from ..formulas.expressions import Expression
 from ..formulas.formula import Factor
+from ..formulas.transforms import MAX_COLUMNS
 from ..tables.faults import checked_sum, counted, listed
 from ..tables.sources import categories
 from ..tables.table import Cells, Table
 from ..tables.values import mixed
-from .census import Missing
 from .recipe import Recipe
+from .summaries import RowCounts
 
-MAX_LEVELS = 2000
+# Each level of a fixed factor is a column of the design.
+MAX_LEVELS = MAX_COLUMNS
 # Levels are counted this far past the limit, so that the refusal can say what they would need.
 COUNTED_LEVELS = 20_000
 
 
 @dataclass(frozen=True)
-class Lesson:
+class ValueSummary:
     """What some blocks show: each factor's distinct values, and each transform's sketch."""
 
-    missing: Missing
+    missing: RowCounts
     distinct: list[set[Any]]
     sketches: list[Any]
 
-    def __add__(self, other: "Lesson") -> "Lesson":
+    def __add__(self, other: "ValueSummary") -> "ValueSummary":
         distinct = [
             a if len(a) >= COUNTED_LEVELS else a | b
             for a, b in zip(self.distinct, other.distinct, strict=True)
         ]
         sketches = [a + b for a, b in zip(self.sketches, other.sketches, strict=True)]
-        return Lesson(self.missing + other.missing, distinct, sketches)
+        return ValueSummary(self.missing + other.missing, distinct, sketches)
 
 
 def learn(recipe: Recipe, table: Table) -> Recipe:
@@ -54,18 +56,18 @@ def learn(recipe: Recipe, table: Table) -> Recipe:
     while factors or learners:
         ready_factors = [each for each in factors if _ready(each.expression, recipe)]
         ready_learners = [node for node in learners if _ready(node.arguments[0], recipe)]
-        lesson = checked_sum(table.blocks, _study, recipe, ready_factors, ready_learners)
-        lesson.missing.require_rows()
+        summary = checked_sum(table.blocks, _summarise, recipe, ready_factors, ready_learners)
+        summary.missing.require_rows()
         states, levels, outcomes = dict(recipe.states), dict(recipe.levels), recipe.outcomes
-        for node, sketch in zip(ready_learners, lesson.sketches, strict=True):
+        for node, sketch in zip(ready_learners, summary.sketches, strict=True):
             try:
                 states[node.text] = node.detail.learn(sketch)
             except (ValueError, TypeError) as error:
                 raise DataError(f"In {node.text!r}, {error}.") from None
-        for factor, distinct in zip(ready_factors, lesson.distinct, strict=True):
+        for factor, distinct in zip(ready_factors, summary.distinct, strict=True):
             if factor is formula.response:
                 outcomes = _outcomes(factor, distinct, table, recipe.support)
-            elif found := _levels(factor, distinct, table, lesson.missing.kept):
+            elif found := _levels(factor, distinct, table, summary.missing.kept):
                 levels[factor.name] = found
         recipe = dataclasses.replace(recipe, states=states, levels=levels, outcomes=outcomes)
         factors = [each for each in factors if each not in ready_factors]
@@ -88,7 +90,9 @@ def _may_have_levels(factor: Factor, table: Table) -> bool:
     return factor.categorical or (dtype is not None and dtype.kind in "OSUT")
 
 
-def _study(cells: Cells, recipe: Recipe, factors: list[Factor], learners: list[Expression]) -> Lesson:
+def _summarise(
+    cells: Cells, recipe: Recipe, factors: list[Factor], learners: list[Expression]
+) -> ValueSummary:
     chosen = recipe.select(cells, response=True)
     scope = chosen.scope
     values = [scope.value(factor.expression) for factor in factors]
@@ -97,8 +101,8 @@ def _study(cells: Cells, recipe: Recipe, factors: list[Factor], learners: list[E
             scope.numbers(factor.expression)
     inputs = [scope.numbers(node.arguments[0]) for node in learners]
     scope.faults.check()
-    return Lesson(
-        Missing.of(cells, chosen),
+    return ValueSummary(
+        RowCounts.of(cells, chosen),
         [set(pd.unique(each)[:COUNTED_LEVELS].tolist()) for each in values],
         [node.detail.sketch(x) for node, x in zip(learners, inputs, strict=True)],
     )

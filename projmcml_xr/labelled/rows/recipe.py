@@ -12,11 +12,11 @@ import xarray as xr
 from ...errors import DataError
 from ...numerics.rows import Array, Rows
 from ..files.opening import check_sources
-from ..formulas.design import Design, Levels
+from ..formulas.design import DesignLayout, Levels
 from ..formulas.expressions import Expression, Scope
 from ..formulas.formula import Formula, parse_formula
 from ..formulas.outcome import SUPPORTS, Outcome
-from ..formulas.transforms import State
+from ..formulas.transforms import Learned
 from ..space.locate import Locator, locator_from_json
 from ..tables.faults import BadValues, Faults, listed
 from ..tables.table import Cells, Table, require
@@ -24,6 +24,8 @@ from ..tables.values import clean
 
 # A block's design matrix holds about this many numbers at most.
 BLOCK_VALUES = 2**23
+# Counts packed into 16 bits come back this close to whole, even where the record of the packing is lost.
+COUNT_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,9 @@ class Recipe:
     exposure: str | None = None
     response_attrs: dict[str, str] = field(default_factory=dict)
     levels: dict[str, Levels] = field(default_factory=dict)
-    states: dict[str, State] = field(default_factory=dict)
+    states: dict[str, Learned] = field(default_factory=dict)
     outcomes: Levels = ()
-    tolerance: float = 0.01
+    tolerance: float = COUNT_TOLERANCE
 
     @functools.cached_property
     def parsed(self) -> Formula:
@@ -75,9 +77,9 @@ class Recipe:
         return parse_formula(self.formula)
 
     @functools.cached_property
-    def design(self) -> Design:
+    def design(self) -> DesignLayout:
         """The layout of the columns."""
-        return Design.of(self.parsed, self.levels)
+        return DesignLayout.of(self.parsed, self.levels)
 
     @functools.cached_property
     def outcome(self) -> Outcome:

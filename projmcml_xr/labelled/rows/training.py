@@ -14,17 +14,22 @@ from ...errors import DataError
 from ...execution.blocks import Blocks
 from ...numerics.rows import Array, Rows
 from ..files.opening import check_sources
-from ..formulas.design import Design
+from ..formulas.design import DesignLayout
 from ..formulas.formula import Formula, parse_formula
 from ..formulas.outcome import SUPPORTS
 from ..space.locate import Locator, locate
 from ..space.spatial import Lattice, Matern
 from ..tables.faults import checked_sum, counted, listed
 from ..tables.table import BLOCK_CELLS, Cells, Table, dimensions, named_variable, require
-from .census import Census
 from .identifiability import check_collinearity, check_variation, separated
 from .learning import learn
 from .recipe import BLOCK_VALUES, Recipe
+from .summaries import RowSummary
+
+# Packing moves a count by up to half a step, and unpacking in float32 by a little more.
+HALF_STEP = 0.51
+# However coarse the packing, a value midway between two counts belongs to neither.
+MAX_TOLERANCE = 0.49
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,7 @@ def read_training(
     recipe = Recipe(formula, locator, support, trials, exposure)
     table = recipe.table_for(ds, 1, response=True)
     recipe = learn(_described(recipe, table), table)
-    width = len(Design.of(parsed, recipe.levels, table.size).columns)
+    width = len(DesignLayout.of(parsed, recipe.levels, table.size).columns)
     if width * BLOCK_CELLS > BLOCK_VALUES and not table.blocks.local:
         table = recipe.table(ds, response=True)
     variances = {"tau"} if isinstance(spatial, Lattice) else {"sigma2", "phi"}
@@ -158,7 +163,6 @@ def _described(recipe: Recipe, table: Table) -> Recipe:
         for key in ("units", "long_name")
         if stored is not None and key in stored.attrs
     }
-    # Packing moves a count by up to half a step.
     counts = [
         table.variables[name] for part in (response, recipe.outcome.trials) if part for name in part.variables
     ]
@@ -166,7 +170,7 @@ def _described(recipe: Recipe, table: Table) -> Recipe:
         np.max(np.abs(np.asarray({**each.encoding, **each.attrs}.get("scale_factor", 0), dtype=float)))
         for each in counts
     ]
-    tolerance = max(recipe.tolerance, min(0.49, 0.51 * float(max(steps))))
+    tolerance = max(recipe.tolerance, min(MAX_TOLERANCE, HALF_STEP * float(max(steps))))
     boolean = recipe.support == "successes" and stored is not None and stored.dtype.kind == "b"
     return dataclasses.replace(
         recipe, response_attrs=attrs, tolerance=tolerance, outcomes=(False, True) if boolean else ()
@@ -174,26 +178,26 @@ def _described(recipe: Recipe, table: Table) -> Recipe:
 
 
 def _checked(recipe: Recipe, table: Table, variances: set[str], fixed: Collection[str]) -> Training:
-    """Take the census and refuse unusable rows. `variances` names the parameters beside the columns."""
+    """Summarise the rows and refuse unusable rows. `variances` names the parameters beside the columns."""
     width = len(recipe.columns)
-    census = checked_sum(table.blocks, Census.of, recipe)
-    census.missing.require_rows()
-    kept = census.missing.kept
+    summary = checked_sum(table.blocks, RowSummary.of, recipe)
+    summary.missing.require_rows()
+    kept = summary.missing.kept
     parameters = max(width, sum(name not in fixed for name in (*recipe.columns, *variances)))
     if kept < parameters:
         raise DataError(
             f"The model has {parameters:,} parameters, but only {counted(kept, 'row')} of {table.size:,} can "
             "be used. Use fewer terms or levels, or more data."
         )
-    check_variation(recipe, census)
+    check_variation(recipe, summary)
     single = [name for name, variable in table.variables.items() if variable.dtype == np.float32]
-    check_collinearity(recipe.design, census, single)
-    triangle = census.triangle[:width, :width]
+    check_collinearity(recipe.design, summary, single)
+    triangle = summary.triangle[:width, :width]
     terms = [
         recipe.columns,
         [each.text for each in recipe.parsed.offsets],
         recipe.exposure,
-        len(census.sites.lower),
+        len(summary.sites.lower),
     ]
     return Training(
         recipe=recipe,
@@ -202,11 +206,11 @@ def _checked(recipe: Recipe, table: Table, variances: set[str], fixed: Collectio
         n_obs=kept,
         n_dropped=table.size - kept,
         triangle=triangle * np.sign(np.diag(triangle))[:, None],
-        lower=census.sites.lower,
-        upper=census.sites.upper,
-        fingerprint=digest(kept, census.row_hash, terms),
-        response_fingerprint=digest(kept, census.response_hash),
-        separated=tuple(name for name in separated(recipe, census) if name not in fixed),
+        lower=summary.sites.lower,
+        upper=summary.sites.upper,
+        fingerprint=digest(kept, summary.row_hash, terms),
+        response_fingerprint=digest(kept, summary.response_hash),
+        separated=tuple(name for name in separated(recipe, summary) if name not in fixed),
     )
 
 

@@ -17,7 +17,7 @@ SLICE_VALUES = 2**15
 
 
 @dataclass(frozen=True)
-class Missing:
+class RowCounts:
     """How many cells there are, how many are kept, and, in blocks with none, how many each variable lacks."""
 
     cells: int
@@ -25,17 +25,17 @@ class Missing:
     gaps: Counter[str]
 
     @staticmethod
-    def of(cells: Cells, chosen: Selection) -> "Missing":
+    def of(cells: Cells, chosen: Selection) -> "RowCounts":
         """Count one block."""
         gaps: Counter[str] = Counter()
         if not len(chosen.sites):
             for name, values in cells.columns.items():
                 if values.dtype.kind in "fOSUT" and (missing := clean(name, values)[1]) is not None:
                     gaps[name] = int(missing.sum())
-        return Missing(len(cells), len(chosen.sites), gaps)
+        return RowCounts(len(cells), len(chosen.sites), gaps)
 
-    def __add__(self, other: "Missing") -> "Missing":
-        return Missing(self.cells + other.cells, self.kept + other.kept, self.gaps + other.gaps)
+    def __add__(self, other: "RowCounts") -> "RowCounts":
+        return RowCounts(self.cells + other.cells, self.kept + other.kept, self.gaps + other.gaps)
 
     def require_rows(self) -> None:
         """Raise if no row is kept."""
@@ -69,7 +69,7 @@ class Span:
 
 
 @dataclass(frozen=True)
-class Census:
+class RowSummary:
     """Summaries of the kept rows.
 
     Attributes
@@ -86,7 +86,7 @@ class Census:
     row_hash, response_hash : int
     """
 
-    missing: Missing
+    missing: RowCounts
     triangle: Array
     sites: Span
     observed: Span
@@ -97,7 +97,7 @@ class Census:
     response_hash: int
 
     @staticmethod
-    def of(cells: Cells, recipe: Recipe) -> "Census":
+    def of(cells: Cells, recipe: Recipe) -> "RowSummary":
         """Check and summarise one block."""
         chosen = recipe.select(cells, response=True)
         rows, factors = recipe.evaluate(cells, chosen, response=True)
@@ -111,8 +111,8 @@ class Census:
         # The inputs are hashed rather than the design, which carries the rounding of learned states.
         inputs = [chosen.scope.columns[name] for name in recipe.variables(response=False)]
         inputs += [cells.columns[name][chosen.mask] for name in recipe.locator.variables]
-        return Census(
-            Missing.of(cells, chosen),
+        return RowSummary(
+            RowCounts.of(cells, chosen),
             _triangle(rows),
             Span.of(list(rows.sites.T)),
             Span.of([rows.response, failures, rows.offset]),
@@ -123,8 +123,8 @@ class Census:
             hash_rows([rows.response, rows.trials], len(rows)),
         )
 
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
+    def __add__(self, other: "RowSummary") -> "RowSummary":
+        return RowSummary(
             self.missing + other.missing,
             triangular(np.vstack([self.triangle, other.triangle])),
             self.sites + other.sites,
