@@ -257,7 +257,7 @@ class Fit:
     def _training(self, purpose: str) -> Training:
         """The training rows, once they are known to be the ones that were fitted."""
         recipe = self._specification.recipe
-        training = reread_training(self._training_data(purpose), recipe, recipe.support)
+        training = reread_training(self._training_data(purpose), recipe)
         if training.fingerprint != self._specification.fingerprint:
             raise DataError(
                 f"This is not the data that was fitted: its {training.n_obs:,} usable rows differ "

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,9 @@ from ...errors import DataError
 from ...numerics.rows import Array
 from ..tables.faults import listed
 from ..tables.values import is_text
+from .algebra import Factor
 from .expressions import Scope
-from .formula import Factor, Formula
+from .formula import Formula
 from .transforms import MAX_COLUMNS
 
 Levels = tuple[Any, ...]
@@ -44,11 +45,15 @@ class Coding:
 
 @dataclass(frozen=True, eq=False)
 class DesignLayout:
-    """Products of codings, side by side. The empty product is the intercept."""
+    """Products of codings, side by side. The empty product is the intercept.
+
+    ``labels`` names the term of the formula that each product belongs to.
+    """
 
     formula: Formula
     levels: Mapping[str, Levels]
     products: tuple[tuple[Coding, ...], ...]
+    labels: tuple[str, ...]
     columns: tuple[str, ...]
     spans_constant: bool
 
@@ -56,20 +61,22 @@ class DesignLayout:
     def of(formula: Formula, levels: Mapping[str, Levels], rows: int = 1_000_000) -> "DesignLayout":
         """Lay out the columns. ``rows`` serves only to say how much memory too wide a design would need."""
         spanning = {name for name, factor in formula.factors.items() if name in levels or _spans(factor)}
-        layout = _layout(formula.terms, frozenset(spanning))
+        by_term = _layout(formula.terms, frozenset(spanning))
+        layout = list(itertools.chain(*by_term))
+        labels = tuple(_label(term) for term, own in zip(formula.terms, by_term, strict=True) for _ in own)
         codings = {
             (name, reduced): _coding(formula.factors[name], levels.get(name), reduced)
             for name, reduced in set(itertools.chain(*layout))
         }
         products = tuple(tuple(codings[each] for each in product) for product in layout)
-        width = sum(math.prod(len(coding.names) for coding in product) for product in products)
+        width = sum(map(_width, products))
         if width > MAX_COLUMNS:
             raise DataError(
                 f"The formula has {width:,} columns, and the limit is {MAX_COLUMNS:,}. "
                 f"{memory_needed(width, rows)} Drop interactions or merge levels."
             )
         columns = tuple(
-            ":".join(reversed(names)) or "Intercept"
+            _label(names[::-1])
             for product in products
             for names in itertools.product(*(coding.names for coding in reversed(product)))
         )
@@ -79,27 +86,46 @@ class DesignLayout:
                 f"Two columns of the formula are both called {listed(twice)}. Rename the variable."
             )
         constant = any(all(name in spanning and not reduced for name, reduced in each) for each in layout)
-        return DesignLayout(formula, levels, products, columns, constant)
+        return DesignLayout(formula, levels, products, labels, columns, constant)
 
-    def evaluate(self, scope: Scope) -> dict[str, Array]:
-        """Each factor's numbers, or the indices of its levels."""
+    @property
+    def term_columns(self) -> dict[str, tuple[int, ...]]:
+        """The columns of each term, by its label."""
+        owners = np.repeat(self.labels, [_width(product) for product in self.products])
+        return {label: tuple(np.flatnonzero(owners == label).tolist()) for label in self.labels}
+
+    @property
+    def term_variables(self) -> dict[str, tuple[str, ...]]:
+        """The variables that each term reads, by its label."""
+        factors = self.formula.factors
+        return {
+            _label(term): tuple(dict.fromkeys(v for name in term for v in factors[name].expression.variables))
+            for term in self.formula.terms
+        }
+
+    def evaluate(self, scope: Scope, terms: Collection[str] | None = None) -> dict[str, Array]:
+        """Each factor's numbers, or the indices of its levels; for all terms, or those with given labels."""
+        chosen = (term for term in self.formula.terms if terms is None or _label(term) in terms)
+        needed = set(itertools.chain(*chosen))
         return {
             name: level_indices(scope, factor, self.levels[name])
             if name in self.levels
             else scope.numbers(factor.expression)
             for name, factor in self.formula.factors.items()
+            if name in needed
         }
 
-    def matrix(self, values: Mapping[str, Array], count: int) -> Array:
-        """The (count, p) matrix, with each column contiguous."""
-        matrix = np.empty((len(self.columns), count))
+    def matrix(self, values: Mapping[str, Array], count: int, terms: Collection[str] | None = None) -> Array:
+        """The (count, p) matrix, with each column contiguous. Terms other than the given ones are zero."""
+        matrix = np.zeros((len(self.columns), count))
         start = 0
-        for product in self.products:
-            block, *others = [each.columns(values[each.factor]) for each in product] or [np.ones((1, 1))]
-            for other in others:
-                block = (other[:, None] * block).reshape(len(other) * len(block), count)
-            matrix[start : start + len(block)] = block
-            start += len(block)
+        for label, product in zip(self.labels, self.products, strict=True):
+            if terms is None or label in terms:
+                block, *others = [each.columns(values[each.factor]) for each in product] or [np.ones((1, 1))]
+                for other in others:
+                    block = (other[:, None] * block).reshape(len(other) * len(block), count)
+                matrix[start : start + len(block)] = block
+            start += _width(product)
         return matrix.T
 
     def sources(self) -> list[tuple[Factor, ...]]:
@@ -107,7 +133,7 @@ class DesignLayout:
         return [
             tuple(self.formula.factors[coding.factor] for coding in product)
             for product in self.products
-            for _ in range(math.prod(len(coding.names) for coding in product))
+            for _ in range(_width(product))
         ]
 
 
@@ -131,9 +157,20 @@ def level_indices(scope: Scope, factor: Factor, levels: Levels) -> Array:
 
 def memory_needed(width: int, rows: int) -> str:
     """A sentence on the size of a design matrix with its cross-product."""
-    size = 8 * width * (rows + width)
-    amount = f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
-    return f"That would need {amount} of memory for {rows:,} rows."
+    return f"That would need {in_bytes(8 * width * (rows + width))} of memory for {rows:,} rows."
+
+
+def in_bytes(size: float) -> str:
+    """Such as "650 MB" or "3.2 GB"."""
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
+
+
+def _label(names: tuple[str, ...]) -> str:
+    return ":".join(names) or "Intercept"
+
+
+def _width(product: tuple[Coding, ...]) -> int:
+    return math.prod(len(coding.names) for coding in product)
 
 
 def _spans(factor: Factor) -> bool:
@@ -142,13 +179,15 @@ def _spans(factor: Factor) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(terms: tuple[tuple[str, ...], ...], spanning: frozenset[str]) -> list[list[tuple[str, bool]]]:
-    """Which factors of which products must lose a column for the design to have full rank.
+def _layout(
+    terms: tuple[tuple[str, ...], ...], spanning: frozenset[str]
+) -> list[list[list[tuple[str, bool]]]]:
+    """Each term's products, and which of their factors must lose a column for the design to have full rank.
 
     That depends only on which factors span the constant, so formulaic decides it on a two-row dummy.
     """
     if not any(spanning.intersection(term) for term in terms):
-        return [[(name, False) for name in term] for term in terms]
+        return [[[(name, False) for name in term]] for term in terms]
     names = list(dict.fromkeys(itertools.chain(*terms)))
     dummy = {
         f"f{i}": pd.Categorical([0, 1]) if name in spanning else [0.0, 1.0] for i, name in enumerate(names)
@@ -162,9 +201,11 @@ def _layout(terms: tuple[tuple[str, ...], ...], spanning: frozenset[str]) -> lis
     ]
     matrix: Any = formulaic.Formula(stand_ins, _ordering="none").get_model_matrix(pd.DataFrame(dummy))
     return [
-        [(names[int(each.factor.expr[1:])], each.reduced) for each in product.factors]
+        [
+            [(names[int(each.factor.expr[1:])], each.reduced) for each in product.factors]
+            for product in term.scoped_terms
+        ]
         for term in matrix.model_spec.structure
-        for product in term.scoped_terms
     ]
 
 

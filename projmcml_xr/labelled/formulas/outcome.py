@@ -1,16 +1,23 @@
-"""The response, its trials and its offset, checked against what the family can describe."""
+"""The response, its trials, its weights and its offset, checked against what the family can describe."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...numerics.rows import Array
-from ..tables.values import is_text
+from ..tables.values import as_numbers, is_text
+from .algebra import Factor
 from .design import Levels, level_indices
 from .expressions import Expression, Scope
-from .formula import Factor
 
-SUPPORTS = ("counts", "successes", "real")
+SUPPORTS = ("counts", "successes", "real", "positive")
+
+# What to do about a response that is not whole, for each support that counts.
+FRACTION_REMEDIES = {
+    "counts": "Model the counts themselves, and for a rate pass its denominator as exposure=.",
+    "successes": "Model the count of successes, and for a proportion pass its denominator as trials=.",
+}
+TRIALS_REMEDY = "Trials are counts of 0 or more."
 
 # exp(50) is 5e21: no population, area or duration is that large.
 MAX_OFFSET = 50.0
@@ -27,9 +34,28 @@ class Outcome:
     offsets: tuple[Expression, ...]
     outcomes: Levels
     tolerance: float
+    weights: Expression | None
 
     def empty(self, scope: Scope) -> Array | np.bool_:
-        """The rows with a count of zero out of no trials or no exposure, which carry no information."""
+        """The rows that carry no information: a weight of zero, or none out of no trials or no exposure."""
+        weightless = np.False_ if self.weights is None else self._raw_weights(scope, self.weights) == 0
+        return weightless | self._none_of_none(scope)
+
+    def read_weights(self, scope: Scope, count: int) -> Array:
+        """What multiplies each row's log density. Faults are noted in ``scope``."""
+        if self.weights is None:
+            return np.ones(count)
+        weights, name = self._raw_weights(scope, self.weights), self.weights.text
+        remedy = "A weight multiplies the row's log density. Set it to 0 or NaN to leave the row out."
+        scope.faults.note(weights < 0, f"The weight {name!r} is negative", remedy, weights)
+        scope.faults.note(weights == np.inf, f"The weight {name!r} is infinite", remedy)
+        return weights
+
+    @staticmethod
+    def _raw_weights(scope: Scope, weights: Expression) -> Array:
+        return as_numbers(scope.value(weights), weights.text)
+
+    def _none_of_none(self, scope: Scope) -> Array | np.bool_:
         size = self.trials or self.exposure
         if size is None:
             return np.False_
@@ -42,13 +68,14 @@ class Outcome:
         if is_text(observed) or self.response.categorical:
             return none
         # Infinite sizes were replaced by zero above, and must stay to be reported.
-        return none & np.isfinite(scope.value(size)) & (np.abs(observed) <= self.tolerance)
+        tolerance = self.tolerance if self.support in FRACTION_REMEDIES else 0.0
+        return none & np.isfinite(scope.value(size)) & (np.abs(observed) <= tolerance)
 
     def read(self, scope: Scope, count: int, *, response: bool) -> tuple[Array, Array, Array]:
         """The response (NaN unless asked for), the trials and the offset. Faults are noted in ``scope``."""
         trials = np.ones(count)
         if self.trials and set(self.trials.variables) <= set(scope.columns):
-            trials = self._whole(scope, self.trials, "Trials are counts of 0 or more.")
+            trials = self._whole(scope, self.trials, TRIALS_REMEDY)
         observed = self._response(scope, trials) if response else np.full(count, np.nan)
         return observed, trials, self._offset(scope, observed)
 
@@ -58,12 +85,12 @@ class Outcome:
             observed = level_indices(scope, self.response, self.outcomes).astype(float)
         elif self.support == "real":
             return scope.numbers(expression)
-        elif self.support == "counts":
-            remedy = "Model the counts themselves, and for a rate pass its denominator as exposure=."
-            return self._whole(scope, expression, remedy)
+        elif self.support == "positive":
+            return self._positive(scope)
         else:
-            remedy = "Model the count of successes, and for a proportion pass its denominator as trials=."
-            observed = self._whole(scope, expression, remedy)
+            observed = self._whole(scope, expression, FRACTION_REMEDIES[self.support])
+        if self.support == "counts":
+            return observed
         if self.trials is None:
             remedy = "Name the number of trials with trials=, or write cbind(successes, failures)."
             scope.faults.note(observed > 1, f"{name!r} is above 1", remedy, observed)
@@ -73,6 +100,18 @@ class Outcome:
                 observed > trials, f"{name!r} is above its trials, {self.trials.text!r},", remedy
             )
         return observed
+
+    def _positive(self, scope: Scope) -> Array:
+        expression = self.response.expression
+        values = scope.numbers(expression)
+        scope.faults.note(
+            (values <= 0) & np.isfinite(scope.value(expression)),
+            f"{self.response.name!r} is zero or negative",
+            "This family describes only values above zero. If those mark missing values, set them to NaN; "
+            "otherwise use family='gaussian'.",
+            values,
+        )
+        return values
 
     def _whole(self, scope: Scope, expression: Expression, remedy: str) -> Array:
         values = scope.numbers(expression)
@@ -105,10 +144,11 @@ class Outcome:
             remedy = (
                 "Exposure is an area, a time or a population, not its logarithm. Set missing values to NaN."
             )
+            observed_kind = "count" if self.support == "counts" else "response"
             scope.faults.note(exposure < 0, f"The exposure {name!r} is negative", remedy, exposure)
             scope.faults.note(
                 (scope.value(self.exposure) == 0) & (observed > 0),
-                f"The exposure {name!r} is zero, but the count is not,",
+                f"The exposure {name!r} is zero, but the {observed_kind} is not,",
                 "Correct the exposure, or set it to NaN to leave the rows out.",
             )
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -37,15 +37,20 @@ ALLOWED = (
     "Compute anything else as a variable of the Dataset first."
 )
 
-_WORD = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]+)`|((?<![\w.])[^\W\d][\w.]*)""")
+QUOTED = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
+_WORD = re.compile(rf"({QUOTED})|`([^`]+)`|((?<![\w.])[^\W\d][\w.]*)")
 _STAND_IN = re.compile(r"_name(\d+)_")
 _LITERALS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Reads the code of one formula, with stand-ins for names that Python cannot parse, such as ``yield``."""
+    """Reads the code of one formula, with stand-ins for names that Python cannot parse, such as ``yield``.
 
+    ``calls`` names the functions that stand for a random term.
+    """
+
+    calls: frozenset[str] = frozenset()
     names: list[str] = field(default_factory=list)
     spellings: list[str] = field(default_factory=list)
 
@@ -109,7 +114,7 @@ class Reader:
         """The values, contrasts and stated levels of ``C(values, contrasts, levels=[...])``."""
         options = {each.arg: each.value for each in node.keywords}
         options.update(zip(["contrasts"], node.args[1:], strict=False))
-        stated = self._literal(options["levels"]) if "levels" in options else None
+        stated = self.literal(options["levels"]) if "levels" in options else None
         if (
             len(node.args) not in (1, 2)
             or set(options) - {"contrasts", "levels"}
@@ -121,8 +126,18 @@ class Reader:
         coding = self._contrasts(options["contrasts"]) if "contrasts" in options else None
         return self.column(node.args[0]), coding, stated
 
+    @staticmethod
+    def misplaced_call(text: str) -> DataError:
+        """The error for the call of a random term anywhere but in the formula's outermost sum."""
+        return DataError(
+            f"{text!r} is a random term, which is added to the other terms on its own. It cannot be "
+            "subtracted, crossed with a term or nested in one."
+        )
+
     def _call(self, node: ast.Call, text: str, whole: bool) -> Expression:
         name = str(self.called(node))
+        if name in self.calls:
+            raise self.misplaced_call(text)
         if name == "I":
             return self.expression(self.arguments(node, 1)[0], whole=whole)
         if (plain := name.removeprefix("np.")) in FUNCTIONS:
@@ -140,7 +155,7 @@ class Reader:
             )
         if name in ("s", "te", "ti", "t2", "ns"):
             raise DataError(
-                f"{text!r} is not available: there are no penalised smooths. "
+                f"{text!r} is not available. "
                 "Use bs(x, df=5) or cr(x, df=5) for a curve, and spatial=Matern('x', 'y') for a surface "
                 "over the coordinates."
             )
@@ -159,8 +174,8 @@ class Reader:
         return self._build(kind, node.args, keywords, text)
 
     def _build(self, kind: Any, arguments: list[ast.expr], keywords: list[ast.keyword], text: str) -> Any:
-        values = [self._literal(each) for each in arguments]
-        options = {str(each.arg): self._literal(each.value) for each in keywords}
+        values = [self.literal(each) for each in arguments]
+        options = {str(each.arg): self.literal(each.value) for each in keywords}
         try:
             return kind(*values, **options)
         except TypeError:
@@ -169,7 +184,8 @@ class Reader:
         except ValueError as error:
             raise DataError(f"In {text!r}, {error}.") from None
 
-    def _literal(self, node: ast.expr) -> Any:
+    def literal(self, node: ast.expr) -> Any:
+        """The value of an option: a number, text, a truth value, None, or a tuple of those."""
         match node:
             case ast.Constant(value=str() | int() | float() | None as value):
                 return value
@@ -180,7 +196,7 @@ class Reader:
             case ast.List(items) | ast.Tuple(items) if not any(
                 isinstance(i, ast.List | ast.Tuple) for i in items
             ):
-                return tuple(self._literal(item) for item in items)
+                return tuple(self.literal(item) for item in items)
         raise DataError(
             f"The option {self.restore(ast.unparse(node))!r} must be a number, quoted text, True, False or a "
             "list."

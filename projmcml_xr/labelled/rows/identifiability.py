@@ -8,6 +8,7 @@ import scipy.linalg
 from ...errors import DataError
 from ...numerics.rows import Array
 from ..formulas.design import DesignLayout
+from ..space.nowhere import Nowhere
 from ..tables.faults import counted, listed
 from .recipe import Recipe
 from .summaries import RowSummary, triangular
@@ -26,7 +27,7 @@ PARTNER_SHARE = 1e-4
 def check_variation(recipe: Recipe, summary: RowSummary) -> None:
     """Raise if the sites or the response do not vary."""
     rows = counted(summary.missing.kept, "row")
-    if np.all(summary.sites.lower == summary.sites.upper):
+    if not isinstance(recipe.locator, Nowhere) and np.all(summary.sites.lower == summary.sites.upper):
         raise DataError(
             f"There is only one site in the {rows} used, and a spatial model needs several. "
             f"Check {listed(recipe.locator.variables)}."
@@ -44,6 +45,17 @@ def check_variation(recipe: Recipe, summary: RowSummary) -> None:
         f"The response {recipe.response_name!r} {problem} in all {rows} used, so there is nothing to "
         "estimate. Check that it is the right variable, and that no value was read as missing."
     )
+
+
+def check_inputs(recipe: Recipe) -> None:
+    """Raise if a random term reads a number that never changes."""
+    for call in recipe.calls:
+        for each in call.inputs:
+            if not each.levels and each.lower == each.upper:
+                raise DataError(
+                    f"In the random term {call.label!r}, {each.name!r} is constant, at {each.lower:g}, in "
+                    "the rows used. Remove the term."
+                )
 
 
 def check_collinearity(design: DesignLayout, summary: RowSummary, single: Collection[str]) -> None:
@@ -85,7 +97,7 @@ def check_collinearity(design: DesignLayout, summary: RowSummary, single: Collec
 
 def separated(recipe: Recipe, summary: RowSummary) -> tuple[str, ...]:
     """The columns and levels along which the likelihood rises without end."""
-    if recipe.support == "real":
+    if recipe.support in ("real", "positive"):
         return ()
     design, above, below = recipe.design, summary.above_floor, summary.below_ceiling
     whole = above + below

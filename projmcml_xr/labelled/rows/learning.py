@@ -1,15 +1,20 @@
 """Learning a formula's levels and the states of its transforms from all the rows that are kept."""
 
 import dataclasses
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from ...errors import DataError
-from ..formulas.design import Levels, memory_needed
+from ...numerics.control import RANK_LIMIT
+from ..formulas.algebra import Factor
+from ..formulas.design import Levels, in_bytes, memory_needed
 from ..formulas.expressions import Expression
-from ..formulas.formula import Factor
+from ..formulas.formula import Formula
+from ..formulas.inputs import Combinations, combinations, not_numbers, plain_label
+from ..formulas.random_terms import Source
 from ..formulas.transforms import MAX_COLUMNS
 from ..tables.faults import checked_sum, counted, listed
 from ..tables.sources import categories
@@ -22,11 +27,13 @@ from .summaries import RowCounts
 MAX_LEVELS = MAX_COLUMNS
 # Levels are counted this far past the limit, so that the refusal can say what they would need.
 COUNTED_LEVELS = 20_000
+# The fit holds some fifty square matrices of float64 that have a row for each level of each random term.
+BYTES_PER_LEVEL_SQUARED = 400
 
 
 @dataclass(frozen=True)
 class ValueSummary:
-    """What some blocks show: each factor's distinct values, and each transform's sketch."""
+    """The distinct values of each factor and then of each group, and each transform's sketch."""
 
     missing: RowCounts
     distinct: list[set[Any]]
@@ -51,12 +58,15 @@ def learn(recipe: Recipe, table: Table) -> Recipe:
     factors = [
         each for each in (formula.response, *formula.factors.values()) if _may_have_levels(each, table)
     ]
+    _check_slopes(formula, table)
+    groups = [source for source in formula.sources if source.categorical]
     parts = (formula.response.expression, *formula.covariates)
     learners = list({node.text: node for part in parts for node in part.learners}.values())
-    while factors or learners:
+    while factors or groups or learners:
         ready_factors = [each for each in factors if _ready(each.expression, recipe)]
         ready_learners = [node for node in learners if _ready(node.arguments[0], recipe)]
-        summary = checked_sum(table.blocks, _summarise, recipe, ready_factors, ready_learners)
+        ready_groups = [each for each in groups if all(_ready(part, recipe) for part in each.parts)]
+        summary = checked_sum(table.blocks, _summarise, recipe, ready_factors, ready_groups, ready_learners)
         summary.missing.require_rows()
         states, levels, outcomes = dict(recipe.states), dict(recipe.levels), recipe.outcomes
         for node, sketch in zip(ready_learners, summary.sketches, strict=True):
@@ -64,12 +74,16 @@ def learn(recipe: Recipe, table: Table) -> Recipe:
                 states[node.text] = node.detail.learn(sketch)
             except (ValueError, TypeError) as error:
                 raise DataError(f"In {node.text!r}, {error}.") from None
-        for factor, distinct in zip(ready_factors, summary.distinct, strict=True):
+        for factor, distinct in zip(ready_factors, summary.distinct, strict=False):
             if factor is formula.response:
                 outcomes = _outcomes(factor, distinct, table, recipe.support)
             elif found := _levels(factor, distinct, table, summary.missing.kept):
                 levels[factor.name] = found
-        recipe = dataclasses.replace(recipe, states=states, levels=levels, outcomes=outcomes)
+        seen = dict(zip(ready_groups, summary.distinct[len(ready_factors) :], strict=True))
+        _check_level_count(formula, {**recipe.groups, **{each.name: seen[each] for each in seen}})
+        grouped = recipe.groups | {source.name: _group_levels(source, seen[source], table) for source in seen}
+        recipe = dataclasses.replace(recipe, states=states, levels=levels, outcomes=outcomes, groups=grouped)
+        groups = [each for each in groups if each not in ready_groups]
         factors = [each for each in factors if each not in ready_factors]
         learners = [node for node in learners if node.text not in states]
     return recipe
@@ -91,7 +105,7 @@ def _may_have_levels(factor: Factor, table: Table) -> bool:
 
 
 def _summarise(
-    cells: Cells, recipe: Recipe, factors: list[Factor], learners: list[Expression]
+    cells: Cells, recipe: Recipe, factors: list[Factor], groups: list[Source], learners: list[Expression]
 ) -> ValueSummary:
     chosen = recipe.select(cells, response=True)
     scope = chosen.scope
@@ -100,10 +114,13 @@ def _summarise(
         if each.dtype.kind == "f":
             scope.numbers(factor.expression)
     inputs = [scope.numbers(node.arguments[0]) for node in learners]
+    labels = [combinations(scope, source)[1] for source in groups]
     scope.faults.check()
+    distinct = [set(pd.unique(each)[:COUNTED_LEVELS].tolist()) for each in values]
+    distinct += [set(zip(*(part[:COUNTED_LEVELS].tolist() for part in each), strict=True)) for each in labels]
     return ValueSummary(
         RowCounts.of(cells, chosen),
-        [set(pd.unique(each)[:COUNTED_LEVELS].tolist()) for each in values],
+        distinct,
         [node.detail.sketch(x) for node, x in zip(learners, inputs, strict=True)],
     )
 
@@ -138,6 +155,52 @@ def _levels(factor: Factor, distinct: set[Any], table: Table, rows: int) -> Leve
             ".astype(float) and use it without C(); otherwise merge levels."
         )
     return _ordered(factor, distinct, table)
+
+
+def _group_levels(source: Source, distinct: set[tuple[Any, ...]], table: Table) -> Combinations:
+    """The combinations that occur, ordered by their first part, then by their second, and so on."""
+    ranks = [
+        {label: rank for rank, label in enumerate(_ordered(Factor(part.text, part), set(labels), table))}
+        for part, labels in zip(source.parts, zip(*distinct, strict=True), strict=True)
+    ]
+    ordered = sorted(
+        distinct, key=lambda level: [rank[each] for rank, each in zip(ranks, level, strict=True)]
+    )
+    levels = tuple(tuple(map(plain_label, level)) for level in ordered)
+    if len(levels) == 1:
+        raise DataError(
+            f"The group {source.name!r} has only one level in the rows used, {listed(levels[0])}, and a "
+            "variance between groups needs several. Remove its term from the formula, or add data from "
+            "other groups."
+        )
+    return levels
+
+
+def _check_level_count(formula: Formula, groups: Mapping[str, Sized]) -> None:
+    counts = [
+        (term.label, len(groups[source.name]))
+        for term in formula.random
+        for source in term.sources
+        if source.categorical and source.name in groups
+    ]
+    total = sum(min(count, COUNTED_LEVELS) for _, count in counts)
+    if total > RANK_LIMIT:
+        least = "at least " * any(count >= COUNTED_LEVELS for _, count in counts)
+        shares = listed((f"{min(count, COUNTED_LEVELS):,} in {label!r}" for label, count in counts), str)
+        raise DataError(
+            f"The random terms have {least}{total:,} levels in all ({shares}), and the limit is "
+            f"{RANK_LIMIT:,}. That would need {least or 'about '}"
+            f"{in_bytes(BYTES_PER_LEVEL_SQUARED * total**2)} of memory. Merge levels or drop a term, and "
+            "check that no grouping variable is a measurement."
+        )
+
+
+def _check_slopes(formula: Formula, table: Table) -> None:
+    """A Categorical of numbers is a factor, though its blocks look like any other numbers."""
+    for source in formula.sources:
+        for part in () if source.categorical else source.parts:
+            if isinstance(_stored_dtype(Factor(part.text, part), table), pd.CategoricalDtype):
+                raise not_numbers(formula, source, part.text)
 
 
 def _outcomes(factor: Factor, distinct: set[Any], table: Table, support: str) -> Levels:

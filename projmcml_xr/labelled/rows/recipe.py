@@ -2,6 +2,7 @@
 
 import functools
 import json
+import keyword
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,30 +12,37 @@ import xarray as xr
 
 from ...errors import DataError
 from ...numerics.rows import Array, Rows
+from ...numerics.terms.calls import TermCall
 from ..files.opening import check_sources
 from ..formulas.design import DesignLayout, Levels
 from ..formulas.expressions import Expression, Scope
-from ..formulas.formula import Formula, parse_formula
-from ..formulas.outcome import SUPPORTS, Outcome
+from ..formulas.formula import GRAMMAR, Formula, parse_formula
+from ..formulas.inputs import Combinations, dates_as_text, read_inputs, term_calls
+from ..formulas.outcome import Outcome
 from ..formulas.transforms import Learned
-from ..space.locate import Locator, locator_from_json
-from ..tables.faults import BadValues, Faults, listed
-from ..tables.table import Cells, Table, require
+from ..space.locate import Locator
+from ..space.nowhere import Nowhere, blank_cells
+from ..tables.faults import BadValues, Faults, counted, listed
+from ..tables.table import Cells, Table, named_variable, require
 from ..tables.values import clean
+from .stored import STORED_FIELDS, fields_from_json
 
 # A block's design matrix holds about this many numbers at most.
 BLOCK_VALUES = 2**23
 # Counts packed into 16 bits come back this close to whole, even where the record of the packing is lost.
 COUNT_TOLERANCE = 0.01
+# The name of a variable that only gives a table its shape. No formula can spell it.
+BLANK = "`cells`"
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The complete rows of a block, before the formula is evaluated on them."""
+    """The complete rows of a block, before the formula is evaluated on them, and each variable's gaps."""
 
     scope: Scope
     sites: Array
     mask: Array
+    gaps: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -45,8 +53,8 @@ class Recipe:
     ----------
     formula : str
     locator : Locator
-    support : {"counts", "successes", "real"}
-    trials, exposure : str or None
+    support : {"counts", "successes", "real", "positive"}
+    trials, exposure, weights : str or None
         Names of variables.
     response_attrs : dict
         The response's ``units`` and ``long_name``.
@@ -58,6 +66,16 @@ class Recipe:
         Failure and success, for a response of two labels.
     tolerance : float
         How far from a whole number a count may lie, as it does after unpacking.
+    groups : dict of str to tuple
+        For each factor of a random term, the combinations of labels that occur, in order.
+    bounds : dict of str to tuple
+        For each number that a random term reads, its least and greatest value.
+    ungrouped : dict of str to int
+        How many rows lacked each grouping variable, if any did.
+    spans : dict of str to tuple
+        The least, the greatest and the mean value of each numeric variable that the fixed terms read.
+    grammar : int
+        Which reading of the formula was fitted.
     """
 
     formula: str
@@ -70,11 +88,17 @@ class Recipe:
     states: dict[str, Learned] = field(default_factory=dict)
     outcomes: Levels = ()
     tolerance: float = COUNT_TOLERANCE
+    weights: str | None = None
+    groups: dict[str, Combinations] = field(default_factory=dict)
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    ungrouped: dict[str, int] = field(default_factory=dict)
+    spans: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    grammar: int = GRAMMAR
 
     @functools.cached_property
     def parsed(self) -> Formula:
         """The checked formula."""
-        return parse_formula(self.formula)
+        return parse_formula(self.formula, self.grammar)
 
     @functools.cached_property
     def design(self) -> DesignLayout:
@@ -83,11 +107,33 @@ class Recipe:
 
     @functools.cached_property
     def outcome(self) -> Outcome:
-        """The reader of the response, the trials and the offset."""
+        """The reader of the response, the trials, the weights and the offset."""
         trials = self.parsed.trials if self.trials is None else Expression(self.trials)
         exposure = None if self.exposure is None else Expression(self.exposure)
+        weights = None if self.weights is None else Expression(self.weights)
         response, offsets = self.parsed.response, self.parsed.offsets
-        return Outcome(self.support, response, trials, exposure, offsets, self.outcomes, self.tolerance)
+        return Outcome(
+            self.support, response, trials, exposure, offsets, self.outcomes, self.tolerance, weights
+        )
+
+    @functools.cached_property
+    def calls(self) -> tuple[TermCall, ...]:
+        """The random terms in the formula's order, with what was learned of their variables."""
+        return term_calls(self.parsed, self.groups, self.bounds)
+
+    @property
+    def term_columns(self) -> dict[str, tuple[int, ...]]:
+        """The design's columns for each fixed term, by its label."""
+        return self.design.term_columns
+
+    @property
+    def labels(self) -> dict[str, Levels]:
+        """The labels seen in each variable that is a factor or a group as it stands."""
+        found = [(self.parsed.factors[name].expression, levels) for name, levels in self.levels.items()]
+        for source in self.parsed.sources:
+            if source.categorical and source.name in self.groups:
+                found += zip(source.parts, zip(*self.groups[source.name], strict=True), strict=True)
+        return {part.text: tuple(dict.fromkeys(seen)) for part, seen in found if part.operation == "variable"}
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -107,10 +153,16 @@ class Recipe:
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences for a summary, on what was assumed."""
-        if not self.outcomes:
-            return ()
-        failure, success = self.outcomes
-        return (f"Success is {self.response_name} = {success!r}, and failure is {failure!r}.",)
+        notes = []
+        if self.outcomes:
+            failure, success = self.outcomes
+            notes.append(f"Success is {self.response_name} = {success!r}, and failure is {failure!r}.")
+        notes += [
+            f"{counted(count, 'row')} lacked the grouping variable {name} and "
+            f"{'was' if count == 1 else 'were'} left out."
+            for name, count in self.ungrouped.items()
+        ]
+        return tuple(notes)
 
     def variables(self, *, response: bool, trials: bool = False) -> tuple[str, ...]:
         """The variables that are read, apart from the locator's."""
@@ -119,54 +171,57 @@ class Recipe:
             outcome.response.expression if response else None,
             outcome.trials if response or trials else None,
         ]
-        parts += [*self.parsed.covariates, outcome.exposure]
+        parts += [*self.parsed.covariates, outcome.exposure, outcome.weights if response else None]
         return tuple(dict.fromkeys(name for part in parts if part for name in part.variables))
 
-    def table(
-        self, ds: xr.Dataset, *, response: bool, trials: bool = False, extra: Iterable[str] = ()
-    ) -> Table:
+    def table(self, ds: xr.Dataset, *, response: bool, extra: Iterable[str] = ()) -> Table:
         """The variables that `rows` needs, broadcast.
 
         Parameters
         ----------
         response : bool
-            Include the response and the trials, and take the response's dimensions.
-        trials : bool
-            Include the trials, even without the response.
+            Include the response, the trials and the weights, and take the response's dimensions.
         extra : iterable of str
             Further variables to include.
         """
         check_sources(ds)
-        return self.table_for(ds, len(self.columns), response=response, trials=trials, extra=extra)
+        return self.table_for(ds, len(self.columns), response=response, extra=extra)
 
-    def table_for(
-        self, ds: xr.Dataset, width: int, *, response: bool, trials: bool = False, extra: Iterable[str] = ()
-    ) -> Table:
+    def table_for(self, ds: xr.Dataset, width: int, *, response: bool, extra: Iterable[str] = ()) -> Table:
         """As `table`, with blocks that suit a design of ``width`` columns."""
         prepared = self.locator.prepare(ds)
         for role, parts in (("exposure", [self.outcome.exposure]), ("offset", self.parsed.offsets)):
             reason = f"The model's {role} is read from it. For rates per unit, supply a constant."
             require(ds, [name for part in parts if part for name in part.variables], reason)
-        names = [*self.variables(response=response, trials=trials), *self.locator.variables, *extra]
+        names = [*self.variables(response=response), *self.locator.variables]
         observed = self.parsed.response.expression.variables
+        if not response:
+            for name in self.parsed.label_variables:
+                require(ds, [name], _new_group_advice(name, self.labels[name]))
+            require(prepared, names)
+            shapeless = not any(named_variable(prepared, name).ndim for name in names)
+            if isinstance(self.locator, Nowhere) and shapeless and (ds.sizes or not names):
+                prepared = prepared.assign({BLANK: blank_cells(ds, observed)})
+                names.append(BLANK)
         cells = BLOCK_VALUES // max(1, width)
-        table = Table.of(prepared, names, observed if response else None, cells, template=observed)
+        table = Table.of(prepared, [*names, *extra], observed if response else None, cells, template=observed)
         # Sites come from repaired or converted coordinates, but outputs must align with the user's own.
         return replace(table, coords={name: ds.variables[name] for name in table.coords})
 
     def select(self, cells: Cells, *, response: bool) -> Selection:
-        """The rows with nothing missing. With the response, those without trials or exposure go too."""
+        """The rows with nothing missing. With the response, those that carry no information go too."""
         trials = self.outcome.trials is not None and set(self.outcome.trials.variables) <= set(cells.columns)
-        columns, mask = {}, np.ones(len(cells), dtype=bool)
+        columns, gaps = {}, {}
+        mask = np.ones(len(cells), dtype=bool)
+        labels = self.parsed.label_variables
         for name in self.variables(response=response, trials=trials):
-            columns[name], missing = clean(name, cells.columns[name])
+            values = cells.columns[name]
+            columns[name], missing = clean(name, dates_as_text(values) if name in labels else values)
             if missing is not None:
                 mask &= ~missing
-        columns = _subset(columns, mask)
-        sites = self.locator.sites(
-            _subset({name: cells.columns[name] for name in self.locator.variables}, mask)
-        )
-        keep = np.ones(len(sites), dtype=bool)
+                gaps[name] = int(np.count_nonzero(missing))
+        columns, sites = _subset(columns, mask), self._sites(cells, mask)
+        keep: Array = np.ones(len(sites), dtype=bool)
         if np.isnan(sites).any():
             keep = ~np.isnan(sites).any(axis=1)
         if response:
@@ -174,25 +229,34 @@ class Recipe:
         if not keep.all():
             mask[np.flatnonzero(mask)] = keep
             columns, sites = _subset(columns, keep), sites[keep]
-        return Selection(Scope(columns, self.states, Faults()), sites, mask)
+        return Selection(Scope(columns, self.states, Faults()), sites, mask, gaps)
+
+    def _sites(self, cells: Cells, mask: Array) -> Array:
+        if isinstance(self.locator, Nowhere):
+            return cells.position[mask].astype(float)[:, None]
+        return self.locator.sites(
+            _subset({name: cells.columns[name] for name in self.locator.variables}, mask)
+        )
 
     def evaluate(self, cells: Cells, chosen: Selection, *, response: bool) -> tuple[Rows, dict[str, Array]]:
         """The selected rows, and the values of each factor on them."""
         scope, count = chosen.scope, len(chosen.sites)
         observed, trials, offset = self.outcome.read(scope, count, response=response)
+        weights = self.outcome.read_weights(scope, count) if response else np.ones(count)
         factors = self.design.evaluate(scope)
+        inputs = read_inputs(scope, self.parsed, self.groups, count)
         scope.faults.check()
         position = cells.position if count == len(cells) else cells.position[chosen.mask]
         design = self.design.matrix(factors, count)
-        weights, inputs = np.ones(count), np.empty((count, 0))
         return Rows(observed, trials, offset, design, chosen.sites, position, weights, inputs), factors
 
     def rows(self, cells: Cells, *, response: bool, lenient: bool = False) -> tuple[Rows, Array]:
         """The complete rows of a block, and the mask of the cells that they came from.
 
-        Without the response, it is NaN, trials are ones unless ``cells`` has them, and a row with no
-        exposure stays, with an offset of −∞. If `lenient`, rows with values that cannot be used are left
-        out: in training data those are cells that were not fitted, such as a lake with a level of its own.
+        Without the response, it is NaN, weights are ones, trials are ones unless ``cells`` has them, and a
+        row with no exposure stays, with an offset of −∞. If `lenient`, rows with values that cannot be used
+        are left out: in training data those are cells that were not fitted, such as a lake with a level of
+        its own.
 
         Raises
         ------
@@ -212,29 +276,14 @@ class Recipe:
 
     def to_json(self) -> dict[str, Any]:
         """The recipe as plain JSON values."""
-        plain = ("formula", "support", "trials", "exposure", "response_attrs", "levels", "states", "outcomes")
-        stored = {name: getattr(self, name) for name in (*plain, "tolerance", "columns")}
+        stored = {name: getattr(self, name) for name in (*STORED_FIELDS, "columns")}
         return {**json.loads(json.dumps(stored)), "locator": self.locator.to_json()}
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> "Recipe":
         """The inverse of `to_json`. The formula is checked anew; the rest can only be numbers and text."""
         try:
-            recipe = Recipe(
-                formula=stored["formula"],
-                locator=locator_from_json(stored["locator"]),
-                support=SUPPORTS[SUPPORTS.index(stored["support"])],
-                trials=None if stored["trials"] is None else str(stored["trials"]),
-                exposure=None if stored["exposure"] is None else str(stored["exposure"]),
-                response_attrs={str(key): str(value) for key, value in stored["response_attrs"].items()},
-                levels={name: _levels(each) for name, each in stored["levels"].items()},
-                states={
-                    name: tuple(tuple(map(float, part)) for part in state)
-                    for name, state in stored["states"].items()
-                },
-                outcomes=_levels(stored["outcomes"]) if stored["outcomes"] else (),
-                tolerance=float(stored["tolerance"]),
-            )
+            recipe = Recipe(**fields_from_json(stored))
             recipe._check_stored(stored["columns"])
         except DataError:
             raise
@@ -245,6 +294,10 @@ class Recipe:
     def _check_stored(self, columns: list[str]) -> None:
         if list(self.columns) != list(columns) or len(self.outcomes) not in (0, 2):
             raise ValueError(f"it does not give the columns {listed(columns)}")
+        for source in self.parsed.sources:
+            widths = set(map(len, self.groups[source.name])) if source.categorical else None
+            if widths not in (None, {len(source.parts)}) or not (widths or source.name in self.bounds):
+                raise ValueError(f"what was learned of {source.name} does not suit it")
         for part in (self.parsed.response.expression, *self.parsed.covariates):
             for node in part.learners:
                 with np.errstate(all="ignore"):
@@ -260,7 +313,13 @@ def _subset(columns: dict[str, Array], mask: Array) -> dict[str, Array]:
     return {name: values[index] for name, values in columns.items()}
 
 
-def _levels(stored: list[Any]) -> Levels:
-    if not stored or not all(isinstance(level, str | int | float) for level in stored):
-        raise TypeError("levels must be numbers or text")
-    return tuple(stored)
+def _new_group_advice(name: str, seen: Levels) -> str:
+    """What to do about new data that lacks a grouping variable, with a label of the right type."""
+    unused = (f"new{'_' * n}" if isinstance(seen[0], str) else -1 - n for n in range(len(seen) + 1))
+    label = next(each for each in unused if each not in seen)
+    plain = name.isidentifier() and not keyword.iskeyword(name)
+    example = f"{name}={label!r}" if plain else repr({name: label})
+    return (
+        "The model has an effect for each of its levels, so add it to the new data. A label that the fit has "
+        f"not seen stands for a new group, as in new.assign({example})."
+    )

@@ -1,5 +1,6 @@
 """One pass over the training rows, for everything that the checks and the fit need to know beforehand."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 
@@ -7,18 +8,27 @@ import numpy as np
 
 from ...errors import DataError
 from ...numerics.rows import Array, Rows
+from ..formulas.outcome import FRACTION_REMEDIES
 from ..tables.faults import counted
 from ..tables.table import Cells
-from ..tables.values import clean, hash_rows
+from ..tables.values import clean, hash_rows, is_text
+from .fractions import Fractions
 from .recipe import Recipe, Selection
 
 # Rows are factorised in slices of about this many numbers, which stay in cache.
 SLICE_VALUES = 2**15
+# A mean is kept to this many digits of its variable's range, and of its own size. Sums in another order
+# differ only in later digits.
+RANGE_DIGITS = 8
+SIZE_DIGITS = 12
 
 
 @dataclass(frozen=True)
 class RowCounts:
-    """How many cells there are, how many are kept, and, in blocks with none, how many each variable lacks."""
+    """How many cells there are, how many are kept, and how many each variable lacks.
+
+    The gaps in coordinates are counted only in blocks that keep no row.
+    """
 
     cells: int
     kept: int
@@ -27,10 +37,11 @@ class RowCounts:
     @staticmethod
     def of(cells: Cells, chosen: Selection) -> "RowCounts":
         """Count one block."""
-        gaps: Counter[str] = Counter()
+        gaps = Counter(chosen.gaps)
         if not len(chosen.sites):
             for name, values in cells.columns.items():
-                if values.dtype.kind in "fOSUT" and (missing := clean(name, values)[1]) is not None:
+                unread = name not in chosen.scope.columns and values.dtype.kind in "fOSUT"
+                if unread and (missing := clean(name, values)[1]) is not None:
                     gaps[name] = int(missing.sum())
         return RowCounts(len(cells), len(chosen.sites), gaps)
 
@@ -42,7 +53,9 @@ class RowCounts:
         if self.kept:
             return
         causes = ", ".join(f"{name!r} is missing in {count:,}" for name, count in self.gaps.most_common())
-        causes = causes or ("the trials or the exposure are zero" if self.cells else "the Dataset is empty")
+        causes = causes or (
+            "the trials, the exposure or the weights are zero" if self.cells else "the Dataset is empty"
+        )
         raise DataError(
             f"No row can be used, out of {counted(self.cells, 'row')}: {causes}. "
             "Fill in those values, or leave the variable out of the model."
@@ -69,6 +82,42 @@ class Span:
 
 
 @dataclass(frozen=True)
+class Spread:
+    """The count, the least, the greatest and the mean of one variable's finite values."""
+
+    count: int
+    lower: float
+    upper: float
+    mean: float
+
+    @staticmethod
+    def of(values: Array) -> "Spread | None":
+        """Measure one block; None if it holds text or no finite value."""
+        if is_text(values):
+            return None
+        finite = np.isfinite(values)
+        values = (values if finite.all() else values[finite]).astype(float, copy=False)
+        if not len(values):
+            return None
+        mean = (values / len(values)).sum()  # dividing first, the sum cannot overflow
+        return Spread(len(values), float(values.min()), float(values.max()), float(mean))
+
+    def __add__(self, other: "Spread") -> "Spread":
+        count = self.count + other.count
+        mean = self.mean * (self.count / count) + other.mean * (other.count / count)
+        return Spread(count, min(self.lower, other.lower), max(self.upper, other.upper), mean)
+
+    def rounded(self) -> tuple[float, float, float]:
+        """The least value, the greatest, and the mean without the digits that chunking could change."""
+        half_range, size = self.upper / 2 - self.lower / 2, max(-self.lower, self.upper)
+        if not half_range:
+            return self.lower, self.upper, self.lower
+        digits = min(RANGE_DIGITS - math.log10(half_range), SIZE_DIGITS - math.log10(size))
+        mean = round(self.mean, math.floor(digits)) + 0.0
+        return self.lower, self.upper, min(max(mean, self.lower), self.upper)
+
+
+@dataclass(frozen=True)
 class RowSummary:
     """Summaries of the kept rows.
 
@@ -76,23 +125,30 @@ class RowSummary:
     ----------
     triangle : (p + 1, p + 1)
         R of the QR factorisation of the design followed by a column of ones.
-    sites : Span
+    sites, inputs : Span
     observed : Span
         Of the response, the failures and the offset.
     above_floor, below_ceiling : Span
         Of the design, on rows whose response is above zero, and on those where it is below the trials.
     level_counts : dict of str to (2, levels)
         How many rows of those two kinds each level has.
+    spreads : dict of str to Spread
+        Of each numeric variable that the fixed terms read.
+    fractions : tuple of Fractions
+        Of the response and the trials, if they are counts.
     row_hash, response_hash : int
     """
 
     missing: RowCounts
     triangle: Array
     sites: Span
+    inputs: Span
     observed: Span
     above_floor: Span
     below_ceiling: Span
     level_counts: dict[str, Array]
+    spreads: dict[str, Spread]
+    fractions: tuple[Fractions, ...]
     row_hash: int
     response_hash: int
 
@@ -111,27 +167,38 @@ class RowSummary:
         # The inputs are hashed rather than the design, which carries the rounding of learned states.
         inputs = [chosen.scope.columns[name] for name in recipe.variables(response=False)]
         inputs += [cells.columns[name][chosen.mask] for name in recipe.locator.variables]
+        observed = [rows.response, rows.trials] + [rows.weights] * (recipe.weights is not None)
+        read = dict.fromkeys(name for names in recipe.design.term_variables.values() for name in names)
         return RowSummary(
             RowCounts.of(cells, chosen),
             _triangle(rows),
             Span.of(list(rows.sites.T)),
+            Span.of(list(rows.inputs.T)),
             Span.of([rows.response, failures, rows.offset]),
             Span.of(list(rows.design.T), above),
             Span.of(list(rows.design.T), below),
             level_counts,
-            hash_rows([rows.response, rows.trials, *inputs], len(rows)),
-            hash_rows([rows.response, rows.trials], len(rows)),
+            {name: spread for name in read if (spread := Spread.of(chosen.scope.columns[name]))},
+            _fractions(recipe, chosen, rows),
+            hash_rows([*observed, *inputs], len(rows)),
+            hash_rows(observed, len(rows)),
         )
 
     def __add__(self, other: "RowSummary") -> "RowSummary":
+        both = {
+            name: each + other.spreads[name] for name, each in self.spreads.items() if name in other.spreads
+        }
         return RowSummary(
             self.missing + other.missing,
             triangular(np.vstack([self.triangle, other.triangle])),
             self.sites + other.sites,
+            self.inputs + other.inputs,
             self.observed + other.observed,
             self.above_floor + other.above_floor,
             self.below_ceiling + other.below_ceiling,
             {name: counts + other.level_counts[name] for name, counts in self.level_counts.items()},
+            self.spreads | other.spreads | both,
+            tuple(a + b for a, b in zip(self.fractions, other.fractions, strict=True)),
             (self.row_hash + other.row_hash) % 2**64,
             (self.response_hash + other.response_hash) % 2**64,
         )
@@ -140,6 +207,16 @@ class RowSummary:
 def triangular(matrix: Array) -> Array:
     """R of the QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _fractions(recipe: Recipe, chosen: Selection, rows: Rows) -> tuple[Fractions, ...]:
+    if recipe.support not in FRACTION_REMEDIES:
+        return ()
+    response, trials = recipe.parsed.response.expression, recipe.outcome.trials
+    return (
+        Fractions.of(rows.response if recipe.outcomes else chosen.scope.numbers(response), rows.response),
+        Fractions.of(rows.trials if trials is None else chosen.scope.numbers(trials), rows.trials),
+    )
 
 
 def _triangle(rows: Rows) -> Array:

@@ -15,13 +15,14 @@ from ...execution.blocks import Blocks
 from ...numerics.rows import Array, Rows
 from ..files.opening import check_sources
 from ..formulas.design import DesignLayout
+from ..formulas.expressions import Expression
 from ..formulas.formula import Formula, parse_formula
-from ..formulas.outcome import SUPPORTS
+from ..formulas.outcome import FRACTION_REMEDIES, SUPPORTS, TRIALS_REMEDY
 from ..space.locate import Locator, locate
 from ..space.spatial import Lattice, Matern
 from ..tables.faults import checked_sum, counted, listed
 from ..tables.table import BLOCK_CELLS, Cells, Table, dimensions, named_variable, require
-from .identifiability import check_collinearity, check_variation, separated
+from .identifiability import check_collinearity, check_inputs, check_variation, separated
 from .learning import learn
 from .recipe import BLOCK_VALUES, Recipe
 from .summaries import RowSummary
@@ -49,7 +50,8 @@ class Training:
     lower, upper : (k,)
         Bounds of the sites.
     fingerprint, response_fingerprint : str
-        Hashes of the kept rows and of their responses and trials alone, whatever their order and chunking.
+        Hashes of the kept rows and of their responses, trials and weights alone, whatever their order and
+        chunking.
     separated : tuple of str
         Columns and levels that predict some responses perfectly.
     """
@@ -72,21 +74,24 @@ def read_training(
     formula: str,
     *,
     support: str,
-    spatial: Matern | Lattice | None,
+    spatial: Matern | Lattice | bool | None,
     trials: str | None = None,
     exposure: str | None = None,
+    weights: str | None = None,
     fixed: Collection[str] = (),
 ) -> Training:
     """Learn a recipe from a Dataset, and check its rows.
 
     Parameters
     ----------
-    support : {"counts", "successes", "real"}
+    support : {"counts", "successes", "real", "positive"}
         The values that the family can describe.
-    trials, exposure : str, optional
+    spatial : Matern, Lattice, bool or None
+        False for a model without a field. True and None mean the default `Matern`.
+    trials, exposure, weights : str, optional
         Names of variables.
     fixed : collection of str
-        The parameters that are not estimated, which need no rows and cannot be separated.
+        The parameters that are not estimated, which cannot be separated.
 
     Raises
     ------
@@ -94,34 +99,38 @@ def read_training(
         If the formula or the values cannot be used.
     """
     parsed = parse_formula(formula)
-    _check_roles(parsed, support, trials, exposure)
+    _check_roles(parsed, support, trials, exposure, weights)
     names = parsed.response.expression.variables
     check_sources(ds)
     require(ds, names)
     locator = locate(ds, spatial, dimensions(named_variable(ds, name) for name in names))
     _check_not_located(names, locator)
-    recipe = Recipe(formula, locator, support, trials, exposure)
+    recipe = Recipe(formula, locator, support, trials, exposure, weights=weights)
     table = recipe.table_for(ds, 1, response=True)
     recipe = learn(_described(recipe, table), table)
     width = len(DesignLayout.of(parsed, recipe.levels, table.size).columns)
     if width * BLOCK_CELLS > BLOCK_VALUES and not table.blocks.local:
         table = recipe.table(ds, response=True)
-    variances = {"tau"} if isinstance(spatial, Lattice) else {"sigma2", "phi"}
-    return _checked(recipe, table, variances | ({"dispersion"} if support == "real" else set()), fixed)
+    summary = _summarised(recipe, table)
+    _check_fractions(recipe, table, summary)
+    training = _checked(_measured(recipe, summary), table, summary, fixed)
+    check_inputs(training.recipe)
+    return training
 
 
-def reread_training(ds: xr.Dataset, recipe: Recipe, support: str) -> Training:
-    """Check the rows of a Dataset under a recipe that is already learned."""
-    if support != recipe.support:
-        _check_roles(recipe.parsed, support, recipe.trials, recipe.exposure)
-        recipe = dataclasses.replace(recipe, support=support)
-    return _checked(recipe, recipe.table(ds, response=True), set(), ())
+def reread_training(ds: xr.Dataset, recipe: Recipe) -> Training:
+    """Check the rows of a Dataset under a recipe that is already learned, and add any spans it lacks."""
+    table = recipe.table(ds, response=True)
+    summary = _summarised(recipe, table)
+    if not recipe.spans:
+        recipe = dataclasses.replace(recipe, spans=_measured(recipe, summary).spans)
+    return _checked(recipe, table, summary, ())
 
 
-def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any) -> None:
+def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any, weights: Any) -> None:
     if support not in SUPPORTS:
         raise ValueError(f"support must be one of {SUPPORTS}, not {support!r}")
-    for role, name in (("trials", trials), ("exposure", exposure)):
+    for role, name in (("trials", trials), ("exposure", exposure), ("weights", weights)):
         if not isinstance(name, str | None):
             raise DataError(
                 f"{role}= takes the name of a variable, not a value of type {type(name).__name__}. "
@@ -133,10 +142,10 @@ def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any) -> 
         raise DataError(
             "trials= and cbind() are for family='binomial'. For counts out of a population, use exposure=."
         )
-    if support != "counts" and exposure is not None:
+    if support not in ("counts", "positive") and exposure is not None:
         raise DataError(
-            "exposure= is for counts, as in family='poisson'. For a binomial response use trials=, "
-            "and for anything else offset() in the formula."
+            "exposure= is for counts, as in family='poisson', and for positive amounts. For a binomial "
+            "response use trials=, and for anything else offset() in the formula."
         )
     if formula.response.expression in formula.covariates:
         raise DataError(
@@ -163,31 +172,55 @@ def _described(recipe: Recipe, table: Table) -> Recipe:
         for key in ("units", "long_name")
         if stored is not None and key in stored.attrs
     }
-    counts = [
-        table.variables[name] for part in (response, recipe.outcome.trials) if part for name in part.variables
-    ]
-    steps = [
-        np.max(np.abs(np.asarray({**each.encoding, **each.attrs}.get("scale_factor", 0), dtype=float)))
-        for each in counts
-    ]
-    tolerance = max(recipe.tolerance, min(MAX_TOLERANCE, HALF_STEP * float(max(steps))))
+    slack = max(_packing_slack(part, table) for part in (response, recipe.outcome.trials))
+    tolerance = max(recipe.tolerance, slack)
     boolean = recipe.support == "successes" and stored is not None and stored.dtype.kind == "b"
     return dataclasses.replace(
         recipe, response_attrs=attrs, tolerance=tolerance, outcomes=(False, True) if boolean else ()
     )
 
 
-def _checked(recipe: Recipe, table: Table, variances: set[str], fixed: Collection[str]) -> Training:
-    """Summarise the rows and refuse unusable rows. `variances` names the parameters beside the columns."""
-    width = len(recipe.columns)
+def _packing_slack(counts: Expression | None, table: Table) -> float:
+    """How far from whole the declared packing of their variables can have moved some counts."""
+    stored = [table.variables[name] for name in counts.variables] if counts else []
+    steps = [np.asarray({**each.encoding, **each.attrs}.get("scale_factor", 0), float) for each in stored]
+    return min(MAX_TOLERANCE, HALF_STEP * max((float(np.abs(step).max()) for step in steps), default=0.0))
+
+
+def _summarised(recipe: Recipe, table: Table) -> RowSummary:
     summary = checked_sum(table.blocks, RowSummary.of, recipe)
     summary.missing.require_rows()
-    kept = summary.missing.kept
-    parameters = max(width, sum(name not in fixed for name in (*recipe.columns, *variances)))
-    if kept < parameters:
+    return summary
+
+
+def _check_fractions(recipe: Recipe, table: Table, summary: RowSummary) -> None:
+    """Only a new fit is held to this. A stored one must still open with the data that it accepted."""
+    counts = (recipe.parsed.response.expression, recipe.outcome.trials)
+    remedies = (FRACTION_REMEDIES.get(recipe.support, ""), TRIALS_REMEDY)
+    for fractions, part, remedy in zip(summary.fractions, counts, remedies, strict=False):
+        if part is not None:
+            fractions.check(part.text, _packing_slack(part, table), remedy)
+
+
+def _measured(recipe: Recipe, summary: RowSummary) -> Recipe:
+    """The recipe with what the summary adds. None of it changes how rows are read."""
+    formula, gaps = recipe.parsed, summary.missing.gaps
+    limits = zip(formula.sources, summary.inputs.lower.tolist(), summary.inputs.upper.tolist(), strict=True)
+    return dataclasses.replace(
+        recipe,
+        bounds={source.name: (lower, upper) for source, lower, upper in limits if not source.categorical},
+        ungrouped={name: gaps[name] for name in formula.grouping_variables if gaps[name]},
+        spans={name: summary.spreads[name].rounded() for name in sorted(summary.spreads)},
+    )
+
+
+def _checked(recipe: Recipe, table: Table, summary: RowSummary, fixed: Collection[str]) -> Training:
+    """Refuse rows from which the coefficients cannot be estimated."""
+    width, kept = len(recipe.columns), summary.missing.kept
+    if kept < width:
         raise DataError(
-            f"The model has {parameters:,} parameters, but only {counted(kept, 'row')} of {table.size:,} can "
-            "be used. Use fewer terms or levels, or more data."
+            f"The model has at least {width:,} parameters, but only {counted(kept, 'row')} of {table.size:,} "
+            "can be used. Use fewer terms or levels, or more data."
         )
     check_variation(recipe, summary)
     single = [name for name, variable in table.variables.items() if variable.dtype == np.float32]
@@ -198,6 +231,7 @@ def _checked(recipe: Recipe, table: Table, variances: set[str], fixed: Collectio
         [each.text for each in recipe.parsed.offsets],
         recipe.exposure,
         len(summary.sites.lower),
+        *(term.label for term in recipe.parsed.random),
     ]
     return Training(
         recipe=recipe,

@@ -11,7 +11,7 @@ import xarray as xr
 
 from projmcml_xr.errors import DataError
 from projmcml_xr.labelled.rows.recipe import Recipe
-from projmcml_xr.labelled.rows.training import read_training
+from projmcml_xr.labelled.rows.training import read_training, reread_training
 from projmcml_xr.labelled.space.spatial import Matern
 from projmcml_xr.labelled.tables import table
 from projmcml_xr.numerics.rows import Rows
@@ -100,11 +100,69 @@ def test_a_stored_recipe_gives_the_same_columns_on_three_rows(ds, formula):
         {"levels": {"g": [["a"], "b", "c"]}},
         {"levels": {}},
         {"support": "other"},
+        {"spans": {"a": [2, 1, 0]}},
+        {"spans": {"a": [1, 2]}},
     ],
 )
 def test_an_altered_recipe_is_refused(ds, change):
     with pytest.raises(DataError, match=r"damaged|cannot be used"):
         Recipe.from_json(train(ds, "z ~ scale(a) + g").recipe.to_json() | change)
+
+
+@pytest.mark.parametrize(
+    ("left", "expected"),
+    [
+        ("a - e", lambda d: d.a - d.e),
+        ("a + e", lambda d: d.a + d.e),
+        ("a/e", lambda d: d.a / d.e),
+        ("a * e", lambda d: d.a * d.e),
+        ("-a", lambda d: -d.a),
+        ("2*a", lambda d: 2 * d.a),
+        ("a - 1", lambda d: d.a - 1),
+        ("(a + 1)**2", lambda d: (d.a + 1) ** 2),
+        ("log(a) - log(e)", lambda d: np.log(d.a) - np.log(d.e)),
+        ("{a * e}", lambda d: d.a * d.e),
+        ("a > 1.5 | e > 1.5", lambda d: (d.a > 1.5) | (d.e > 1.5)),
+    ],
+)
+def test_the_left_side_is_arithmetic(ds, left, expected):
+    np.testing.assert_allclose(train(ds, f"{left} ~ b", "real").blocks.items[0].response, expected(ds))
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(z & b > 0)", lambda d: (d.z != 0) & (d.b > 0)),
+        ("I(b > 0 | a > 1.5 & g == 'a')", lambda d: (d.b > 0) | ((d.a > 1.5) & (d.g == "a"))),
+        ("I((b > 0 | a > 1.5) & g != 'a')", lambda d: ((d.b > 0) | (d.a > 1.5)) & (d.g != "a")),
+        ("I(!b > 0)", lambda d: d.b <= 0),
+        ("I(~b > 0 & z)", lambda d: (d.b <= 0) & (d.z != 0)),
+        ("I((~z) > 0)", lambda d: d.z == 0),
+        ("I(!z - 1)", lambda d: d.z == 1),
+        ("I(a * ~z)", lambda d: d.a * (d.z == 0)),
+        ("I((z & b) > 0)", lambda d: d.z != 0),
+        ("{z & b > 0}", lambda d: (d.z != 0) & (d.b > 0)),
+        ("where(z & b > 0, a, 0)", lambda d: d.a * (d.z != 0) * (d.b > 0)),
+    ],
+)
+def test_logic_binds_as_in_r(ds, term, expected):
+    np.testing.assert_array_equal(
+        train(ds, f"e ~ 0 + {term}", "real").blocks.items[0].design[:, 0], expected(ds)
+    )
+
+
+def test_a_recipe_of_the_first_format_keeps_its_reading(ds):
+    meant = train(ds, "a ~ I((z & b) > 0)", "real")
+    later = ("grammar", "weights", "groups", "bounds", "ungrouped", "spans")
+    stored = {key: value for key, value in meant.recipe.to_json().items() if key not in later}
+    recipe = Recipe.from_json(stored | {"formula": "a - e ~ I(z & b > 0)"})
+    assert recipe.spans == {}
+    again = reread_training(ds, Recipe.from_json(recipe.to_json()))
+    assert again.fingerprint == meant.fingerprint
+    np.testing.assert_array_equal(again.blocks.items[0].design[:, 1], ds.z != 0)
+    assert again.recipe.spans == meant.recipe.spans
+    with pytest.raises(DataError, match="Upgrade"):
+        Recipe.from_json(stored | {"grammar": 99})
 
 
 @pytest.mark.parametrize("basis", ["bs(a, df=5)", "cr(a, df=4)"])
@@ -140,7 +198,7 @@ def test_exposure_and_offsets_come_from_the_new_data(ds):
 def test_trials_are_read_only_on_request(ds, formula, trials):
     recipe = train(ds, formula, "successes", trials=trials).recipe
     assert set(new_rows(recipe, ds.drop_vars(["z", "n"]))[0].trials) == {1}
-    assert set(new_rows(recipe, ds.drop_vars("z"), trials=True)[0].trials) == {20}
+    assert set(new_rows(recipe, ds.drop_vars("z"), extra=["n"])[0].trials) == {20}
 
 
 def test_extra_variables_do_not_drop_rows(ds):

@@ -54,12 +54,21 @@ def test_missing_rows_are_left_out_and_counted(ds, name):
 
 
 BINOMIAL = {"support": "successes", "trials": "n"}
+POSITIVE = {"support": "positive", "formula": "e ~ a"}
 
 
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
         ({"z": -1}, {}, r"'z' is negative in 6 rows \(-1.0\)"),
+        ({"z": 1e-4}, {}, r"'z' is fractional in 6 rows \(such as 0.0001\).*exposure="),
+        ({"z": 1e-30}, {}, "'z' is fractional in 6 rows"),
+        ({"z": 0.9999}, BINOMIAL, "'z' is fractional in 6 rows.*trials="),
+        ({"z": 1, "n": 0.9999}, BINOMIAL, "'n' is fractional in 6 rows"),
+        ({"e": -1}, {"weights": "e"}, r"weight 'e' is negative in 6 rows \(-1.0\)"),
+        ({"e": np.inf}, {"weights": "e"}, "weight 'e' is infinite in 6 rows"),
+        ({"e": 0}, POSITIVE, "'e' is zero or negative in 6 rows.*family='gaussian'"),
+        ({"e": 1e-3, "n": 0}, {**POSITIVE, "exposure": "n"}, "'n' is zero, but the response is not"),
         ({"z": 0.4}, {}, "'z' is fractional in 6 rows.*exposure="),
         ({"z": 0.4}, BINOMIAL, "'z' is fractional in 6 rows.*trials="),
         ({"z": 21}, BINOMIAL, "'z' is above its trials, 'n', in 6 rows"),
@@ -95,7 +104,7 @@ def test_bad_values_are_counted_over_all_blocks(ds, values, options, message):
         ),
         (lambda d: d.isel(row=slice(0)), {}, "No row.*empty"),
         (lambda d: d.assign(x=d.x * 0, y=d.y * 0), {}, "only one site"),
-        (lambda d: d.isel(row=slice(3)), {}, "4 parameters, but only 3 rows"),
+        (lambda d: d.isel(row=slice(3)), {"formula": "z ~ a * b"}, "4 parameters, but only 3 rows"),
         (lambda d: d.assign(z=d.z * 0), {}, "'z' is zero in all 120 rows"),
         (lambda d: d.assign(z=d.z * 0 + 3), {"support": "real"}, "'z' is constant"),
         (lambda d: d.assign(z=d.n), BINOMIAL, "only successes"),
@@ -104,6 +113,9 @@ def test_bad_values_are_counted_over_all_blocks(ds, values, options, message):
         (lambda d: d, {"formula": "cbind(z, n) ~ a"}, "family='binomial'"),
         (lambda d: d, {"formula": "cbind(z, n) ~ a", **BINOMIAL}, "already gives the trials"),
         (lambda d: d, {"support": "real", "exposure": "e"}, "exposure= is for counts"),
+        (lambda d: d, {"weights": np.ones(N)}, "weights= takes the name of a variable"),
+        (lambda d: d, {"weights": "g"}, "'g' holds text"),
+        (lambda d: d.assign(e=d.e * 0), {"weights": "e"}, "No row.*weights are zero"),
         (lambda d: d, {"exposure": np.ones(N)}, "takes the name of a variable"),
         (lambda d: d, {"formula": "g ~ a", "support": "successes"}, "3 labels"),
         (lambda d: d, {"formula": "z ~ a + z"}, "also to the right"),
@@ -127,8 +139,8 @@ def test_unusable_models_are_refused(ds, change, options, message):
         train(change(ds), **options)
 
 
-def test_fixed_parameters_need_no_rows(ds):
-    assert train(ds.isel(row=slice(3)), fixed={"phi": 1}).n_obs == 3
+def test_as_many_rows_as_columns_can_be_read(ds):
+    assert train(ds.isel(row=slice(3)), "z ~ a + b").n_obs == 3
 
 
 def test_unpacked_counts_are_whole(ds):
@@ -136,6 +148,63 @@ def test_unpacked_counts_are_whole(ds):
     coarse = ds.assign(z=np.rint(ds.z / 0.07) * 0.07)
     coarse.z.encoding = {"scale_factor": 0.07, "dtype": "int16"}
     np.testing.assert_array_equal(rows_of(train(coarse)).response, ds.z)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda d: (d.z / 10_000).where(d.row > 0, 1),
+        lambda d: (1 - d.z / 10_000).where(d.row > 0, 0),
+        lambda d: (d.a / 1000).where(d.row > 0, 2.003),
+        lambda d: (d.z + 1).where(d.row > 0, 1e-4),
+        lambda d: d.z / 10_000,
+    ],
+)
+@pytest.mark.parametrize("encoding", [{}, {"scale_factor": 1e-4, "dtype": "int16"}])
+def test_proportions_are_not_rounded_to_counts(ds, make, encoding):
+    ds["z"] = make(ds)
+    ds.z.encoding = encoding
+    with pytest.raises(DataError, match=r"'z' is fractional.*trials="):
+        train(ds, **BINOMIAL)
+
+
+def test_declared_packing_may_move_zero_and_one(ds):
+    ds["z"] = ds.hit * 0.9994 + 0.0003
+    ds.z.encoding = {"scale_factor": 1e-3, "add_offset": 0.0003, "dtype": "int16"}
+    np.testing.assert_array_equal(rows_of(train(ds, support="successes")).response, ds.hit)
+
+
+def test_a_proportion_times_its_trials_is_a_count(ds):
+    ds = ds.assign(n=ds.n + 29, p=ds.z / 49)
+    assert (ds.p * ds.n != ds.z)[ds.z == 1].all()
+    np.testing.assert_array_equal(rows_of(train(ds, "p * n ~ a", **BINOMIAL)).response, ds.z)
+
+
+def test_a_stored_recipe_still_reads_the_fractions_that_it_rounded(ds):
+    training = train(spoil(ds, z=0))
+    assert reread_training(spoil(ds, z=1e-4), training.recipe).fingerprint == training.fingerprint
+
+
+@pytest.mark.parametrize("gap", [0, np.nan])
+def test_a_row_without_weight_is_left_out_with_its_level(ds, gap):
+    training = train(spoil(ds, e=gap, g="q"), "z ~ g", weights="e")
+    assert (training.n_dropped, len(training.recipe.columns)) == (6, 3)
+    np.testing.assert_array_equal(rows_of(training).weights, ds.e[ds.row % 20 > 0])
+
+
+def test_weights_enter_both_fingerprints_and_no_prediction(ds):
+    fits = [train(ds), train(ds, weights="e"), train(ds.assign(e=2 * ds.e), weights="e")]
+    assert len({each.fingerprint for each in fits}) == len({each.response_fingerprint for each in fits}) == 3
+    recipe = fits[1].recipe
+    for cells in recipe.table(ds.drop_vars(["z", "e"]), response=False).blocks.collect():
+        assert set(recipe.rows(cells, response=False)[0].weights) == {1}
+
+
+def test_a_positive_response_takes_an_exposure_and_is_never_separated(ds):
+    training = train(ds.assign(e=ds.e / 1000), **POSITIVE, exposure="n")
+    np.testing.assert_array_equal(rows_of(training).response, ds.e / 1000)
+    np.testing.assert_allclose(rows_of(training).offset, np.log(20))
+    assert training.separated == ()
 
 
 @pytest.mark.parametrize(("name", "options"), [("e", {"exposure": "e"}), ("n", BINOMIAL)])
@@ -238,7 +307,7 @@ def test_fingerprints_follow_the_values_alone(ds):
     training = train(ds, formula)
     shuffled = ds.isel(row=np.random.default_rng(0).permutation(N)).chunk(row=17)
     assert train(shuffled, formula).fingerprint == training.fingerprint
-    assert reread_training(shuffled, training.recipe, "counts").fingerprint == training.fingerprint
+    assert reread_training(shuffled, training.recipe).fingerprint == training.fingerprint
     others = [train(ds.assign({name: ds[name].roll(row=1)}), formula) for name in "zagx"]
     others.append(train(ds, "z ~ a + g"))
     assert training.fingerprint not in {other.fingerprint for other in others}
@@ -248,7 +317,12 @@ def test_fingerprints_follow_the_values_alone(ds):
 
 @pytest.mark.parametrize(
     ("formula", "passes"),
-    [("z ~ log(a)", 1), ("z ~ g + bs(a, df=4) + scale(b)", 2), ("z ~ poly(scale(a))", 3)],
+    [
+        ("z ~ log(a)", 1),
+        ("z ~ g + (scale(a) + b||g)", 2),
+        ("z ~ g + bs(a, df=4) + scale(b)", 2),
+        ("z ~ poly(scale(a))", 3),
+    ],
 )
 def test_passes_are_few(formula, passes):
     calls = []
