@@ -1,0 +1,120 @@
+"""The rows of a design that trace out one covariate's part of the link."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...errors import DataError
+from ...numerics.rows import Array
+from ..arguments import checked_count
+from ..formulas.expressions import Scope
+from ..tables.faults import Faults, listed
+from .recipe import Recipe
+
+# Stands for all the text that a formula does not name, where it only compares a variable with some labels.
+OTHER = "(other)"
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateEffect:
+    """A covariate's values, and the rows whose product with the coefficients is its effect at each.
+
+    Attributes
+    ----------
+    variable : str
+    values : (m,)
+        Its levels if it enters as a factor, or else an even grid over its span in the training rows.
+    design : (m, p)
+        Zero in the columns of the terms that do not read the variable.
+    held : dict
+        The other variables of its terms, each at its mean or its first level.
+    """
+
+    variable: str
+    values: Array
+    design: Array
+    held: dict[str, Any]
+
+
+def covariate_effect(recipe: Recipe, name: str, points: int = 100) -> CovariateEffect | None:
+    """The effect of a variable of the fixed terms, or None if there is no such variable or term.
+
+    The label of a term stands for the first variable that the term reads. Values at which a term is
+    undefined are skipped.
+
+    Raises
+    ------
+    DataError
+        If the recipe lacks a span that is needed, or the terms are undefined at every value.
+    """
+    points, reads = checked_count("points", points, 2), recipe.design.term_variables
+    variable = _variable(name, reads)
+    if variable is None:
+        return None
+    terms = [label for label, names in reads.items() if variable in names]
+    others = dict.fromkeys(each for label in terms for each in reads[label] if each != variable)
+    held = {each: (_labels(recipe, each) or [_span(recipe, each)[2]])[0] for each in others}
+    if labels := _labels(recipe, variable):
+        values = _column(labels)
+    else:
+        values = np.unique(np.linspace(*_span(recipe, variable)[:2], points))
+    columns = {variable: values} | {each: _column([value] * len(values)) for each, value in held.items()}
+    scope = Scope(columns, recipe.states, Faults())
+    design = recipe.design.matrix(recipe.design.evaluate(scope, terms), len(values), terms)
+    defined = ~functools.reduce(np.logical_or, scope.faults.masks, np.zeros(len(values), dtype=bool))
+    if not defined.any():
+        settings = listed((f"{each} = {value!r}" for each, value in held.items()), str)
+        raise DataError(
+            f"The terms that read {variable!r} are undefined over its span"
+            f"{f' with {settings}' if held else ''}. Use predict, with values of your choice."
+        )
+    return CovariateEffect(variable, values[defined], design[defined], held)
+
+
+def _variable(name: str, reads: dict[str, tuple[str, ...]]) -> str | None:
+    if any(name in names for names in reads.values()):
+        return name
+    for label, names in reads.items():
+        if "".join(label.split()) == "".join(str(name).split()):
+            if not names:
+                raise DataError("The intercept has no values to vary over. Its estimate is in the summary.")
+            return names[0]
+    return None
+
+
+def _labels(recipe: Recipe, name: str) -> tuple[Any, ...]:
+    """A variable's levels, or the text that the terms compare it with; none for a measurement."""
+    factors = recipe.parsed.factors.values()
+    for factor in factors:
+        plain = factor.expression.operation == "variable" and factor.expression.text == name
+        if plain and factor.name in recipe.levels:
+            return recipe.levels[factor.name]
+    compared = [
+        side.detail
+        for factor in factors
+        for node in factor.expression.walk()
+        if node.operation in ("Eq", "NotEq") and node.variables == (name,)
+        for side in node.arguments
+        if side.operation == "constant" and isinstance(side.detail, str)
+    ]
+    return tuple(dict.fromkeys([OTHER, *compared])) if compared else ()
+
+
+def _span(recipe: Recipe, name: str) -> tuple[float, float, float]:
+    if name in recipe.spans:
+        return recipe.spans[name]
+    if recipe.spans:
+        raise DataError(
+            f"{name!r} is neither a measurement nor a factor of the model, so it has no values to vary over. "
+            "Use predict, with values of your choice."
+        )
+    raise DataError(
+        f"This fit was stored without the range of {name!r} in the training rows. "
+        "Pass them as open_fit(path, data=ds)."
+    )
+
+
+def _column(values: Any) -> Array:
+    return np.array(values, dtype=object if isinstance(values[0], str) else None)
