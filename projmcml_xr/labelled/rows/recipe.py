@@ -221,9 +221,9 @@ class Recipe:
                 mask &= ~missing
                 gaps[name] = int(np.count_nonzero(missing))
         columns, sites = _subset(columns, mask), self._sites(cells, mask)
-        keep: Array = np.ones(len(sites), dtype=bool)
+        keep = np.ones(len(sites), dtype=bool)
         if np.isnan(sites).any():
-            keep = ~np.isnan(sites).any(axis=1)
+            keep &= ~np.isnan(sites).any(axis=1)
         if response:
             keep &= ~self.outcome.empty(Scope(columns, self.states, Faults()))
         if not keep.all():
