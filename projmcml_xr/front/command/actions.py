@@ -1,5 +1,6 @@
 """What each subcommand does. Only its result goes to standard output."""
 
+import contextlib
 import inspect
 import json
 import sys
@@ -7,6 +8,7 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ...errors import DataError
@@ -42,6 +44,7 @@ def fit(args: Namespace) -> Status:
         model = given(
             args, "family", "link", "rank", "trials", "exposure", "method", "reml", "fixed", "start"
         )
+        model |= given(args, "weights")
         running = given(args, "store", "seed", "progress")
         spatial = reading.spatial(args, ds)
         result = ds.projmcml.fit(args.formula, spatial=spatial, control=control, **model, **running)
@@ -56,8 +59,16 @@ def fit(args: Namespace) -> Status:
 def predict(args: Namespace) -> Status:
     """Write predictions."""
     result, exceeds = open_fit(args.fit), _one_or_several(args.exceeds)
-    with reading.data(args) as new:
-        mapped = result.predict(_identified(new, result, args), exceeds=exceeds, **given(args, "level"))
+    labels = result._specification.recipe.labels
+    with reading.data(args) as opened:
+        table = reading.with_text_codes(opened, args, labels)
+        numbers = reading.numeric_codes(table, args, labels)
+        new = _identified(table.assign(numbers), result, args)
+        mapped = result.predict(new, exceeds=exceeds, **given(args, "level"))
+        # The output repeats the codes as they were written.
+        mapped = mapped.assign_coords(
+            {name: table[name].variable for name in numbers if name in mapped.coords}
+        )
         _store(mapped, args)
     _describe(mapped, args)
     return Status.DONE
@@ -74,8 +85,7 @@ def bootstrap(args: Namespace) -> Status:
         _store(result, args)
     finally:
         if args.json:
-            rows = table.astype(object).where(np.isfinite(table), None)
-            _print_json({"estimates": rows.to_dict("index"), **facts})
+            _print_json({"estimates": _strict(table).to_dict("index"), **facts})
         else:
             shown = table.rename(index=inert).rename_axis(None).map(lambda value: number(value, 4))
             _print(
@@ -93,6 +103,27 @@ _BOOTSTRAP_FOOTER = (
 def summary(args: Namespace) -> Status:
     """Print a stored fit."""
     _summarise(open_fit(args.fit), args)
+    return Status.DONE
+
+
+def effect(args: Namespace) -> Status:
+    """Print a covariate's or a group's effect, and write it if asked."""
+    with contextlib.nullcontext() if args.data is None else reading.data(args) as ds:
+        result = open_fit(args.fit, ds).effect(args.name, **given(args, "level"))
+    table = _table(result, "estimate", "std_error", "lower", "upper")
+    values = [each if isinstance(each, str | int | float) else str(each) for each in table.index.tolist()]
+    rows = [
+        {"value": value, **row} for value, row in zip(values, _strict(table).to_dict("records"), strict=True)
+    ]
+    _report(result, table, {"name": args.name, "effect": rows, **result.attrs}, args)
+    return Status.DONE
+
+
+def anova(args: Namespace) -> Status:
+    """Print a test of each term, and write the tests if asked."""
+    result = open_fit(args.fit).anova()
+    table = _table(result, "statistic", "df", "p_value")
+    _report(result, table, {"terms": _strict(table).to_dict("index"), **result.attrs}, args)
     return Status.DONE
 
 
@@ -134,6 +165,38 @@ def _store(result: xr.Dataset | xr.DataTree, args: Namespace) -> None:
         write(result, args.output, overwrite=args.overwrite, inputs=_inputs(args), progress=args.progress)
 
 
+def _table(result: xr.Dataset, *names: str) -> pd.DataFrame:
+    """Variables over one dimension, without any other coordinate."""
+    return result[list(names)].reset_coords(drop=True).to_dataframe()
+
+
+def _strict(table: pd.DataFrame) -> pd.DataFrame:
+    """With None for what JSON cannot hold."""
+    return table.astype(object).where(np.isfinite(table), None)
+
+
+def _report(result: xr.Dataset, table: pd.DataFrame, record: dict[str, Any], args: Namespace) -> None:
+    """Write a result if asked, and print its table or its record even if that fails."""
+    try:
+        _store(result, args)
+    finally:
+        if args.json:
+            _print_json(record)
+        else:
+            shown = table.map(lambda value: str(value) if isinstance(value, int) else number(value, 4))
+            shown = shown.set_axis(_row_names(table.index)).rename_axis(columns=inert(str(table.index.name)))
+            _print(shown.to_string() if len(shown) else "There is nothing to show.")
+
+
+def _row_names(index: pd.Index) -> list[str]:
+    """Labels as they are, and numbers with enough digits to tell them apart."""
+    if index.dtype.kind == "f":
+        for digits in range(6, 18):  # 17 digits tell any two float64 apart
+            if len(set(names := [f"{each:.{digits}g}" for each in index])) == len(index):
+                return names
+    return [inert(str(each)) for each in index]
+
+
 def _summarise(result: Fit, args: Namespace) -> None:
     if args.json:
         _print_json(result.summary().to_dict())
@@ -148,7 +211,7 @@ def _describe(ds: xr.Dataset, args: Namespace) -> None:
 
 
 def _print_json(record: dict[str, Any]) -> None:
-    _print(json.dumps(record, indent=2, allow_nan=False, default=lambda value: value.item()))
+    _print(json.dumps(record, indent=2, allow_nan=False, default=lambda value: value.tolist()))
 
 
 def _print(text: str) -> None:

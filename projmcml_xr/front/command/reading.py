@@ -3,19 +3,33 @@
 import csv
 import dataclasses
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 
 from ...errors import DataError
-from ...labelled.files.opening import open_data
+from ...execution.stores import Place
+from ...labelled.files.opening import kind_of, open_data
 from ...labelled.space.spatial import Lattice, Matern
 from ...labelled.tables.faults import nearest
+from ...labelled.tables.values import is_text
 from ...numerics.control import Control
+
+# The flags that describe a field, by the names of their values.
+_FIELD_FLAGS = {
+    **{
+        name: f"--{name}"
+        for name in ("coords", "nu", "nugget", "lattice", "edges", "adjacency", "contiguity")
+    },
+    "geographic": "--geographic or --planar",
+    "restricted": "--restricted or --unrestricted",
+}
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -23,9 +37,47 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}
 
 
-def data(args: Namespace) -> xr.Dataset:
+def data(args: Namespace, **changes: Any) -> xr.Dataset:
     """The data that the command names."""
-    return open_data(args.data, **given(args, "group", "encoding", "delimiter", "decimal", "text"))
+    return open_data(args.data, **given(args, "group", "encoding", "delimiter", "decimal", "text") | changes)
+
+
+def with_text_codes(ds: xr.Dataset, args: Namespace, labels: Mapping[str, tuple[Any, ...]]) -> xr.Dataset:
+    """A CSV file's table, with text in each column whose fitted `labels` are text.
+
+    A column's type is guessed from its own cells, so codes that were text at the fit because of 01005 would
+    be numbers in a file that holds only 12001.
+    """
+    names = [
+        name
+        for name in _guessed(ds, args, labels)
+        if isinstance(labels[name][0], str) and (not is_text(ds[name].values) or ds[name].isnull().any())
+    ]
+    if not names:
+        return ds
+    verbatim = data(args, text=[*(args.text or ()), *names])
+    for name in names:  # NA and its like still mean missing, unless the fit has such a level
+        cells = verbatim[name].values
+        cells[ds[name].isnull().values & ~pd.Index(cells).isin(labels[name])] = np.nan
+    return verbatim
+
+
+def numeric_codes(ds: xr.Dataset, args: Namespace, labels: Mapping[str, tuple[Any, ...]]) -> dict[str, Any]:
+    """Where the fitted `labels` are numbers, a CSV file's codes such as 01005 as numbers too."""
+    return {
+        name: (ds[name].dims, pd.to_numeric(ds[name].values))
+        for name in _guessed(ds, args, labels)
+        if not isinstance(labels[name][0], str)
+        and is_text(ds[name].values)
+        and all(cell.isascii() and cell.isdigit() for cell in pd.Series(ds[name].values).dropna().unique())
+    }
+
+
+def _guessed(ds: xr.Dataset, args: Namespace, names: Mapping[str, Any]) -> list[str]:
+    """Those of the named columns whose type was guessed from a CSV file."""
+    if kind_of(Place.of(args.data)) != "csv":
+        return []
+    return [name for name in names if name in ds.data_vars and name not in (args.text or ())]
 
 
 def control(args: Namespace) -> Control:
@@ -37,8 +89,12 @@ def control(args: Namespace) -> Control:
     return Control(**args.control or {})
 
 
-def spatial(args: Namespace, ds: xr.Dataset) -> Matern | Lattice:
-    """The field that the flags describe."""
+def spatial(args: Namespace, ds: xr.Dataset) -> Matern | Lattice | bool:
+    """The field that the flags describe, or False for none."""
+    if args.no_field:
+        if stray := given(args, *_FIELD_FLAGS):
+            raise DataError(f"--no-field fits no field, so leave out {_FIELD_FLAGS[next(iter(stray))]}.")
+        return False
     of_points, restricted = given(args, "nu", "geographic", "nugget"), given(args, "restricted")
     if args.lattice is None:
         if stray := given(args, "edges", "adjacency", "contiguity"):

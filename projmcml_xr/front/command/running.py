@@ -21,9 +21,12 @@ _FLAGS = {
     r"\b(geographic|nugget)=True": r"--\1",
     r"\b(encoding|delimiter|decimal|family|method|rank)=('[^']*')": r"--\1 \2",
     r"\btext=\[('[^']*')\]": r"--text \1",
-    r"(?<!')\b(group|trials|exposure)=(?=[ .,])": r"--\1",
+    r"(?<!')\b(group|trials|exposure|weights)=(?=[ .,])": r"--\1",
     r"\bspatial=Matern\(('[^']*'), ('[^']*')\)": r"--coords \1 \2",
     r"\bspatial=Lattice\(('[^']*'), edges=\.\.\.\)": r"--lattice \1 --edges FILE",
+    r"\bspatial=False\b": "--no-field",
+    r"\bopen_fit\(path, data=ds\)": "--data DATA",
+    r"\bnew\.assign\((\w+)=([^()]*)\)": r"a variable \1 that holds \2",
     r"\bControl\((\w+)=\.\.\.\)": r"--control \1=...",
 }
 

@@ -55,13 +55,15 @@ def _fit(command: argparse.ArgumentParser) -> None:
     """Fit a model, print its summary and store it."""
     command.usage = "%(prog)s DATA FORMULA [-o FIT] [options]"
     command.add_argument("data", metavar="DATA", help=_DATA)
-    command.add_argument("model", metavar="FORMULA", nargs="?", help="such as 'count ~ elevation + C(soil)'")
+    command.add_argument("model", metavar="FORMULA", nargs="?", help="such as 'count ~ elevation + (1|site)'")
     command.add_argument("--formula", help="the same, as a flag")
     _output(command, "FIT", "where to store the fit: .zarr or .nc")
     add = command.add_argument_group("model").add_argument
     _family(add)
     add("--trials", metavar="NAME", help="the variable that holds the binomial trials")
     add("--exposure", metavar="NAME", help="the variable whose logarithm is an offset")
+    add("--weights", metavar="NAME", help="the variable that multiplies each row's log density")
+    add("--no-field", action="store_true", help="fit no spatial field, and read no coordinates")
     add("--rank", type=_value, help="auto (default), full, aic, a count, or a share of variance such as 0.95")
     add("--method", help="mcml (default), laplace or park-haran")
     add("--reml", action="store_const", const=True, help="integrate the coefficients out")
@@ -104,6 +106,24 @@ def _bootstrap(command: argparse.ArgumentParser) -> None:
 def _summary(command: argparse.ArgumentParser) -> None:
     """Print the summary of a stored fit."""
     command.add_argument("fit", metavar="FIT", help=_FIT)
+
+
+def _effect(command: argparse.ArgumentParser) -> None:
+    """Print a covariate's or a group's part of the link, over its values."""
+    command.usage = "%(prog)s FIT NAME [-o OUT] [options]"
+    command.add_argument("fit", metavar="FIT", help=_FIT)
+    command.add_argument("name", metavar="NAME", help="a variable, a term or a group of the formula")
+    _output(command, "OUT", "where to write the table: .zarr, .nc or .csv")
+    command.add_argument("--level", type=float, help="the coverage of the intervals (default 0.95)")
+    command.add_argument("--data", help="the data that was fitted, if the fit lacks its variables' ranges")
+    _reading(command)
+
+
+def _anova(command: argparse.ArgumentParser) -> None:
+    """Print a Wald test of each term of a stored fit."""
+    command.usage = "%(prog)s FIT [-o OUT] [options]"
+    command.add_argument("fit", metavar="FIT", help=_FIT)
+    _output(command, "OUT", "where to write the table: .zarr, .nc or .csv")
 
 
 def _simulate(command: argparse.ArgumentParser) -> None:
@@ -244,4 +264,6 @@ class _Parser(argparse.ArgumentParser):
 
 
 _PAIRS: dict[str, Any] = {"action": _Pairs, "nargs": "+", "metavar": "NAME=VALUE"}
-_COMMANDS = {each.__name__[1:]: each for each in (_fit, _predict, _bootstrap, _summary, _simulate)}
+_COMMANDS = {
+    each.__name__[1:]: each for each in (_fit, _predict, _bootstrap, _summary, _effect, _anova, _simulate)
+}
