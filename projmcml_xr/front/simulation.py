@@ -1,5 +1,6 @@
 """Data sets from stated parameters."""
 
+import inspect
 import math
 import operator
 import uuid
@@ -95,7 +96,7 @@ def simulate(
     Raises
     ------
     DataError
-        If an argument cannot be used.
+        If an argument cannot be used, or is set for the other kind of field.
 
     Notes
     -----
@@ -111,6 +112,9 @@ def simulate(
     sigma2, phi, tau = _number("sigma2", sigma2, least=0), _positive("phi", phi), _positive("tau", tau)
     nu = math.inf if isinstance(nu, Real) and nu == math.inf else _positive("nu", nu)
     rank = checked_count("rank", rank, 1)
+    _refuse_unused(
+        lattice, {"sigma2": sigma2, "phi": phi, "nu": nu} if lattice else {"tau": tau, "rank": rank}
+    )
     field: GriddedField | Array
     if lattice:
         field, scale = _lattice_field(layout, rank, constant=intercept != 0), tau**-0.5
@@ -223,6 +227,17 @@ def _shape(n: Any, shape: Any, lattice: Any) -> tuple[int, ...]:
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise DataError(f"shape must be (ny, nx), not {shape!r}.")
     return tuple(checked_count("Each side of shape", side, 1) for side in shape)
+
+
+def _refuse_unused(lattice: bool, unused: dict[str, float]) -> None:
+    """Refuse the parameters of the other kind of field, unless they are at their defaults."""
+    defaults = inspect.signature(simulate).parameters
+    for name, value in unused.items():
+        if value != defaults[name].default:
+            kind = (
+                "a lattice, set by tau and rank" if lattice else "a Matérn field, set by sigma2, phi and nu"
+            )
+            raise DataError(f"{name}={value:g} has no effect on {kind}. Leave it out, or change lattice.")
 
 
 def _coefficients(beta: Any, covariates: Any) -> Array:

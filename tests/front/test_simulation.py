@@ -68,3 +68,14 @@ def test_the_nugget_the_trials_and_the_coordinates(tmp_path):
 def test_bad_arguments_are_refused(arguments):
     with pytest.raises(pm.DataError):
         pm.simulate(**{"n": 10, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("lattice", "name", "default"),
+    [(True, "sigma2", 1), (True, "phi", 0.2), (True, "nu", 2.5), (False, "tau", 6), (False, "rank", 400)],
+)
+def test_a_parameter_of_the_other_field_is_refused_unless_it_is_the_default(lattice, name, default):
+    stated = {"shape": (5, 5), "lattice": lattice, "seed": 1}
+    xr.testing.assert_identical(pm.simulate(**stated, **{name: default}), pm.simulate(**stated))
+    with pytest.raises(pm.DataError, match=f"{name}=.* has no effect"):
+        pm.simulate(**stated, **{name: 2 * default})
