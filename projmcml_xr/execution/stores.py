@@ -4,22 +4,25 @@ import asyncio
 import contextlib
 import json
 import os
+import zipfile
 import zlib
-from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator, Mapping, MutableMapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+from fsspec import FSMap
+from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, StorePath
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from ..errors import DataError
 from .subtree import Subtree
 
-Target: TypeAlias = str | os.PathLike[str] | Store | StorePath
+Target: TypeAlias = str | os.PathLike[str] | Store | StorePath | MutableMapping[str, Any]
 
 METADATA = "zarr.json"
 # Root attributes: the first marks whatever this package wrote, the second a store of checkpoints.
@@ -37,42 +40,89 @@ class Place:
         An absolute path without links, a URL, or the store's own name for the place.
     path : Path or None
         Where it is on this machine's file system, if it is there.
+    read_only : str or None
+        Why nothing may be written here, if that is so.
     """
 
     name: str
     path: Path | None = None
     given: StorePath | None = field(default=None, repr=False)
+    read_only: str | None = None
 
     @classmethod
     def of(cls, target: Target) -> "Place":
-        if isinstance(target, Subtree):
-            target = StorePath(target.store, target.path)
-        elif isinstance(target, Store):
-            target = StorePath(target)
-        if isinstance(target, StorePath):
-            if not isinstance(target.store, LocalStore):
-                return cls(str(target).rstrip("/"), given=target)
-            target = target.store.root / target.path
+        """The place that a path, a URL, a zarr store or a mapper stands for. Nothing is created."""
+        if isinstance(target, FSMap):
+            if isinstance(target.fs, LocalFileSystem):
+                return cls.of(target.root)
+            store = FsspecStore.from_mapper(target)
+            return cls(target.fs.unstrip_protocol(target.root).rstrip("/"), given=StorePath(store))
+        if isinstance(target, dict):
+            target = MemoryStore(target)
+        if isinstance(target, Store | StorePath):
+            return cls._of_store(target if isinstance(target, StorePath) else StorePath(target))
+        if not isinstance(target, str | os.PathLike):
+            raise DataError(
+                f"Expected a path, a URL, a zarr store or an fsspec mapper, not a {type(target).__name__}."
+            )
         name = os.fspath(target).removeprefix("file://")
         if "://" in name:
             return cls(name.rstrip("/"))
         path = Path(name).expanduser().resolve()
-        return cls(str(path), path)
+        folder = _zipped_root(path)
+        return cls(str(path), path) if folder is None else cls._of_zip(path, folder)
+
+    @classmethod
+    def _of_store(cls, root: StorePath) -> "Place":
+        store = root.store
+        if isinstance(store, ZipStore):
+            return cls._of_zip(Path(store.path).resolve(), root.path)
+        if isinstance(store, Subtree):
+            place = cls._of_store(StorePath(store.store, store.path) / root.path)
+        elif isinstance(store, LocalStore):
+            place = cls.of(store.root / root.path)
+        else:
+            place = cls(str(root).rstrip("/"), given=root)
+        if store.read_only and not place.read_only:
+            return replace(place, read_only="the store is read-only. Pass one that can be written")
+        return place
+
+    @classmethod
+    def _of_zip(cls, path: Path, folder: str) -> "Place":
+        """Through a reader of our own: a store in mode "w" empties its file when it is opened or pickled."""
+        remedy = "Write to a directory, and zip that afterwards"
+        try:
+            store = sync(ZipStore.open(path, mode="r"))
+        except (OSError, zipfile.BadZipFile) as error:
+            raise DataError(
+                f"Cannot use the zip store {path} ({error}). One can be read once it is whole and closed, "
+                f"but never written. {remedy}."
+            ) from error
+        reason = f"a zip store cannot replace its files. {remedy}"
+        return cls(f"{path}/{folder}".rstrip("/"), given=StorePath(store, folder), read_only=reason)
 
     def __str__(self) -> str:
         return self.name
 
     def __truediv__(self, child: str) -> "Place":
         if self.path is not None:
-            return Place(str(self.path / child), self.path / child)
-        return Place(f"{self.name}/{child}", given=None if self.given is None else self.given / child)
+            return replace(self, name=str(self.path / child), path=self.path / child)
+        given = None if self.given is None else self.given / child
+        return replace(self, name=f"{self.name}/{child}", given=given)
 
     @property
     def target(self) -> str | Store:
         """The place in a form that zarr and xarray accept."""
         if self.given is None:
-            return self.name
-        return Subtree(self.given.store, self.given.path) if self.given.path else self.given.store
+            return LocalStore(self.name, read_only=True) if self.read_only else self.name
+        if not self.given.path:
+            return self.given.store
+        return Subtree(self.given.store, self.given.path).with_read_only(bool(self.read_only))
+
+    def check_writable(self) -> None:
+        """Raise if the place was given as a read-only store."""
+        if self.read_only:
+            raise DataError(f"Cannot write {self}: {self.read_only}.")
 
     def get(self, key: str) -> bytes | None:
         return self.get_many([key])[0]
@@ -85,15 +135,18 @@ class Place:
 
     def put(self, items: Mapping[str, bytes]) -> None:
         """Store values in no particular order. Each appears whole or not at all."""
+        self.check_writable()
         root, buffer = self._root(), default_buffer_prototype().buffer
         sync(_gather((root / key).set(buffer.from_bytes(value)) for key, value in items.items()))
 
     def delete(self, keys: Iterable[str]) -> None:
+        self.check_writable()
         root = self._root()
         sync(_gather((root / key).delete() for key in keys))
 
     def clear(self) -> None:
         """Delete everything under this place."""
+        self.check_writable()
         with contextlib.suppress(FileNotFoundError):
             sync(self._root().delete_dir())
 
@@ -162,6 +215,19 @@ def explained_failure(place: Place) -> Iterator[None]:
         if isinstance(error, FileNotFoundError) and error.filename:
             reason += f" ({error.filename})"
         raise (OSError(error.errno, reason) if error.errno else OSError(reason)) from error
+
+
+def _zipped_root(path: Path) -> str | None:
+    """The folder of the outermost zarr group in a zip file; None if the path is anything else."""
+    with contextlib.suppress(OSError, zipfile.BadZipFile):
+        if path.is_file():
+            with zipfile.ZipFile(path) as archive:
+                parts = [name.rpartition("/") for name in archive.namelist()]
+            folders = {folder for folder, _, name in parts if name in (METADATA, ".zgroup")}
+            outermost = min(folders, key=len, default=None)
+            if outermost == "" or all(f"{folder}/".startswith(f"{outermost}/") for folder in folders):
+                return outermost
+    return None
 
 
 async def _gather(calls: Iterable[Awaitable[Any]]) -> list[Any]:

@@ -44,6 +44,7 @@ def check_target(
 ) -> None:
     """Raise now what `write` would raise about its target. Nothing is created or changed."""
     place = Place.of(target)
+    place.check_writable()
     format_for(place, format)
     check_apart(target, inputs)
     if place.path is not None:
