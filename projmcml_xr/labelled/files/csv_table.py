@@ -13,6 +13,7 @@ from pathlib import Path
 import xarray as xr
 
 from ...errors import DataError
+from .csv_text import unguarded
 from .csv_values import Column, convert, is_number
 
 # A row's line in the file, and its cells.
@@ -129,7 +130,7 @@ def _columns(rows: list[Row]) -> list[Column]:
     (header_line, header), body = rows[position], rows[position + 1 :]
     if not body:
         raise DataError(f"there are no rows of data below the header on line {header_line}.")
-    names = list(header[: _extent(header)])
+    names = [unguarded(name) for name in header[: _extent(header)]]
     names[0] = names[0] or "column_1"  # R and pandas leave their row labels unnamed
     if len(names) == 1 and len(parts := body[0][1][0].split()) > 1 and all(map(is_number, parts)):
         raise DataError(f"line {body[0][0]} seems to be separated by spaces. If so, pass delimiter=' '.")

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import DataError
+from .csv_text import is_guarded, unguarded
 
 _MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null"})
 _SPACES = " \u00a0\u202f\u2009'’"
@@ -90,6 +91,8 @@ def _is_numeric(column: Column) -> bool:
             any(len(cell) > 15 and abs(float(cell)) >= 2**53 for cell in cells) and "".join(cells).isdigit()
         )
     distinct = dict.fromkeys(cells)
+    if any(map(is_guarded, distinct)):
+        return False
     strays = [cell for cell in distinct if not is_number(cell)]
     if not strays:
         return True
@@ -155,4 +158,5 @@ def _labels(column: Column, verbatim: bool) -> np.ndarray:
             f"{column.locate('NA')}, which may be a two-letter code (Namibia) or a missing value. "
             f"Pass text=[{column.name!r}] to keep it, or leave the cell empty."
         )
-    return np.array([np.nan if cell in missing else cell for cell in column.cells], object)
+    labels = {cell: np.nan if cell in missing else unguarded(cell) for cell in set(column.cells)}
+    return np.array([labels[cell] for cell in column.cells], object)

@@ -1,6 +1,7 @@
 """Writing results so that nothing is lost: not the old result, not an input, not a user's file."""
 
 import contextlib
+import csv
 import errno
 import itertools
 import json
@@ -23,6 +24,7 @@ from ...errors import DataError
 from ...execution.stores import VERSION_MARK, Place, Target, explained_failure
 from ...execution.threads import one_blas_thread
 from ...version import __version__
+from .csv_text import guarded, guarded_array
 from .manifest import MANIFEST, describe, listed, lost_chunks, read_tree
 from .opening import sources
 from .staging import staged
@@ -220,7 +222,7 @@ def _to_netcdf(tree: xr.DataTree, path: Path) -> None:
 
 
 def _to_csv(tree: xr.DataTree, path: Path) -> None:
-    """One row for each cell, with its coordinates. Floats are written with every digit."""
+    """One row for each cell, with its coordinates. Floats keep every digit, and text stays text."""
     ds = tree.to_dataset()
     # Scalar coordinates, such as a grid mapping, describe the whole and make no column.
     dims = list(dict.fromkeys(dim for array in ds.data_vars.values() for dim in array.dims))
@@ -230,6 +232,13 @@ def _to_csv(tree: xr.DataTree, path: Path) -> None:
     if not dims:
         ds, dims = ds.expand_dims("row"), ["row"]
     ds = ds.assign_coords({dim: np.arange(ds.sizes[dim]) for dim in dims if dim not in ds.coords})
+    texts = [name for name, variable in ds.variables.items() if variable.dtype.kind == "O"]
+    for name in texts:
+        variable = xr.Variable(ds[name].dims, guarded_array(ds[name].values))
+        ds = ds.assign_coords({name: variable}) if name in ds.coords else ds.assign({name: variable})
+    # Older Pythons leave a carriage return unquoted, and what follows it would start a row of its own.
+    labels = itertools.chain(ds.variables, *(pd.unique(ds[name].values.ravel()) for name in texts))
+    quoting = csv.QUOTE_NONNUMERIC if any("\r" in str(label) for label in labels) else csv.QUOTE_MINIMAL
     steps, room = {}, CSV_ROWS_AT_ONCE
     for dim in reversed(dims):
         steps[dim] = max(min(ds.sizes[dim], room), 1)
@@ -238,4 +247,5 @@ def _to_csv(tree: xr.DataTree, path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, corner in enumerate(starts):
             slab = ds.isel({dim: slice(at, at + steps[dim]) for dim, at in zip(dims, corner, strict=True)})
-            slab.to_dataframe(dims).to_csv(file, header=number == 0, lineterminator="\n")
+            frame = slab.to_dataframe(dims).rename(columns=guarded).rename_axis([*map(guarded, dims)])
+            frame.to_csv(file, header=number == 0, lineterminator="\n", quoting=quoting)
