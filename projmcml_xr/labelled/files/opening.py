@@ -3,7 +3,6 @@
 import functools
 import math
 import uuid
-import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -14,6 +13,7 @@ import zarr
 from ...errors import DataError
 from ...execution.stores import Place, Target
 from .csv_table import read_csv
+from .decoding import decode
 from .file_kinds import check_not_truncated, explained_damage, file_kind
 
 CHUNK_CELLS = 2**20
@@ -33,7 +33,8 @@ def open_data(
     Parameters
     ----------
     path : path, URL or zarr store
-        Zarr may be anywhere that fsspec reaches; netCDF and CSV must be local.
+        Zarr may be anywhere that fsspec reaches, behind a mapper or in a zip file. netCDF and CSV must be
+        local.
     group : str, optional
         The group to read from a zarr store or a netCDF file.
     encoding, delimiter, decimal : str, optional
@@ -109,7 +110,7 @@ def _encodings(ds: xr.Dataset) -> list[dict[Any, Any]]:
 def _open_arrays(place: Place, kind: str, group: str | None) -> xr.Dataset:
     try:
         raw, groups = _open_zarr(place, group) if kind == "zarr" else _open_netcdf(place, group)
-        ds = _decode(raw)
+        ds = decode(raw)
     except DataError:
         raise
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
@@ -145,11 +146,11 @@ def _open_zarr(place: Place, group: str | None) -> tuple[xr.Dataset, list[str]]:
         cache=False,
         create_default_indexes=False,
     )
-    if node.metadata.zarr_format == 2:
-        # This format gives every array a fill value, 0 unless told otherwise, which xarray takes for a gap.
-        for variable in raw.variables.values():
-            if np.array_equal(variable.attrs.get("_FillValue", 1), 0):
-                del variable.attrs["_FillValue"]
+    if node.metadata.zarr_format == 3:
+        for name, variable in raw.variables.items():
+            if "fill_value" not in variable.encoding:  # older versions of xarray do not record it
+                array: Any = node[str(name)]
+                variable.encoding["fill_value"] = array.fill_value
     return raw, [] if raw.variables else sorted(node.group_keys())
 
 
@@ -161,17 +162,6 @@ def _open_netcdf(place: Place, group: str | None) -> tuple[xr.Dataset, list[str]
         return raw, []
     with netCDF4.Dataset(place.name) as file:
         return raw, sorted((file[group] if group else file).groups)
-
-
-def _decode(raw: xr.Dataset) -> xr.Dataset:
-    """Apply the CF conventions. Durations stay numbers, for an exposure is often in seconds or days."""
-    with warnings.catch_warnings():
-        # These report what was decoded, such as two fill values at once, and call for no action.
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        try:
-            return xr.decode_cf(raw, decode_timedelta=False)
-        except ValueError:  # such as "months since", which has no fixed length
-            return xr.decode_cf(raw, decode_timedelta=False, decode_times=False)
 
 
 def _auxiliary(ds: xr.Dataset) -> list[str]:

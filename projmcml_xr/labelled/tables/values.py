@@ -1,14 +1,48 @@
 """Columns as users store them, reduced to two kinds: numbers and text."""
 
+import datetime
+import decimal
 import hashlib
 import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ...errors import DataError
 from ...numerics.rows import Array
+
+# From here on, float64 cannot tell neighbouring integers apart.
+EXACT_INTEGERS = 2**53
+
+
+def plain_values(variable: xr.Variable) -> Array:
+    """A variable's values, with pandas' nullable, categorical and Arrow types as plain NumPy ones."""
+    if not isinstance(variable.dtype, pd.api.extensions.ExtensionDtype):
+        return variable.values
+    series = pd.Series(variable.data)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.cat.rename_categories(categories(series.dtype))
+    kind = series.dtype.kind
+    if series.dtype.type is datetime.date:
+        series = series.astype("timestamp[s][pyarrow]")
+    if kind == "M":
+        series = series.dt.tz_localize(None)
+    if series.dtype.type is decimal.Decimal:
+        values = series.astype(object).to_numpy(na_value=np.nan).astype(float)
+    elif not series.hasnans or kind in "mM":
+        values = series.to_numpy()
+    elif kind == "f" or (kind in "iu" and not (series.abs() >= EXACT_INTEGERS).any()):
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        values = series.astype(object).to_numpy(na_value=None)
+    return values.reshape(variable.shape)
+
+
+def categories(dtype: pd.CategoricalDtype) -> list[Any]:
+    """A Categorical's levels in order, with labels such as the intervals of ``pd.cut`` as text."""
+    return [each if isinstance(each, str | int | float) else str(each) for each in dtype.categories.tolist()]
 
 
 def clean(name: str, values: Array) -> tuple[Array, Array | None]:
