@@ -1,14 +1,15 @@
 """What a Dataset says about its coordinates: which they are, their units and their reference system."""
 
 import re
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 
 import numpy as np
 import xarray as xr
 
 from ...errors import DataError
+from ..tables.marks import numbers
 
 METRES = {"m": 1.0, "km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "us_ft": 1200 / 3937, "mi": 1609.344}
 DEGREES = {"degrees": 1.0, "radians": 180 / np.pi}
@@ -44,13 +45,39 @@ _EVIDENCE = {
 }
 
 
+# The attributes of a CF grid mapping that move a projected point when they change.
+_PARAMETERS = (
+    "(longitude|latitude)_of_(central_meridian|projection_origin)|straight_vertical_longitude_from_pole"
+    "|grid_north_pole_l(ong|at)itude|north_pole_grid_longitude|standard_parallel|false_(east|north)ing"
+    "|scale_factor_at_.*|azimuth_of_central_line|perspective_point_height|semi_major_axis|earth_radius"
+)
+# Parameters that agree to this precision are one number, stored once in float32 and once in float64.
+_SAME_PARAMETER = 1e-6
+
+
 @dataclass(frozen=True)
 class Reference:
-    """A coordinate reference system, as far as a grid mapping tells. None is unknown."""
+    """A coordinate reference system, as far as a grid mapping tells. None is unknown.
+
+    `definition` holds the projection's method and parameters by name, which tell systems apart where a code
+    is lacking.
+    """
 
     geographic: bool | None = None
     epsg: int | None = None
     units: str | None = None
+    definition: dict[str, str | list[float]] = field(default_factory=dict, compare=False)
+
+    def conflict(self, other: "Reference") -> tuple[str, str] | None:
+        """What each of two systems states where they differ; None if nothing shows that they do."""
+        codes = [each.epsg or each.definition.get("code") for each in (self, other)]
+        if all(codes):
+            return None if str(codes[0]) == str(codes[1]) else (f"EPSG:{codes[0]}", f"EPSG:{codes[1]}")
+        for key, ours in self.definition.items():
+            theirs = other.definition.get(key, ours)
+            if not _same(key, ours, theirs):
+                return f"a system with {key} {ours}", f"one with {theirs}"
+        return None
 
 
 def require(ds: xr.Dataset, name: str, dims: tuple[str, ...] | None = None) -> None:
@@ -99,7 +126,7 @@ def detect_geographic(ds: xr.Dataset, names: tuple[str, ...]) -> bool | None:
     if any(_is_planar(ds, name) for name in names[:2]):
         return False
     if {role for role, _ in roles[:2]} <= {"x", "y", "lon", "lat"}:
-        if (mapped := reference(ds).geographic) is not None:
+        if (mapped := reference(ds, names).geographic) is not None:
             return mapped
         if all(declared_units(ds, name) == "degrees" for name in names[:2]):
             return True
@@ -128,18 +155,39 @@ def declared_units(ds: xr.Dataset, name: str) -> str | None:
 
 def units_of(ds: xr.Dataset, name: str) -> str | None:
     """The units that a coordinate declares, or else those of the projection that it is an axis of."""
-    return declared_units(ds, name) or (reference(ds).units if _role(ds, name)[0] in ("x", "y") else None)
+    is_axis = _role(ds, name)[0] in ("x", "y")
+    return declared_units(ds, name) or (reference(ds, [name]).units if is_axis else None)
 
 
-def reference(ds: xr.Dataset) -> Reference:
-    """The reference system of the Dataset's grid mappings, where they agree."""
-    named = {
-        str(variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping") or "")
-        for variable in ds.variables.values()
-    }
-    names = named & set(ds.variables) or {"spatial_ref", "crs"} & set(ds.variables)
-    found = {_read_mapping(ds[name].attrs) for name in names}
+def mapping_names(variable: xr.Variable, axes: Collection[str] | None = None) -> list[str]:
+    """The grid mappings that a variable names, as "crs" or in the extended form "crs: x y other: lon lat".
+
+    With `axes`, mappings that are stated for other coordinates only are left out.
+    """
+    stated = str(variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping") or "").strip()
+    if ":" not in stated:
+        return [stated] if stated else []
+    parts = re.split(r"([^\s:]+)\s*:", stated)[1:]
+    return [
+        name
+        for name, own in zip(parts[::2], map(str.split, parts[1::2]), strict=True)
+        if axes is None or not own or not set(own).isdisjoint(axes)
+    ]
+
+
+def reference(ds: xr.Dataset, axes: Collection[str] | None = None) -> Reference:
+    """The reference system of the grid mappings for `axes`, where they agree."""
+    found = {_read_mapping(ds[name].attrs) for name in _mappings(ds, axes)}
     return found.pop() if len(found) == 1 else Reference()
+
+
+def possible_references(ds: xr.Dataset, axes: Collection[str]) -> list[Reference]:
+    """Every system that `axes` may be in. A mapping counts even if the variable that named it is gone."""
+    claimed = {name for variable in ds.variables.values() for name in mapping_names(variable)}
+    unclaimed = [name for name, each in ds.variables.items() if not each.ndim and name not in claimed]
+    names = _mappings(ds, axes) or unclaimed
+    found = (_read_mapping(ds[name].attrs) for name in names)
+    return [each for each in found if each.epsg or each.definition]
 
 
 def even_axis(name: str, values: np.ndarray) -> np.ndarray | None:
@@ -191,15 +239,47 @@ def _spell(units: str) -> str | None:
     return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text)), units.strip())
 
 
+def _mappings(ds: xr.Dataset, axes: Collection[str] | None) -> Sequence[Hashable]:
+    named = {name for variable in ds.variables.values() for name in mapping_names(variable, axes)}
+    customary = [name for name in ds.variables if name in ("spatial_ref", "crs")]
+    return [name for name in ds.variables if name in named] or customary
+
+
 def _read_mapping(attrs: dict[Hashable, object]) -> Reference:
     wkt = str(attrs.get("crs_wkt") or attrs.get("spatial_ref") or "").strip()
     code = re.search(r'(?:AUTHORITY|ID)\["EPSG",\s*"?(\d+)"?\]\s*\]$', wkt)
-    epsg = int(code[1]) if code else None
+    epsg, definition = int(code[1]) if code else None, _definition(attrs, wkt)
     if "PROJCS[" in wkt or "PROJCRS[" in wkt:
         units = re.findall(r'UNIT\["([^"]+)"', wkt.split("VERT")[0])
-        return Reference(False, epsg, _spell(units[-1]) if units else None)
+        return Reference(False, epsg, _spell(units[-1]) if units else None, definition)
     if "grid_mapping_name" in attrs:
-        return Reference(attrs["grid_mapping_name"] == "latitude_longitude", epsg)
+        return Reference(attrs["grid_mapping_name"] == "latitude_longitude", epsg, None, definition)
     if "GEOGCS[" in wkt or "GEOGCRS[" in wkt:
-        return Reference(not re.search("DERIVINGCONVERSION|ob_tran", wkt), epsg)
-    return Reference()
+        return Reference(not re.search("DERIVINGCONVERSION|ob_tran", wkt), epsg, None, definition)
+    return Reference(definition=definition)
+
+
+def _definition(attrs: dict[Hashable, object], wkt: str) -> dict[str, str | list[float]]:
+    """CF's attributes and WKT's parameters. Each dialect has its own names, so only like meets like."""
+    found: dict[str, str | list[float]] = {}
+    if code := re.fullmatch(r"(?i:epsg:)?(\d+)", str(attrs.get("epsg_code", "")).strip()):
+        found["code"] = code[1]
+    if "grid_mapping_name" in attrs:
+        found["grid_mapping_name"] = str(attrs["grid_mapping_name"])
+    for key, value in attrs.items():
+        if re.fullmatch(_PARAMETERS, str(key)) and (values := numbers(value)):
+            found[str(key)] = sorted(set(values))
+    if method := re.search(r'(PROJECTION|METHOD)\["([^"]+)"', wkt):
+        found[f"WKT {method[1].lower()}"] = method[2].lower()
+    for name, text in re.findall(r'PARAMETER\["([^"]+)",\s*([^,\]]+)', wkt):
+        found.setdefault(f"WKT {name.lower()}", numbers(text))
+    return found
+
+
+def _same(key: str, ours: str | list[float], theirs: str | list[float]) -> bool:
+    if isinstance(ours, str) or isinstance(theirs, str) or len(ours) != len(theirs):
+        return ours == theirs
+    gaps = np.subtract(ours, theirs)
+    if re.search("longitude|meridian", key):
+        gaps = (gaps + 180) % 360 - 180
+    return bool(np.all(np.abs(gaps) <= _SAME_PARAMETER * np.maximum(1, np.abs([ours, theirs]).max(axis=0))))

@@ -1,15 +1,16 @@
 """Rows at points: from coordinates to sites in a space where distance is Euclidean."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from ...errors import DataError
+from ..tables.masking import mask_missing
 from . import coordinates
-from .coordinates import DEGREES, METRES
+from .coordinates import DEGREES, METRES, Reference
 from .spatial import Matern
 
 EARTH_RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid
@@ -31,6 +32,9 @@ class Points:
         The code of the training data's projection, where known.
     notes : tuple of str
         What was assumed, in plain sentences.
+    references : tuple of Reference
+        The definitions in the training data's grid mappings, for projections without a code. They are not
+        stored, because stored fingerprints hash the JSON.
     """
 
     variables: tuple[str, ...]
@@ -42,6 +46,7 @@ class Points:
     counted: tuple[str, ...] = ()
     epsg: int | None = None
     notes: tuple[str, ...] = ()
+    references: tuple[Reference, ...] = field(default=(), compare=False, repr=False)
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset, spatial: Matern, dims: tuple[str, ...]) -> Self:
@@ -57,7 +62,8 @@ class Points:
         if geographic:
             _check_geographic(ds, names)
             declared = tuple("radians" if units == "radians" else "degrees" for units in declared)
-        projected = not geographic and not coordinates.reference(ds).geographic
+        mapped = coordinates.reference(ds, names)
+        projected = not geographic and not mapped.geographic
         return cls(
             variables=names,
             nu=spatial.nu,
@@ -66,8 +72,9 @@ class Points:
             geographic=geographic,
             declared=declared,
             counted=tuple(name for name in names if name not in ds.variables),
-            epsg=coordinates.reference(ds).epsg if projected else None,
+            epsg=mapped.epsg if projected else None,
             notes=_assumptions(ds, spatial, names, geographic, declared),
+            references=tuple(coordinates.possible_references(ds, names)) if projected else (),
         )
 
     @property
@@ -97,12 +104,16 @@ class Points:
         self._check_reference(ds)
         for name, trained in zip(self.variables, self.declared, strict=True):
             original = variable = ds[name].variable
-            if variable.dims == (name,) and variable.dtype == np.float32:
+            given = coordinates.units_of(ds, name)
+            factor = _conversion(name, given, trained) if given and trained and given != trained else None
+            rounded = variable.dims == (name,) and variable.dtype == np.float32
+            if rounded or factor:
+                # Marks and bounds describe the values as they came, so they are applied before any change.
+                variable = mask_missing(ds[name], warn=True).variable
+            if rounded and variable.dtype == np.float32:
                 even = coordinates.even_axis(name, variable.values)
                 variable = variable if even is None else xr.Variable(name, even, variable.attrs)
-            given = coordinates.units_of(ds, name)
-            if given and trained and given != trained:
-                factor = _conversion(name, given, trained)
+            if factor:
                 attrs = {**variable.attrs, "units": trained}
                 variable = xr.Variable(variable.dims, variable.data.astype(float) * factor, attrs)
             if variable is not original:
@@ -133,10 +144,9 @@ class Points:
 
     def to_json(self) -> dict[str, Any]:
         """Plain JSON, which has no infinity."""
-        fields = {
-            name: list(item) if isinstance(item, tuple) else item for name, item in asdict(self).items()
-        }
-        return {"kind": "points", **fields, "nu": "inf" if np.isinf(self.nu) else self.nu}
+        stored = {each.name: getattr(self, each.name) for each in fields(self) if each.compare}
+        plain = {name: list(item) if isinstance(item, tuple) else item for name, item in stored.items()}
+        return {"kind": "points", **plain, "nu": "inf" if np.isinf(self.nu) else self.nu}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
@@ -155,12 +165,14 @@ class Points:
 
     def _check_reference(self, ds: xr.Dataset) -> None:
         """Refuse new data in another reference system than the training data's."""
-        found = coordinates.reference(ds)
-        if self.epsg and found.epsg and self.epsg != found.epsg:
+        trained = self.references or (Reference(epsg=self.epsg),)
+        given = coordinates.possible_references(ds, self.variables)
+        conflicts = [ours.conflict(theirs) for ours in trained for theirs in given]
+        if conflicts and all(conflicts) and (first := conflicts[0]):
             raise DataError(
-                f"The model was fitted in EPSG:{self.epsg}, but this data is in EPSG:{found.epsg}. "
-                "Reproject it first."
+                f"The model was fitted in {first[0]}, but this data is in {first[1]}. Reproject it first."
             )
+        found = coordinates.reference(ds, self.variables)
         if self.units in METRES and not self.geographic and found.geographic:
             unknown = [name for name in self.variables if not coordinates.declared_units(ds, name)]
             if unknown:

@@ -174,3 +174,49 @@ def test_round_trips(nu):
     locator = points(mapped(table(x={}, y={}), 32633), nu=nu, nugget=True)
     assert locator_from_json(json.loads(json.dumps(locator.to_json(), allow_nan=False))) == locator
     assert pickle.loads(pickle.dumps(locator)) == locator
+
+
+def described(stated, **mappings):
+    """x and y with these grid mappings, and a covariate that names them as `stated`."""
+    ds = table(x={}, y={}, a={"grid_mapping": stated} if stated else {})
+    return ds.assign_coords({name: ((), 0, attrs) for name, attrs in mappings.items()})
+
+
+def cf(system, *without):
+    return {key: value for key, value in CRS(system).to_cf().items() if key not in without}
+
+
+@pytest.mark.parametrize("stated", ["p", "p: x y", "p:x y", "g: lat lon p: x y", "p: y x g: lon lat"])
+@pytest.mark.parametrize("later", ["p", "g: lon lat p: x y", None])
+def test_a_projection_is_found_in_either_form(stated, later):
+    locator = points(described(stated, p=cf(32610), g=cf(4326)))
+    assert (locator.epsg, locator.units) == (32610, "m")
+    for each in locator, locator_from_json(locator.to_json()):
+        assert sites(each, described(later, p=cf(32610), g=cf(4326)))[0].tolist() == [10, 10]
+        with pytest.raises(DataError, match=r"EPSG:32610.*EPSG:32611"):
+            each.prepare(described(later, p=cf(32611), g=cf(4326)))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda east: cf(f"+proj=laea +lat_0=50 +lon_0={east}"),
+        lambda east: cf(f"+proj=laea +lat_0=50 +lon_0={east}", "crs_wkt"),
+        lambda east: {"crs_wkt": CRS(f"+proj=sinu +lon_0={east}").to_wkt("WKT1_GDAL")},
+        lambda east: {"grid_mapping_name": "rotated_latitude_longitude", "grid_north_pole_longitude": east},
+    ],
+)
+def test_projections_without_a_code_are_compared_by_their_parameters(form):
+    locator = points(described("p", p=form(-95.1)))
+    assert "references" not in locator.to_json()
+    same = described("p", p=form(float(np.float32(264.9))))
+    assert sites(locator, same)[0].tolist() == [10, 10]
+    with pytest.raises(DataError, match="Reproject"):
+        locator.prepare(described("p", p=form(-94.0)))
+
+
+def test_bounds_apply_in_the_units_that_they_came_in():
+    new = table(x={**KM, "valid_range": [0, 40]}, y={**KM, "nodata": 35})
+    locator = points(table(x=M, y=M))
+    assert_array_equal(sites(locator, new)[:, 0], [10_000, 20_000, np.nan])
+    assert "valid_range" not in locator.prepare(new).x.attrs
