@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ...execution.scheduler import active_client
 from ...numerics.rows import Array
 from ..files.file_kinds import explained_damage
-from .masking import mask_missing
+from .marks import Marks
+from .masking import Mask
+from .values import categories as categories
+from .values import plain_values
 
 
 @dataclass(frozen=True)
-class Column:
+class Flattener:
     """What a task needs to make a flat column from a piece of a variable.
 
     ``axes`` holds the table's axis for each of the variable's own.
@@ -26,6 +28,7 @@ class Column:
     axes: tuple[int, ...]
     attrs: dict[Any, Any]
     encoding: dict[Any, Any]
+    _masks: dict[np.dtype, Mask | None] = field(default_factory=dict, compare=False, repr=False)
 
     def select(self, per_axis: tuple[Any, ...]) -> tuple[Any, ...]:
         """The entries, one for each axis of the table, that concern this variable."""
@@ -35,13 +38,19 @@ class Column:
         """Mask a piece, then broadcast it to a tile's shape and flatten it."""
         values = np.asarray(piece)
         if values.dtype.kind in "iuf":
-            labelled = xr.DataArray(values, name=self.name, attrs=self.attrs)
-            labelled.encoding = self.encoding
-            values = mask_missing(labelled).values
+            mask = self._mask(values.dtype)
+            values = values if mask is None else mask.apply(values)
             values = values.astype(values.dtype.newbyteorder("="), copy=False)
         absent = tuple(axis for axis in range(len(shape)) if axis not in self.axes)
         aligned = np.expand_dims(values.transpose(np.argsort(self.axes)), absent)
         return np.broadcast_to(aligned, shape).reshape(-1)
+
+    def _mask(self, dtype: np.dtype) -> Mask | None:
+        """One mask serves every block and pass, so that it gives each of its warnings once."""
+        if dtype not in self._masks:
+            mask = Mask.of(self.name, Marks(dtype, self.attrs, self.encoding), warn=True)
+            self._masks.setdefault(dtype, mask)
+        return self._masks[dtype]
 
 
 def in_memory(variable: xr.Variable) -> bool:
@@ -49,33 +58,10 @@ def in_memory(variable: xr.Variable) -> bool:
     return variable.chunks is None and variable._in_memory
 
 
-def loaded(variable: xr.Variable) -> Array:
-    """The values of a variable in memory, with pandas' extension types as plain NumPy ones."""
-    if not isinstance(variable.dtype, pd.api.extensions.ExtensionDtype):
-        return variable.values
-    series = pd.Series(variable.data)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.cat.rename_categories(categories(series.dtype))
-    if series.dtype.kind == "M":
-        series = series.dt.tz_localize(None)
-    if not series.hasnans or series.dtype.kind == "M":
-        values = series.to_numpy()
-    elif series.dtype.kind in "iuf":
-        values = series.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        values = series.astype(object).to_numpy(na_value=None)
-    return values.reshape(variable.shape)
-
-
 def read(name: str, variable: xr.Variable) -> Array:
     """The values of a variable that may still be in its file."""
     with explained_damage(variable.encoding.get("source", f"the file of {name!r}")):
-        return loaded(variable)
-
-
-def categories(dtype: pd.CategoricalDtype) -> list[Any]:
-    """A Categorical's levels in order, with labels such as the intervals of ``pd.cut`` as text."""
-    return [each if isinstance(each, str | int | float) else str(each) for each in dtype.categories.tolist()]
+        return plain_values(variable)
 
 
 def unwrap(variable: xr.Variable) -> xr.Variable:

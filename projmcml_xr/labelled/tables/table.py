@@ -18,10 +18,12 @@ from ...execution.blocks import Blocks
 from ...execution.scheduler import share
 from ...execution.threads import inside_task
 from ...numerics.rows import Array
+from ..space.coordinates import mapping_names
 from . import sources, tiling
 from .faults import Faults, attempt, nearest
-from .sources import Column
+from .sources import Flattener
 from .tiling import Tile
+from .values import plain_values
 
 SMALL_CELLS = 2**16
 BLOCK_CELLS = 2**18
@@ -110,7 +112,7 @@ class Table:
             grains = [sources.grain(each) for each in variables.values() if each.ndim >= min(2, widest)]
             grain = [max(each.get(dim, 1) for each in grains) for dim in dims]
             block_shape = tiling.tile_shape(shape, grain, min(block_cells or BLOCK_CELLS, BLOCK_CELLS))
-        mapping = _grid_mapping(ds, found.values())
+        mapping = _grid_mapping(ds, found, dims)
         coords = {name: each.variable for name, each in ds.coords.items() if set(each.dims) <= set(dims)}
         if mapping:
             coords[mapping] = ds.variables[mapping]
@@ -133,21 +135,19 @@ class Table:
         }
         return Blocks((_cells(self._tiles[0], self.shape, self._columns, pieces),))
 
-    def assemble(
-        self, function: Callable[..., Array], *arguments: Any, count: int, dtype: Any = float
-    ) -> xr.DataArray:
+    def assemble(self, function: Callable[..., Array], *arguments: Any, count: int) -> xr.DataArray:
         """Put the results of ``function(cells, *arguments)``, each (count, len(cells)), on the table's shape.
 
         Returns
         -------
         xarray.DataArray
-            Over ``("output", *dims)``, with the input's coordinates and no encoding. It is dask-backed, with
-            one task for each block, if the table is lazy.
+            Over ``("output", *dims)``, in float64, with the input's coordinates and no encoding. It is
+            dask-backed, with one task for each block, if the table is lazy.
         """
         if "output" in self.dims:
             raise DataError("The dimension name 'output' is reserved. Change it with ds.rename(output=...).")
         build = self._assemble_lazily if self.lazy else self._assemble_now
-        data = build(function, arguments, count, np.dtype(dtype))
+        data = build(function, arguments, count)
         coords = {name: self._carried(each) for name, each in self.coords.items() if name != "output"}
         plain = {name: each for name, each in coords.items() if not _is_stacked(each)}
         result = xr.DataArray(data, dims=("output", *self.dims), coords=plain)
@@ -162,9 +162,9 @@ class Table:
         return tiling.tiles(self.shape, self.block_shape)
 
     @functools.cached_property
-    def _columns(self) -> list[Column]:
+    def _columns(self) -> list[Flattener]:
         return [
-            Column(name, tuple(self.dims.index(dim) for dim in each.dims), each.attrs, each.encoding)
+            Flattener(name, tuple(self.dims.index(dim) for dim in each.dims), each.attrs, each.encoding)
             for name, each in self.variables.items()
         ]
 
@@ -175,7 +175,7 @@ class Table:
         for column in self._columns:
             variable = self.variables[column.name]
             if sources.in_memory(variable):
-                arrays[column.name] = (column, sources.loaded(variable))
+                arrays[column.name] = (column, plain_values(variable))
             elif (pieces := sources.delayed_pieces(variable, column.select(self.block_shape))) is None:
                 files[column.name] = variable
             else:
@@ -202,13 +202,13 @@ class Table:
         """A tile's index along each axis."""
         return tuple(cut.start // max(1, size) for cut, size in zip(tile, self.block_shape, strict=True))
 
-    def _assemble_lazily(self, function: Callable[..., Array], arguments: Any, count: int, dtype: Any) -> Any:
+    def _assemble_lazily(self, function: Callable[..., Array], arguments: Any, count: int) -> Any:
         call = share((function, arguments))
         name = f"assemble-{uuid.uuid4().hex}"
         needs: list[Any] = [*self._lazy.items, call]
         layer: dict[Any, Any] = {
             (name, 0, *self._place(tile)): (
-                functools.partial(_shaped, shape=(count, *tiling.extent(tile)), dtype=dtype),
+                functools.partial(_shaped, shape=(count, *tiling.extent(tile))),
                 cells.key,
                 call.key,
             )
@@ -216,12 +216,10 @@ class Table:
         }
         graph = HighLevelGraph.from_collections(name, layer, dependencies=needs)
         chunks = tiling.chunks(self.shape, self.block_shape)
-        return dask.array.Array(
-            graph, name, ((count,), *chunks), meta=np.empty((0,) * (1 + len(chunks)), dtype)
-        )
+        return dask.array.Array(graph, name, ((count,), *chunks), meta=np.empty((0,) * (1 + len(chunks))))
 
-    def _assemble_now(self, function: Callable[..., Array], arguments: Any, count: int, dtype: Any) -> Array:
-        result, faults = np.empty((count, *self.shape), dtype), Faults()
+    def _assemble_now(self, function: Callable[..., Array], arguments: Any, count: int) -> Array:
+        result, faults = np.empty((count, *self.shape)), Faults()
         outputs = self.blocks.map(attempt, function, arguments)
         for first in range(0, len(outputs), 16):  # a few at a time, so that the result is never held twice
             batch = Blocks[Any](outputs.items[first : first + 16]).collect()
@@ -236,6 +234,9 @@ class Table:
 
     def _carried(self, coordinate: xr.Variable) -> xr.Variable:
         """A coordinate without encoding, and chunked like the result if it is not loaded."""
+        if not isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind in "biufU":
+            # xarray can write no nullable type to a file.
+            coordinate = xr.Variable(coordinate.dims, plain_values(coordinate), coordinate.attrs)
         coordinate = coordinate.copy(deep=False)
         coordinate.encoding = {}
         coordinate.attrs.pop("bounds", None)  # cell bounds have a dimension that no output has
@@ -275,15 +276,21 @@ def _squeezed(name: str, variable: xr.Variable, dims: tuple[str, ...]) -> xr.Var
                 f"{name!r} has the dimension {dim!r}, of size {variable.sizes[dim]:,}, which the response "
                 f"lacks. Select one, as in ds.isel({{{dim!r}: 0}}), or average over it."
             )
+    if extra and not isinstance(variable.dtype, np.dtype):  # xarray cannot take one value of a nullable type
+        variable = xr.Variable(variable.dims, plain_values(variable), variable.attrs, variable.encoding)
     return variable.isel(dict.fromkeys(extra, 0)) if extra else variable
 
 
-def _grid_mapping(ds: xr.Dataset, used: Iterable[xr.Variable]) -> str | None:
-    for variable in (*used, *ds.variables.values()):
-        stated = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
-        name = str(stated).partition(":")[0].strip()  # CF also allows "crs: x y"
-        if stated is not None and name in ds.variables and not ds.variables[name].ndim:
-            return name
+def _grid_mapping(ds: xr.Dataset, used: dict[str, xr.Variable], dims: tuple[str, ...]) -> str | None:
+    """The mapping that outputs name. Of several, it is the one for their axes, or else for what is read."""
+    for variable in (*used.values(), *ds.variables.values()):
+        for name in (
+            *mapping_names(variable, dims),
+            *mapping_names(variable, used),
+            *mapping_names(variable),
+        ):
+            if name in ds.variables and not ds.variables[name].ndim:
+                return name
     return "spatial_ref" if "spatial_ref" in ds.variables and not ds.variables["spatial_ref"].ndim else None
 
 
@@ -291,7 +298,7 @@ def _is_stacked(coordinate: xr.Variable) -> bool:
     return isinstance(coordinate, xr.IndexVariable) and coordinate.level_names is not None
 
 
-def _cells(tile: Tile, shape: tuple[int, ...], columns: list[Column], pieces: dict[str, Any]) -> Cells:
+def _cells(tile: Tile, shape: tuple[int, ...], columns: list[Flattener], pieces: dict[str, Any]) -> Cells:
     flat = {column.name: column.flatten(pieces[column.name], tiling.extent(tile)) for column in columns}
     return Cells(flat, tiling.positions(tile, shape))
 
@@ -307,7 +314,7 @@ def _read(common: Any, tile: Tile, bundle: list[dict[str, Array]], index: int, *
     return _cells(tile, shape, columns, pieces)
 
 
-def _shaped(cells: Cells, call: Any, *, shape: tuple[int, ...], dtype: Any) -> Array:
+def _shaped(cells: Cells, call: Any, *, shape: tuple[int, ...]) -> Array:
     function, arguments = call
     with inside_task.enter():
-        return np.asarray(function(cells, *arguments), dtype=dtype).reshape(shape)
+        return np.asarray(function(cells, *arguments), dtype=float).reshape(shape)

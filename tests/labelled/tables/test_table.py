@@ -139,9 +139,9 @@ def test_results_keep_coordinates_and_write_to_zarr(tmp_path, chunks):
 
 def test_input_in_memory_assembles_in_memory():
     ds = raster()
-    result = Table.of(ds, NAMES, block_cells=3000).assemble(total, count=2, dtype=np.float32)
+    result = Table.of(ds, NAMES, block_cells=3000).assemble(total, count=2)
     assert isinstance(result.data, np.ndarray)
-    assert result.dtype == np.float32
+    assert result.dtype == np.float64
     np.testing.assert_array_equal(result[1].values.ravel(), np.arange(ds.z.size))
 
 
@@ -190,3 +190,9 @@ def test_a_cluster_gets_no_large_graph(tmp_path):
             assert table.blocks.reduce(len) == ds.z.size
         result = table.assemble(lambda cells, big: total(cells, big[0]), np.zeros(2_000_000), count=2)
         np.testing.assert_allclose(result[0], expected)
+
+
+def test_of_several_grid_mappings_outputs_name_the_one_for_their_axes():
+    ds = raster(3, 4).assign_coords(wgs84=0, osgb=0)
+    ds.z.attrs["grid_mapping"] = "wgs84: lat lon osgb: x y"
+    assert Table.of(ds, NAMES).grid_mapping == "osgb"
