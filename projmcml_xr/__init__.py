@@ -17,6 +17,7 @@ from .front import accessor  # noqa: F401
 from .front.analysis.comparison import compare
 from .front.fit import Fit, open_fit
 from .front.simulation import simulate
+from .front.workflow import fit
 from .labelled.files.opening import open_data
 from .labelled.space.spatial import Lattice, Matern
 from .numerics.control import Control
@@ -36,6 +37,7 @@ __all__ = [
     "SeparationWarning",
     "__version__",
     "compare",
+    "fit",
     "open_data",
     "open_fit",
     "simulate",

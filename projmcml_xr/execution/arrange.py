@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..numerics.frames.survey import Box, site_order
+from ..numerics.projection.sites import Box, site_order
 from ..numerics.rows import Rows
 from ..numerics.running import Runner
 from .blocks import Blocks
@@ -24,7 +24,7 @@ def arranged(
     in memory if they take little of it, and are otherwise read again for each pass.
     """
     if not (blocks.local or by_site or rows <= GATHERED_ROWS):
-        return blocks.keep() if runner.affords(16 * 8.0 * rows * (columns + 7)) else blocks
+        return blocks.keep() if runner.affords(16 * 8.0 * rows * (columns + 8)) else blocks
     whole = Rows.join(blocks.collect())
     whole = replace(whole[site_order(whole, box)], position=np.arange(len(whole)))
     if rows < SPLIT_ROWS:

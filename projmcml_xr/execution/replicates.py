@@ -23,16 +23,14 @@ def run_replicates(
     as_tasks: bool,
     checkpoints: Checkpoints | None,
     prefix: str,
+    done: dict[int, Array],
     bar: Any,
 ) -> Array:
-    """``function(index, *arguments)`` for each index below `count`, stacked, less what is saved already.
+    """``function(index, *arguments)`` for each index below `count`, stacked, less what is `done` or saved.
 
     Unless `as_tasks`, replicates run in turn and spread their own passes over the workers.
     """
-    done: dict[int, Array] = {}
-    for name in checkpoints.names(prefix) if checkpoints else ():
-        if checkpoints and (record := checkpoints.load(name)) is not None:
-            done.update(zip(record["index"].tolist(), record["result"], strict=True))
+    done = done | saved_replicates(checkpoints, prefix)
     missing = [index for index in range(count) if index not in done]
     bar.update(count - len(missing))
     unobserved = checkpoints is None and isinstance(bar, progress.Silent)
@@ -49,6 +47,15 @@ def run_replicates(
         done.update(zip(wave, results, strict=True))
         bar.update(len(wave))
     return np.array([done[index] for index in range(count)])
+
+
+def saved_replicates(checkpoints: Checkpoints | None, prefix: str) -> dict[int, Array]:
+    """By their index."""
+    saved: dict[int, Array] = {}
+    for name in checkpoints.names(prefix) if checkpoints else ():
+        if checkpoints and (record := checkpoints.load(name)) is not None:
+            saved.update(zip(record["index"].tolist(), record["result"], strict=True))
+    return saved
 
 
 def _call(function: Callable[..., Array], index: int, arguments: tuple[Any, ...]) -> Array:

@@ -1,38 +1,37 @@
 """The result of a fit."""
 
-import contextlib
-import json
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..errors import DataError
-from ..execution.runner import DaskRunner
 from ..execution.stores import CHECKPOINT_MARK, Place, Target
-from ..labelled.files import storage
+from ..labelled.arguments import as_dataset
 from ..labelled.files.manifest import read_tree
-from ..labelled.files.opening import sources
 from ..labelled.files.writing import write
-from ..labelled.rows.training import Training, reread_training
-from ..labelled.space.locate import Points
-from ..numerics.prediction.surface import Surface
-from ..numerics.uncertainty.refits import Fitted
-from .analysis import aggregation, bootstrap, prediction, profiles, residuals, resimulation, validation
-from .description.specification import Specification
+from .analysis import (
+    aggregation,
+    bootstrap,
+    effects,
+    prediction,
+    profiles,
+    residuals,
+    resimulation,
+    validation,
+)
 from .description.summary import Summary
-from .fitting.posing import point_search, pose
 from .plots import Plots
+from .result import Result, stored_parts
 
 # Where the finished fit lies in a store of checkpoints.
 STORED_FIT = "fit"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A fitted spatial model. Get one from ``ds.projmcml.fit(...)`` or `open_fit`.
+class Fit(Result):
+    """A fitted model. Get one from `fit`, ``ds.projmcml.fit(...)`` or `open_fit`.
 
     Attributes
     ----------
@@ -45,17 +44,9 @@ class Fit:
         Convergence, the log-likelihood and criteria, the rank, the chains' mixing, and the search's history
         over ``iteration``.
     draws : xarray.Dataset
-        ``delta`` over ``chain``, ``draw`` and ``component``. Empty for ``method="laplace"``.
+        ``delta`` over ``chain``, ``draw`` and ``component``: the field's components, and then each
+        group's effects, which the coordinate ``term`` tells apart. Empty for ``method="laplace"``.
     """
-
-    estimates: xr.Dataset
-    covariance: xr.DataArray
-    diagnostics: xr.Dataset
-    draws: xr.Dataset
-    _specification: Specification
-    _surface: Surface
-    _data: xr.Dataset | None = None
-    _fitted: list[xr.Dataset] = field(default_factory=list, init=False)
 
     @property
     def fitted(self) -> xr.Dataset:
@@ -63,20 +54,25 @@ class Fit:
         if self._fitted:
             return self._fitted[0]
         data = self._training_data("fitted")
-        found = prediction.predict(self._specification, self._surface, data, 0.95, None, lenient=True)
+        found = prediction.predict(self, data, 0.95, None, lenient=True)
         if found.link.chunks is None:  # a lazy result may be tied to a cluster that will close
             self._fitted.append(found)
         return found
 
     def predict(
-        self, new: xr.Dataset, *, level: float = 0.95, exceeds: float | Sequence[float] | None = None
+        self,
+        new: xr.Dataset | pd.DataFrame,
+        *,
+        level: float = 0.95,
+        exceeds: float | Sequence[float] | None = None,
     ) -> xr.Dataset:
         """Predict at new sites or areas, block by block, and lazily where `new` is lazy.
 
         Parameters
         ----------
-        new : xarray.Dataset
-            The coordinates, the covariates, and any offset or exposure.
+        new : xarray.Dataset or pandas.DataFrame
+            The coordinates, the covariates, the groups, and any offset or exposure. A level of a group that the
+            fit never saw has an effect of zero, and adds the group's variance.
         level : float
             The coverage of ``response_lower`` and ``response_upper``.
         exceeds : float or sequence of float, optional
@@ -89,7 +85,37 @@ class Fit:
             mean (a probability if binomial), with an interval for that mean; and ``exceedance`` on request.
             Cells with a missing input are NaN.
         """
-        return prediction.predict(self._specification, self._surface, new, level, exceeds)
+        return prediction.predict(self, new, level, exceeds)
+
+    def effect(self, name: str, *, level: float = 0.95) -> xr.Dataset:
+        """A covariate's or a group's part of the link, over its values.
+
+        Parameters
+        ----------
+        name : str
+            A variable of the fixed terms, such as ``"depth"``, or a group's term, such as ``"vessel"`` or
+            ``"depth|vessel"``. A covariate's part is the sum of all the terms that read it. The other variables of
+            an interaction are held at their mean or first level, which the attribute ``held`` lists.
+        level : float
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``std_error``, ``lower`` and ``upper``, over the levels of a factor or a group, or over 100
+            values that span the training rows. For a group they describe each effect given the data.
+        """
+        return effects.effect(self, name, level)
+
+    def anova(self) -> xr.Dataset:
+        """A Wald test of each fixed term, given all the others.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``statistic``, ``df`` and ``p_value`` over ``term``. The p-value allows for the uncertainty of the
+            variances as the summary's do, so for a term of one column the two are equal.
+        """
+        return effects.anova(self)
 
     def summary(self) -> Summary:
         """The table of estimates, what was assumed, and each warning with what to do about it."""
@@ -103,7 +129,7 @@ class Fit:
 
     @property
     def plot(self) -> Plots:
-        """Figures, with matplotlib: ``.field()``, ``.diagnostics()``, ``.profile()``, ``.residuals()``."""
+        """Figures, with matplotlib: ``.field()``, ``.effect()``, ``.diagnostics()``, ``.profile()``, ``.residuals()``."""
         return Plots(self)
 
     def bootstrap(
@@ -150,13 +176,13 @@ class Fit:
     def simulate(self, draws: int = 1, *, conditional: bool = False, seed: int | None = None) -> xr.DataArray:
         """Responses simulated from the fit, over ``draw`` and the training dimensions.
 
-        Each draw has a new field or, if `conditional`, one from the field's distribution given the data.
+        Each draw has a new field and new group effects or, if `conditional`, ones drawn given the data.
         """
         return resimulation.simulate(self, draws, conditional, seed)
 
     def aggregate(
         self,
-        new: xr.Dataset,
+        new: xr.Dataset | pd.DataFrame,
         *,
         by: str | xr.DataArray | None = None,
         statistic: str = "sum",
@@ -166,7 +192,7 @@ class Fit:
 
         Parameters
         ----------
-        new : xarray.Dataset
+        new : xarray.Dataset or pandas.DataFrame
             As for `predict`. It is streamed block by block.
         by : str or xarray.DataArray, optional
             Each cell's region, or the name of a variable that gives it. By default all cells are one region.
@@ -221,18 +247,7 @@ class Fit:
 
     def to_datatree(self) -> xr.DataTree:
         """The fit without its training rows, as it is stored."""
-        layout, arrays = storage.pack_surface(self._surface)
-        described = json.dumps({"model": self._specification.to_json(), "surface": layout}, allow_nan=False)
-        marks = {storage.FORMAT_MARK: storage.FORMAT_VERSION, storage.SPECIFICATION_MARK: described}
-        groups = {
-            "/": xr.Dataset(attrs=self._specification.provenance() | marks),
-            "estimates": self.estimates,
-            "covariance": self.covariance.to_dataset(),
-            "diagnostics": self.diagnostics,
-            "draws": self.draws.compute(),
-            "surface": arrays,
-        }
-        return xr.DataTree.from_dict(groups)
+        return self._as_tree()
 
     def to_zarr(self, store: Target, *, overwrite: bool = False) -> None:
         """Save to a path, a URL or a zarr store, whole or not at all.
@@ -245,38 +260,8 @@ class Fit:
         """Save to a netCDF file, by the same rules as `to_zarr`."""
         write(self.to_datatree(), path, format="netcdf", overwrite=overwrite, inputs=self._inputs)
 
-    @property
-    def _inputs(self) -> list[str]:
-        return [] if self._data is None else sources(self._data)
 
-    def _training_data(self, purpose: str) -> xr.Dataset:
-        if self._data is None:
-            raise DataError(f"{purpose} needs the training rows. Pass them as open_fit(path, data=ds).")
-        return self._data
-
-    def _training(self, purpose: str) -> Training:
-        """The training rows, once they are known to be the ones that were fitted."""
-        recipe = self._specification.recipe
-        training = reread_training(self._training_data(purpose), recipe)
-        if training.fingerprint != self._specification.fingerprint:
-            raise DataError(
-                f"This is not the data that was fitted: its {training.n_obs:,} usable rows differ "
-                f"from the fit's {int(self.diagnostics.n_obs):,}. Pass the same data, or use "
-                "predict for other data."
-            )
-        return training
-
-    @contextlib.contextmanager
-    def _refitting(self, purpose: str, bar: Any) -> Iterator[Fitted]:
-        """The fit with its rows arranged for further passes, and a runner that lasts as long as the block."""
-        training, options = self._training(purpose), self._specification.options
-        with DaskRunner.open(options.control.memory, None, bar) as runner:
-            problem, locator = pose(training, options, runner), training.recipe.locator
-            survey = point_search(problem, locator).survey if isinstance(locator, Points) else None
-            yield Fitted(problem, survey, self._surface, np.array(self._specification.bounds), options.method)
-
-
-def open_fit(path: Target, data: xr.Dataset | None = None) -> Fit:
+def open_fit(path: Target, data: xr.Dataset | pd.DataFrame | None = None) -> Fit:
     """Open a fit saved by `Fit.to_zarr` or `Fit.to_netcdf`, or finished in a ``store``.
 
     Nothing stored is run as code.
@@ -284,7 +269,7 @@ def open_fit(path: Target, data: xr.Dataset | None = None) -> Fit:
     Parameters
     ----------
     path : path, URL or zarr store
-    data : xarray.Dataset, optional
+    data : xarray.Dataset or pandas.DataFrame, optional
         The training data, for ``fitted``, ``bootstrap`` and whatever else needs its rows.
 
     Raises
@@ -297,30 +282,7 @@ def open_fit(path: Target, data: xr.Dataset | None = None) -> Fit:
         if (place / STORED_FIT).attributes() is None:
             raise DataError(f"The fit in {place} has not finished. Run the same call again to resume it.")
         path = (place / STORED_FIT).target
-    tree = read_tree(path)
-    try:
-        stored = storage.read_specification(tree, str(place))
-        groups: dict[str, Any] = {name: _labelled(node.to_dataset()) for name, node in tree.children.items()}
-        parts = (
-            groups["estimates"],
-            groups["covariance"]["covariance"],
-            groups["diagnostics"],
-            groups["draws"],
-        )
-        surface = storage.unpack_surface(stored["surface"], groups["surface"])
-        fit = Fit(*parts, Specification.from_json(stored["model"]), surface, data)
-    except DataError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise DataError(f"The fit in {place} is damaged or incomplete ({error!r}). Fit it again.") from None
+    fit = Fit(*stored_parts(read_tree(path), str(place)), None if data is None else as_dataset(data, "data"))
     if data is not None:
         fit._training("open_fit")
     return fit
-
-
-def _labelled(ds: xr.Dataset) -> xr.Dataset:
-    """As it was before storing: names as objects, and no encoding."""
-    names = {
-        dim: ds[dim].values.astype(object) for dim in ("parameter", "parameter_other") if dim in ds.coords
-    }
-    return ds.drop_encoding().assign_coords(names)

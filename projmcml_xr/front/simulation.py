@@ -129,7 +129,9 @@ def simulate(
     stated |= {"trials": trials} if found.support == "successes" else {}
     stated |= origin(seed)
     ds = _dataset(Truth(layout, field, scale, found, intercept, coefficients, nugget, trials), chunks)
-    return described(ds, {"Conventions": CONVENTIONS, "family": found.name, "link": found.link, **stated})
+    return described(
+        ds, {"Conventions": CONVENTIONS, "family": found.name, "link": found.link_name, **stated}
+    )
 
 
 def _matern_field(layout: Layout, nu: float, phi: float) -> GriddedField | Array:
@@ -255,7 +257,7 @@ def _family(name: str, link: str | None, dispersion: Any, trials: Any) -> Family
         raise DataError(f"trials is for family='binomial', not {name!r}.")
     if dispersion is not None and not family.dispersed:
         raise DataError(f"The {name} family has no dispersion. Use 'negative_binomial', or a nugget.")
-    return family if dispersion is None else family.at(_positive("dispersion", dispersion))
+    return family if dispersion is None else family.at(dispersion=_positive("dispersion", dispersion))
 
 
 def _number(name: str, value: Any, least: float = -math.inf) -> float:

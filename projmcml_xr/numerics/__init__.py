@@ -1,1 +1,1 @@
-"""The statistics, in NumPy and SciPy alone: families, frames, samplers, the likelihood and its maximum."""
+"""The statistics, in NumPy and SciPy alone: a model of a family and terms, and its maximum likelihood."""

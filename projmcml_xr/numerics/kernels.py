@@ -31,13 +31,24 @@ class MaternKernel:
             correlation *= 1 + (x if self.nu == 1.5 else x * (1 + x * (1 / 3)))
         return correlation
 
-    def between(self, first: Array, second: Array, log_range: float) -> Array:
-        """The correlations of two sets of sites, (n, k) and (l, k), as an (n, l) matrix."""
+    def slope(self, distance: Array) -> Array:
+        """The derivative of the correlation in the log range, which is −d·ρ′(d)."""
+        if self.nu == np.inf:
+            return distance**2 * _decay(distance**2 / 2)
+        if self.nu not in (0.5, 1.5, 2.5):
+            (cubic, square, linear, _), offset = _pieces(self.nu, distance)
+            return np.where(distance > 0, -((3 * cubic * offset + 2 * square) * offset + linear), 0.0)
+        x = np.sqrt(2 * self.nu) * distance
+        return _decay(x) * (x if self.nu == 0.5 else x * x if self.nu == 1.5 else x * x * (1 + x) * (1 / 3))
+
+    def between(self, first: Array, second: Array, log_range: float, slope: bool = False) -> Array:
+        """The correlations of two sets of sites, (n, k) and (l, k), or their `slope`, as an (n, l) matrix."""
+        function = self.slope if slope else self
         origin, scale = second[0], np.exp(-log_range)
         first, second = (first - origin) * scale, (second - origin) * scale
         result, height = np.empty((len(first), len(second))), max(_CACHED // len(second), 1)
         for top in range(0, len(first), height):
-            result[top : top + height] = self(cdist(first[top : top + height], second))
+            result[top : top + height] = function(cdist(first[top : top + height], second))
         return result
 
 
@@ -49,12 +60,17 @@ def _decay(x: Array) -> Array:
 
 def _tabulated(nu: float, distance: Array) -> Array:
     """Cubic interpolation in log distance: good to 1e-11, and thirty times faster than Bessel functions."""
+    (cubic, square, linear, constant), offset = _pieces(nu, distance)
+    return np.where(distance > 0, ((cubic * offset + square) * offset + linear) * offset + constant, 1.0)
+
+
+def _pieces(nu: float, distance: Array) -> tuple[list[Array], Array]:
+    """The coefficients of the cubic that covers each distance, and the place within it."""
     start, spacing = _LOG_DISTANCES[0], _LOG_DISTANCES[1] - _LOG_DISTANCES[0]
     offset = np.minimum(np.log(np.maximum(distance, np.exp(start))), _LOG_DISTANCES[-2]) - start
     index = (offset / spacing).astype(np.intp)
     offset -= index * spacing
-    cubic, square, linear, constant = (row.take(index) for row in _table(nu))
-    return np.where(distance > 0, ((cubic * offset + square) * offset + linear) * offset + constant, 1.0)
+    return [row.take(index) for row in _table(nu)], offset
 
 
 @functools.lru_cache(maxsize=8)

@@ -45,6 +45,12 @@ def uniforms(keys: Array, salt: int) -> Array:
     return ((salted(keys, salt) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
+def antithetic(size: int, draws: int, rng: np.random.Generator) -> Array:
+    """(size, draws) standard normals, in pairs of opposite sign."""
+    half = rng.standard_normal((size, draws // 2))
+    return np.hstack([half, -half])
+
+
 @dataclass(frozen=True)
 class Lowest:
     """Up to `limit` of the lowest distinct keys, each with a site and the sums of its rows' values.

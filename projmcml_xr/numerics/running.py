@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -85,3 +85,23 @@ def add_up(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
 def generator(seed: int, *path: int) -> np.random.Generator:
     """The random stream at this path under a seed, whoever asks for it and when."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+
+class Recent(Generic[R]):
+    """A cache of the last few values used. It travels to a worker empty."""
+
+    def __init__(self, keep: int) -> None:
+        self.keep, self._values = keep, dict[Any, R]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recent, (self.keep,)
+
+    def get(self, key: Any) -> R | None:
+        value = self._values.pop(key, None)
+        return None if value is None else self.put(key, value)
+
+    def put(self, key: Any, value: R) -> R:
+        self._values[key] = value
+        for stale in list(self._values)[: -self.keep]:
+            self._values.pop(stale, None)
+        return value

@@ -2,14 +2,14 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ...errors import DataError
-from ...labelled.arguments import checked_level
+from ...labelled.arguments import as_dataset, checked_level
 from ...labelled.rows.recipe import Recipe
 from ...labelled.space.labels import factorize
 from ...labelled.tables.faults import checked_sum
@@ -20,10 +20,8 @@ from ...numerics.prediction.totals import JointDraws
 from ...numerics.rows import Array
 from ...numerics.running import AGGREGATION_STREAM, generator
 from ..description.variables import described
+from ..result import Result
 from .prediction import prediction_table, response_units
-
-if TYPE_CHECKING:
-    from ..fit import Fit
 
 # Under this name a DataArray of regions joins the new data.
 _REGIONS = "regions given as by"
@@ -63,14 +61,12 @@ class _Sums:
         return _Sums(regions, values)
 
 
-def aggregate(fit: "Fit", new: xr.Dataset, by: Any, statistic: Any, level: Any) -> xr.Dataset:
+def aggregate(fit: Result, new: Any, by: Any, statistic: Any, level: Any) -> xr.Dataset:
     """See `Fit.aggregate`."""
     specification, recipe, level = fit._specification, fit._specification.recipe, checked_level(level)
     if not isinstance(statistic, str) or statistic not in ("sum", "mean"):
         raise DataError(f"statistic must be 'sum' or 'mean', not {statistic!r}.")
-    if not isinstance(new, xr.Dataset):
-        prediction_table(specification, new)  # says what is wrong
-    new, column, dim = _with_regions(new, by)
+    new, column, dim = _with_regions(as_dataset(new, "New data"), by)
     trials = recipe.outcome.trials.variables if recipe.outcome.trials and statistic == "sum" else ()
     weighted = bool(trials) and all(name in new.variables for name in trials)
     table = prediction_table(specification, new, (*(trials if weighted else ()), *filter(None, [column])))

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DataError
-from ..description import findings
-from ..description.specification import Finding
+from ..description import warning_records
 from ..description.variables import described
+from ..description.warning_records import WarningRecord
 from ..fit import Fit
 
 _COPIED = ("loglik", "loglik_mc_error", "n_parameters", "aic", "bic", "rank", "converged")
@@ -22,7 +22,7 @@ _SHARED: tuple[tuple[Callable[[Fit], Any], str], ...] = (
         "models that use it, so drop those rows for all.",
     ),
     (
-        lambda fit: fit._specification.options.family.support == "real",
+        lambda fit: fit._specification.options.family.support in ("real", "positive"),
         "one gives probabilities of counts and the other a continuous density.",
     ),
     (lambda fit: fit._specification.options.reml, "only one is by REML. Fit both with reml=False."),
@@ -64,7 +64,7 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit]) -> xr.Dataset:
     columns["delta_aic"] = columns["aic"] - columns["aic"].min()
     odds = np.exp(-columns["delta_aic"] / 2)
     columns["weight"] = odds / odds.sum()
-    findings.warn(_findings(list(named), columns))
+    warning_records.warn(_warnings(list(named), columns))
     order = (*_COPIED[:5], "delta_aic", "weight", *_COPIED[5:])
     labels = np.array(list(named), dtype=object if isinstance(fits, Mapping) else int)
     ds = xr.Dataset({name: ("model", columns[name]) for name in order}, {"model": labels})
@@ -112,13 +112,13 @@ def _mean_structure(fit: Fit) -> tuple[Any, np.ndarray]:
     return (columns, sorted(each.text for each in recipe.parsed.offsets), recipe.exposure), root.T @ root
 
 
-def _findings(names: list[Any], columns: dict[str, np.ndarray]) -> list[Finding]:
+def _warnings(names: list[Any], columns: dict[str, np.ndarray]) -> list[WarningRecord]:
     found = []
     if stray := [name for name, done in zip(names, columns["converged"], strict=True) if not done]:
         message = (
             f"The fits {stray} have not converged, so their likelihoods may be too low. See their summaries."
         )
-        found.append(Finding("ConvergenceWarning", message))
+        found.append(WarningRecord("ConvergenceWarning", message))
     if len(names) > 1:
         best, second = np.argsort(columns["aic"], kind="stable")[:2]
         gap, error = columns["delta_aic"][second], 2 * np.hypot(*columns["loglik_mc_error"][[best, second]])
@@ -127,5 +127,5 @@ def _findings(names: list[Any], columns: dict[str, np.ndarray]) -> list[Finding]
                 f"The AIC of fits {names[best]!r} and {names[second]!r} differs by {gap:.2g}, which is "
                 f"within Monte Carlo error (±{2 * error:.2g}). Treat them as tied, or raise Control(ess=...)."
             )
-            found.append(Finding("FitWarning", message))
+            found.append(WarningRecord("FitWarning", message))
     return found

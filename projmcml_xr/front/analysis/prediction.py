@@ -8,38 +8,41 @@ import xarray as xr
 from scipy import special
 
 from ...errors import DataError
-from ...labelled.arguments import checked_level
+from ...labelled.arguments import as_dataset, checked_level
 from ...labelled.rows.recipe import Recipe
-from ...labelled.space.locate import Points
-from ...labelled.tables.masking import mask_missing
 from ...labelled.tables.table import Cells, Table
 from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array
-from ..description import findings
-from ..description.specification import Finding, Specification
+from ..description import warning_records
+from ..description.specification import Specification
 from ..description.variables import LONG_NAMES, described
+from ..description.warning_records import WarningRecord
+from ..result import Result
 
 OUTPUTS = ("field", "field_sd", "link", "link_sd", "response", "response_lower", "response_upper")
-_MEAN_LIMITS = {"counts": (0, np.inf), "successes": (0, 1), "real": (-np.inf, np.inf)}
+_MEAN_LIMITS = {
+    "counts": (0, np.inf),
+    "successes": (0, 1),
+    "positive": (0, np.inf),
+    "real": (-np.inf, np.inf),
+}
 
 
 def predict(
-    specification: Specification,
-    surface: Surface,
-    new: xr.Dataset,
+    fit: Result,
+    new: Any,
     level: Any,
     exceeds: Any,
     lenient: bool = False,
 ) -> xr.Dataset:
     """See `Fit.predict`."""
+    specification, surface, new = fit._specification, fit._surface, as_dataset(new, "New data")
     level, thresholds = checked_level(level), _thresholds(exceeds, surface)
     table = prediction_table(specification, new)
     require_free_names(table, OUTPUTS + ("exceedance", "threshold") * (exceeds is not None))
     with np.errstate(divide="ignore"):
-        cuts = surface.family.predictor(thresholds.ravel())
-    locator = specification.recipe.locator
-    unseen = isinstance(locator, Points) and any(new[name].chunks is not None for name in locator.variables)
-    extent = np.array(specification.extent) if unseen else None
+        cuts = surface.family.link(thresholds.ravel())
+    extent = np.array(specification.extent) if specification.space.is_lazy(new) else None
     arguments = (
         specification.recipe,
         surface.prepared(),
@@ -61,15 +64,10 @@ def predict(
 
 def prediction_table(specification: Specification, new: xr.Dataset, extra: tuple[str, ...] = ()) -> Table:
     """The cells of `new`, after a warning if they lie far from the training sites."""
-    if not isinstance(new, xr.Dataset):
-        raise DataError(
-            f"New data must be an xarray Dataset, not a {type(new).__name__}. For a table, use "
-            "df.to_xarray()."
-        )
-    recipe = specification.recipe
-    table = recipe.table(new, response=False, extra=extra)
-    if isinstance(recipe.locator, Points):
-        _warn_if_far(recipe.locator, new, np.array(specification.extent))
+    table = specification.recipe.table(new, response=False, extra=extra)
+    # Lazy coordinates are judged by block, when they are read.
+    if (sites := specification.space.sample_of(new)) is not None:
+        warning_records.warn(_far_warnings(sites, np.array(specification.extent)))
     return table
 
 
@@ -92,12 +90,16 @@ def response_units(specification: Specification) -> str:
     return "1" if recipe.support == "successes" else recipe.response_attrs.get("units", "1")
 
 
+def link_units(specification: Specification) -> str:
+    return response_units(specification) if specification.recipe.support == "real" else "1"
+
+
 def _with_units(ds: xr.Dataset, specification: Specification) -> xr.Dataset:
     recipe, units = specification.recipe, response_units(specification)
     for name, variable in ds.data_vars.items():
         on_response = str(name).startswith("response")
         variable.attrs["units"] = (
-            units if on_response or (recipe.support == "real" and name != "exceedance") else "1"
+            units if on_response else "1" if name == "exceedance" else link_units(specification)
         )
         if on_response:
             kind = "probability" if recipe.support == "successes" else "mean"
@@ -118,12 +120,12 @@ def _predict_block(
 ) -> Array:
     rows, kept = recipe.rows(cells, response=False, lenient=lenient)
     if extent is not None:
-        findings.warn(_far_findings(rows.sites[:: 1 + len(rows) // 1000], extent))
+        warning_records.warn(_far_warnings(rows.sites[:: 1 + len(rows) // 1000], extent))
     moments, family = surface.moments(rows), surface.family
     link, sd = moments.link, np.sqrt(moments.link_variance)
     result = np.full((len(OUTPUTS) + len(cuts), len(cells)), np.nan)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        limits = [family.mean(link + side * quantile * sd) for side in (-1, 1)]
+        limits = [family.inverse_link(link + side * quantile * sd) for side in (-1, 1)]
         above = [special.ndtr(np.where(np.isneginf(link), -np.inf, (link - cut) / sd)) for cut in cuts]
         found = [
             moments.field,
@@ -152,24 +154,7 @@ def _thresholds(exceeds: Any, surface: Surface) -> Array:
     return thresholds
 
 
-def _warn_if_far(locator: Points, new: xr.Dataset, extent: Array) -> None:
-    """Judged on a thin sample of the coordinates. Lazy ones are judged by block, when they are read."""
-    prepared = locator.prepare(new)
-    axes = [prepared[name].variable for name in locator.variables]
-    if any(axis.chunks is not None for axis in axes):
-        return
-    thinned = [
-        axis.isel({dim: slice(None, None, 1 + size * axis.ndim // 200) for dim, size in axis.sizes.items()})
-        for axis in axes
-    ]
-    columns = xr.broadcast(*(mask_missing(xr.DataArray(axis)) for axis in thinned))
-    sites = locator.sites(
-        {name: each.values.ravel() for name, each in zip(locator.variables, columns, strict=True)}
-    )
-    findings.warn(_far_findings(sites, extent))
-
-
-def _far_findings(sites: Array, extent: Array) -> list[Finding]:
+def _far_warnings(sites: Array, extent: Array) -> list[WarningRecord]:
     """A finding if most sites lie further from the training sites' box than half its diagonal."""
     sites = sites[~np.isnan(sites[:, 0])]
     beyond = np.linalg.norm(sites - np.clip(sites, *extent), axis=1) / np.linalg.norm(extent[1] - extent[0])
@@ -179,4 +164,4 @@ def _far_findings(sites: Array, extent: Array) -> list[Finding]:
         "Most of the new sites lie far outside the fitted data, where the field says nothing. "
         "Check that the coordinates have the same units and projection as at the fit."
     )
-    return [Finding("ExtrapolationWarning", message)]
+    return [WarningRecord("ExtrapolationWarning", message)]

@@ -1,7 +1,7 @@
 """Residuals, and what they say about the model."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,33 +9,24 @@ import xarray as xr
 from ...errors import DataError
 from ...labelled.arguments import checked_seed
 from ...labelled.rows.recipe import Recipe
-from ...labelled.space import grids
-from ...labelled.space.locate import Areas
 from ...labelled.tables.table import Cells
 from ...numerics.keys import draw_salt, uniforms
-from ...numerics.prediction.checks import Tally, nearest_neighbours
+from ...numerics.prediction.checks import Tally
 from ...numerics.prediction.predictive import normal_scores, response_variance
 from ...numerics.prediction.realisations import Realisations
 from ...numerics.rows import Array, Rows
 from ...numerics.running import RESIDUAL_STREAM, generator
+from ..result import Result
 from .prediction import mapped
 from .resimulation import realise
 
-if TYPE_CHECKING:
-    from ..fit import Fit
-
 # A check fails below this p-value, so that the three together raise a false alarm 3% of the time at most.
 ALARM = 0.01
-SAMPLED_SITES = 50_000
 
 KINDS = {
     "quantile": "randomized quantile residual",
     "pearson": "Pearson residual",
     "response": "response less its fitted mean",
-}
-_OVERDISPERSION_REMEDIES = {
-    "poisson": "Try family='negative_binomial', or Matern(nugget=True).",
-    "binomial": "Try Matern(nugget=True), or look for a missing covariate.",
 }
 
 
@@ -47,8 +38,8 @@ class _Residuals:
     salt: int
 
     def __call__(self, rows: Rows, kind: str) -> Array:
-        surface = self.link.smooth.surface
-        family = surface.response_family
+        surface = self.link.surface
+        family = surface.family
         if kind == "quantile":
             return normal_scores(family, rows, self.link(rows)[:, 0], uniforms(rows.position, self.salt))
         moments = surface.moments(rows)
@@ -57,12 +48,12 @@ class _Residuals:
         if kind == "response":
             return difference
         with np.errstate(divide="ignore"):
-            eta = moments.link if surface.nugget else family.predictor(mean)
-            sd = np.sqrt(response_variance(family, rows.trials, eta, surface.nugget))
+            eta = moments.link if surface.integrated_variance else family.link(mean)
+            sd = np.sqrt(response_variance(family, rows.trials, eta, surface.integrated_variance))
             return np.divide(difference, sd, out=np.zeros(len(rows)), where=difference != 0)
 
 
-def residuals(fit: "Fit", kind: Any, seed: Any) -> xr.DataArray:
+def residuals(fit: Result, kind: Any, seed: Any) -> xr.DataArray:
     """See `Fit.residuals`. The checks are always of the quantile residuals, whose law alone is known.
 
     About the fitted field, residuals are too small and negatively correlated. A draw of the field given the
@@ -74,8 +65,8 @@ def residuals(fit: "Fit", kind: Any, seed: Any) -> xr.DataArray:
     seed, training = checked_seed(seed, specification.seed), fit._training("residuals")
     rng = generator(seed, RESIDUAL_STREAM)
     found = _Residuals(realise(fit, training, [rng], conditional=True), draw_salt(rng))
-    limit = recipe.locator.count if isinstance(recipe.locator, Areas) else SAMPLED_SITES
-    checks = _checks(fit, training.blocks.reduce(_tally, found, training.n_obs, limit))
+    extent, limit = np.array(specification.extent), specification.space.tested_sites
+    checks = _checks(fit, training.blocks.reduce(_tally, found, extent, training.n_obs, limit))
     result = training.table.assemble(_residual_block, recipe, found, kind, count=1).isel(output=0)
     units = recipe.response_attrs.get("units", "1") if kind == "response" else "1"
     result.attrs = {"long_name": KINDS[kind], "units": units, "kind": kind}
@@ -90,42 +81,24 @@ def _residual_block(cells: Cells, recipe: Recipe, found: _Residuals, kind: str) 
     return result
 
 
-def _tally(rows: Rows, found: _Residuals, count: int, limit: int) -> Tally:
-    return Tally.of(found(rows, "quantile"), rows.sites, found.link.extent, count, limit)
+def _tally(rows: Rows, found: _Residuals, extent: Array, count: int, limit: int) -> Tally:
+    return Tally.of(found(rows, "quantile"), rows.sites, extent, count, limit)
 
 
-def _neighbours(fit: "Fit", sites: Array) -> tuple[Any, str]:
-    """Weights among the sites, and what they are."""
-    locator = fit._specification.recipe.locator
-    if not isinstance(locator, Areas):
-        return nearest_neighbours(sites), "nearest sites"
-    areas, adjacency = sites[:, 0].astype(np.intp), locator.adjacency
-    if locator.contiguity:
-        axes = zip(locator.variables, locator.labels, strict=True)
-        touches = [grids.touching(name, np.array(axis))[0] for name, axis in axes]
-        adjacency = grids.grid_adjacency(touches, locator.contiguity)
-    if adjacency is not None:
-        return adjacency[areas][:, areas], "graph"
-    # Without the graph, areas are near if its smoothest patterns are alike on them.
-    patterns = fit._surface.frame.basis.values[areas, : 50 if len(areas) < 20_000 else 12]
-    lengths = np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300)
-    return nearest_neighbours(patterns / lengths), "nearest areas in the Moran basis"
-
-
-def _checks(fit: "Fit", tally: Tally) -> dict[str, Any]:
-    weights, neighbours = _neighbours(fit, tally.sample.sites)
-    moran, moran_p = tally.correlation(weights)
+def _checks(fit: Result, tally: Tally) -> dict[str, Any]:
+    weights, neighbours = fit._specification.space.neighbours(tally.sample.sites, fit._surface)
+    moran, moran_p = (np.nan, np.nan) if weights is None else tally.correlation(weights)
     uniformity, (ratio, ratio_p) = tally.uniformity(), tally.dispersion()
-    remedy = _OVERDISPERSION_REMEDIES.get(
-        fit._surface.family.name, "Look for outliers, and free the dispersion."
-    )
+    remedy = fit._surface.family.overdispersion_remedy
     variance = f"{ratio:.3g} (p = {ratio_p:.2g})"
     verdicts = [
         f"The residuals do not have the distribution that the family implies (p = {uniformity:.2g}). "
         "Look for excess zeros, outliers, underdispersion or a wrong link, and compare other families."
         if uniformity < ALARM
         else f"The residuals have the distribution that the family implies (p = {uniformity:.2g}).",
-        "There are too few neighbouring sites to test for spatial correlation."
+        "A model without a field has no sites, so spatial correlation was not tested."
+        if weights is None
+        else "There are too few neighbouring sites to test for spatial correlation."
         if np.isnan(moran)
         else f"Neighbouring residuals are correlated (Moran's I = {moran:.2g}, p = {moran_p:.2g}), so the "
         "field misses a pattern. Raise the rank, lower nu, or free the field's parameters."

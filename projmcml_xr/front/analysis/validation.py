@@ -2,7 +2,7 @@
 
 import contextlib
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,6 @@ from ...execution import progress
 from ...execution.runner import workers
 from ...labelled.arguments import checked_count, checked_seed
 from ...labelled.rows.recipe import Recipe
-from ...labelled.space.locate import Areas
 from ...labelled.tables.table import Cells
 from ...numerics.keys import draw_salt
 from ...numerics.prediction.folds import Folds, Refit, Units, refit_without
@@ -21,18 +20,17 @@ from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array
 from ...numerics.running import FOLD_STREAM, generator
 from ...numerics.uncertainty.refits import Fitted
-from ..description import findings
-from ..description.specification import Finding, Specification
+from ..description import warning_records
+from ..description.specification import Specification
 from ..description.variables import described
+from ..description.warning_records import WarningRecord
+from ..result import Result
 from .prediction import mapped, require_free_names
-
-if TYPE_CHECKING:
-    from ..fit import Fit
 
 OUTPUTS = ("log_density", "fold", "fold_index", "fold_score", "n_obs", "converged", "score", "std_error")
 
 
-def cross_validate(fit: "Fit", count: Any, block_size: Any, seed: Any, show: bool | None) -> xr.Dataset:
+def cross_validate(fit: Result, count: Any, block_size: Any, seed: Any, show: bool | None) -> xr.Dataset:
     """See `Fit.cross_validate`."""
     specification, recipe = fit._specification, fit._specification.recipe
     count, seed = checked_count("folds", count, 2), checked_seed(seed, specification.seed)
@@ -47,10 +45,10 @@ def cross_validate(fit: "Fit", count: Any, block_size: Any, seed: Any, show: boo
             raise DataError(f"{count} folds need as many {what}, but the data has {len(keys)}. Ask for less.")
         folds = Folds.dealt(units, keys, count)
         refits = _refits(recipe, fitted, folds, [draw_salt(rng) for _ in range(count)], show)
-    findings.warn(_findings(refits))
-    stack = table.assemble(_score_block, recipe, folds, [each.surface for each in refits], count=2)
+    warning_records.warn(_warnings(refits))
+    stack = table.assemble(_score_block, recipe, folds, [each.surface for each in refits], count=3)
     rows = mapped(xr.Dataset({"log_density": stack.isel(output=0), "fold": stack.isel(output=1)}), table, {})
-    ds = rows.assign(_summary(rows, refits))
+    ds = rows.assign(_summary(rows, stack.isel(output=2), refits))
     for variable in ds.data_vars.values():
         variable.attrs["units"] = "1"
     blocks = {} if units.size is None else {"block_size": units.size}
@@ -58,16 +56,12 @@ def cross_validate(fit: "Fit", count: Any, block_size: Any, seed: Any, show: boo
 
 
 def _units(specification: Specification, size: Any, salt: int) -> Units:
-    locator, extent = specification.recipe.locator, np.array(specification.extent)
+    extent = np.array(specification.extent)
     if size is None:
         return Units(extent, None, False, (), salt)
     if isinstance(size, bool) or not isinstance(size, Real) or not 0 < float(size) < np.inf:
         raise DataError(f"block_size must be a positive length in the coordinates' units, not {size!r}.")
-    if not isinstance(locator, Areas):
-        return Units(extent, float(size), locator.geographic, (), salt)
-    if not locator.contiguity:
-        raise DataError("The areas of a graph have no coordinates to cut into blocks. Leave out block_size.")
-    return Units(extent, float(size), False, tuple(np.array(axis, float) for axis in locator.labels), salt)
+    return specification.space.squares(extent, float(size), salt)
 
 
 def _refits(recipe: Recipe, fitted: Fitted, folds: Folds, seeds: list[int], show: bool | None) -> list[Refit]:
@@ -89,43 +83,48 @@ def _refits(recipe: Recipe, fitted: Fitted, folds: Folds, seeds: list[int], show
 
 def _score_block(cells: Cells, recipe: Recipe, folds: Folds, surfaces: list[Surface | None]) -> Array:
     rows, kept = recipe.rows(cells, response=True)
-    fold, where, result = folds(rows), np.flatnonzero(kept), np.full((2, len(cells)), np.nan)
-    result[1, where] = fold
+    fold, where, result = folds(rows), np.flatnonzero(kept), np.full((3, len(cells)), np.nan)
+    result[1:, where] = fold, rows.weights
     for index in np.unique(fold):
         if (surface := surfaces[index]) is not None:
             held = rows[fold == index]
             moments = surface.moments(held)
-            density = log_density(surface.response_family, held, moments.link, moments.unabsorbed_sd**2)
+            density = log_density(surface.family, held, moments.link, moments.unabsorbed_sd**2)
             result[0, where[fold == index]] = density
     return result
 
 
-def _summary(rows: xr.Dataset, refits: list[Refit]) -> xr.Dataset:
+def _summary(rows: xr.Dataset, weights: xr.DataArray, refits: list[Refit]) -> xr.Dataset:
+    """Scores are means by the rows' weights."""
     density, fold = (rows[name].reset_coords(drop=True) for name in ("log_density", "fold"))
     index = xr.DataArray(np.arange(len(refits)), dims="fold_index")
-    terms = {"counts": 1, "totals": density, "squares": density**2}
+    weights = weights.reset_coords(drop=True)
+    terms = {"counts": 1, "mass": weights, "totals": weights * density}
+    terms |= {f"power {power}": weights**2 * density**power for power in range(3)}
     sums = xr.Dataset({name: xr.where(fold == index, each, 0) for name, each in terms.items()})
-    counts, totals, squares = (each.values for each in sums.sum(fold.dims, skipna=False).compute().values())
-    n, score = counts.sum(), totals.sum() / counts.sum()
+    counts, mass, totals, *squares = (
+        each.values for each in sums.sum(fold.dims, skipna=False).compute().values()
+    )
+    n, score = counts.sum(), totals.sum() / mass.sum()
     # Rows that share a site or a block are not independent, which shows in the spread between folds.
-    by_row = (squares.sum() / n - score**2) / (n - 1)
-    by_fold = np.sum((totals - counts * score) ** 2) / n**2 * len(refits) / (len(refits) - 1)
+    by_row = np.sum(squares[2] - 2 * score * squares[1] + score**2 * squares[0]) * n / (n - 1)
+    by_fold = np.sum((totals - mass * score) ** 2) * len(refits) / (len(refits) - 1)
     return xr.Dataset(
         {
-            "fold_score": ("fold_index", totals / counts),
+            "fold_score": ("fold_index", totals / mass),
             "n_obs": ("fold_index", counts, {"long_name": "rows held out"}),
             "converged": ("fold_index", [each.converged for each in refits]),
             "score": score,
-            "std_error": np.sqrt(np.maximum(by_row, by_fold)),
+            "std_error": np.sqrt(np.maximum(by_row, by_fold)) / mass.sum(),
         },
         {"fold_index": index.values},
     )
 
 
-def _findings(refits: list[Refit]) -> list[Finding]:
+def _warnings(refits: list[Refit]) -> list[WarningRecord]:
     stray, failed = sum(not each.converged for each in refits), sum(each.surface is None for each in refits)
     message = (
         f"Of {len(refits)} folds' fits, {failed} failed and {stray - failed} more did not converge or met "
         "separation. A failed one makes the score NaN; the others count. See `converged`, and try more folds."
     )
-    return [Finding("ConvergenceWarning", message)] if stray else []
+    return [WarningRecord("ConvergenceWarning", message)] if stray else []

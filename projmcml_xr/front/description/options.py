@@ -1,6 +1,5 @@
 """The arguments of a fit, checked."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -11,9 +10,22 @@ import numpy as np
 from ...errors import DataError
 from ...labelled.arguments import checked_flag
 from ...numerics.control import Control
+from ...numerics.estimation.methods import Method
 from ...numerics.families import Family, find_family
-from ...numerics.methods.estimation import Method
-from ...numerics.search.ranks import Rule
+from ...numerics.ranks.rules import Rule
+
+STORED_CONTROL = (
+    "chains",
+    "ess",
+    "mc_error",
+    "epsilon",
+    "sampler",
+    "projection",
+    "max_rank",
+    "max_iterations",
+    "max_draws",
+    "memory",
+)
 
 
 @dataclass(frozen=True)
@@ -38,13 +50,23 @@ class Options:
             raise DataError(f"control must be a projmcml_xr.Control, not a {type(control).__name__}.")
         reml = checked_flag("reml", reml)
         found = find_family(family, link)
-        if method == "park-haran" and (reml or found.dispersed):
+        if method == "park-haran" and (reml or found.parameters(1.0)):
             raise DataError("method='park-haran' has neither REML nor a dispersion. Use method='mcml'.")
         values = _values("fixed", fixed), _values("start", start)
         return Options(found, _rule(rank), method, reml, *values, control or Control())
 
     def to_json(self) -> dict[str, Any]:
-        return {**dataclasses.asdict(self), "family": self.family.name, "link": self.family.link}
+        """Stored fits hold a hash of this, so a new option may appear in it only when it is used."""
+        return {
+            "family": self.family.name,
+            "link": self.family.link_name,
+            "rank": self.rank,
+            "method": self.method,
+            "reml": self.reml,
+            "fixed": dict(self.fixed),
+            "start": dict(self.start),
+            "control": {name: getattr(self.control, name) for name in STORED_CONTROL},
+        }
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "Options":

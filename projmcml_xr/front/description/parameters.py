@@ -7,75 +7,76 @@ import numpy as np
 
 from ...errors import DataError
 from ...labelled.rows.recipe import Recipe
-from ...labelled.space.locate import Points
 from ...labelled.tables.faults import nearest
+from ...numerics.estimation.model import declared
+from ...numerics.estimation.problem import Given
 from ...numerics.families import Family
-from ...numerics.likelihood.model import DISPERSION, NUGGET, RANGE, VARIANCE
+from ...numerics.parameters import Identity, Transform
 from ...numerics.rows import Array
+from ...numerics.terms.base import Term
+from ...numerics.terms.calls import FORMULA_CALLS
+from ..spaces import Space
+
+
+def other_terms(recipe: Recipe, extent: Array) -> tuple[Term, ...]:
+    """A model's terms after its field, given the bounds of its sites."""
+    return *Space.of(recipe).terms(extent), *(FORMULA_CALLS[call.function](call) for call in recipe.calls)
 
 
 @dataclass(frozen=True)
-class Parameters:
-    """The numerics work with the p coefficients followed by four logs; the user sees those that apply.
-
-    Attributes
-    ----------
-    slots : (k,)
-        Where each named parameter lies among the numerics' p + 4.
-    powers : (k,)
-        0 for a coefficient; otherwise the parameter is exp(power·log). τ is the one with −1.
-    """
+class ParameterTable:
+    """The formula's columns, of which there are `coefficients`, and then θ. Working vectors have the same order."""
 
     names: tuple[str, ...]
-    slots: Array
-    powers: Array
+    transforms: tuple[Transform, ...]
+    coefficients: int
 
     @staticmethod
-    def of(recipe: Recipe, family: Family) -> "Parameters":
-        locator, p = recipe.locator, len(recipe.columns)
-        positive = {"sigma2": VARIANCE, "phi": RANGE} if isinstance(locator, Points) else {"tau": VARIANCE}
-        positive |= {"nugget": NUGGET} if isinstance(locator, Points) and locator.nugget else {}
-        positive |= {"dispersion": DISPERSION} if family.dispersed else {}
-        columns = [f"`{name}`" if name in positive else name for name in recipe.columns]
-        slots = np.array([*range(p), *(p + index for index in positive.values())])
-        powers = np.array([0] * p + [-1 if name == "tau" else 1 for name in positive])
-        return Parameters((*columns, *positive), slots, powers)
+    def of(recipe: Recipe, family: Family) -> "ParameterTable":
+        others = declared(other_terms(recipe, np.empty(0)), family, 1.0)
+        named = Space.of(recipe).transforms | {each.name: each.transform for each in others}
+        columns = [f"`{name}`" if name in named else name for name in recipe.columns]
+        return ParameterTable(
+            (*columns, *named), (*[Identity()] * len(columns), *named.values()), len(columns)
+        )
 
     def index(self, name: str) -> int:
         if name not in self.names:
             raise DataError(f"The model has no parameter {name!r}. {nearest(str(name), self.names)}".rstrip())
         return self.names.index(name)
 
-    def name_of(self, slot: int) -> str:
-        """The name of the parameter at this place among the numerics' p + 4."""
-        return self.names[list(self.slots).index(slot)]
-
-    def working(self, values: Mapping[str, float]) -> dict[int, float]:
-        """Values by name, as the numerics take them."""
-        result = {}
-        for name, value in values.items():
-            slot, power = self.slots[self.index(name)], self.powers[self.index(name)]
-            if power and not value > 0:
+    def given(self, values: Mapping[str, float]) -> Given:
+        """Values by name, checked, as the numerics take them."""
+        places = {name: self.index(name) for name in values}
+        for name, place in places.items():
+            if not np.isfinite(self.transforms[place].working(values[name])):
                 raise DataError(
-                    f"{name} must be positive, not {value!r}. For no effect, give a tiny value such as 1e-10."
+                    f"{name} must be {self.transforms[place].domain}, not {values[name]!r}. For no effect, give a "
+                    "variance a tiny value such as 1e-10."
                 )
-            result[int(slot)] = float(power * np.log(value)) if power else value
-        return result
+        coefficients = {place: values[name] for name, place in places.items() if place < self.coefficients}
+        return Given(
+            coefficients, {name: values[name] for name, place in places.items() if place not in coefficients}
+        )
 
     def natural(self, working: Array) -> Array:
-        """The named parameters on their own scales, from (..., p + 4) working values."""
-        chosen = working[..., self.slots]
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.where(self.powers == 0, chosen, np.exp(self.powers * chosen))
+        """The parameters on their own scales, from (..., parameters) working values."""
+        result = np.empty_like(working)
+        for place, transform in enumerate(self.transforms):
+            result[..., place] = transform.natural(working[..., place])
+        return result
 
     def slopes(self, working: Array) -> Array:
-        """The derivative of each named parameter in its working value."""
-        return np.where(self.powers == 0, 1.0, self.powers * self.natural(working))
+        """The derivative of each parameter in its working value."""
+        result = np.empty_like(working)
+        for place, transform in enumerate(self.transforms):
+            result[..., place] = transform.slope(working[..., place])
+        return result
 
     def limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Working limits on the parameters' own scales."""
-        low, high = self.natural(lower), self.natural(upper)
-        return np.where(self.powers < 0, high, low), np.where(self.powers < 0, low, high)
+        """Working limits on the parameters' own scales, where a falling transform swaps them."""
+        low, high, falling = self.natural(lower), self.natural(upper), self.slopes(np.zeros_like(lower)) < 0
+        return np.where(falling, high, low), np.where(falling, low, high)
 
     @property
     def coordinate(self) -> Array:

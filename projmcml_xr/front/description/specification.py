@@ -1,21 +1,15 @@
-"""Everything about a fit that is not an array."""
+"""Everything about a fit that is not an array, and its place in the stored format."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from ...labelled.rows.recipe import Recipe
+from ..spaces import Space
 from .options import Options
-from .parameters import Parameters
+from .parameters import ParameterTable
 from .variables import CONVENTIONS, origin
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A reason to doubt a fit: the name of its warning class, and what to do about it."""
-
-    category: str
-    message: str
+from .warning_records import WarningRecord
 
 
 @dataclass(frozen=True)
@@ -26,10 +20,10 @@ class Specification:
     ----------
     fingerprint, response_fingerprint, model_fingerprint : str
         Hashes of the training rows, of their responses alone, and of the model with its options.
-    bounds : list
-        The limits of the search, on the log scale.
     extent : list
         The lower and upper bounds of the training sites.
+    inflation, freedom : list
+        The factor on each coefficient's standard error, and the degrees of freedom, that its interval has.
     """
 
     recipe: Recipe
@@ -38,13 +32,19 @@ class Specification:
     fingerprint: str
     response_fingerprint: str
     model_fingerprint: str
-    bounds: list[list[float]]
     extent: list[list[float]]
-    findings: tuple[Finding, ...] = ()
+    inflation: list[float]
+    freedom: list[float]
+    warnings: tuple[WarningRecord, ...]
+    notes: tuple[str, ...]
 
     @cached_property
-    def parameters(self) -> Parameters:
-        return Parameters.of(self.recipe, self.options.family)
+    def parameters(self) -> ParameterTable:
+        return ParameterTable.of(self.recipe, self.options.family)
+
+    @property
+    def space(self) -> Space:
+        return Space.of(self.recipe)
 
     def provenance(self, seed: int | None = None) -> dict[str, Any]:
         """The attributes that every output carries."""
@@ -52,26 +52,42 @@ class Specification:
             "Conventions": CONVENTIONS,
             "formula": self.recipe.formula,
             "family": self.options.family.name,
-            "link": self.options.family.link,
+            "link": self.options.family.link_name,
             "spatial": self.recipe.locator.description,
             "method": self.options.method,
             **origin(self.seed if seed is None else seed),
         }
 
-    def to_json(self) -> dict[str, Any]:
-        parts = {"recipe": self.recipe.to_json(), "options": self.options.to_json()}
-        plain = ("seed", "fingerprint", "response_fingerprint", "model_fingerprint", "bounds", "extent")
+    def stored(self) -> dict[str, Any]:
         return {
-            **{name: getattr(self, name) for name in plain},
-            **parts,
-            "findings": [*map(asdict, self.findings)],
+            "recipe": self.recipe.to_json(),
+            "options": self.options.to_json(),
+            "seed": self.seed,
+            "fingerprint": self.fingerprint,
+            "response_fingerprint": self.response_fingerprint,
+            "model_fingerprint": self.model_fingerprint,
+            "extent": self.extent,
+            "inflation": self.inflation,
+            "freedom": self.freedom,
+            "warnings": [{"category": each.category, "message": each.message} for each in self.warnings],
+            "notes": list(self.notes),
         }
 
     @staticmethod
-    def from_json(stored: dict[str, Any]) -> "Specification":
-        recipe, options = Recipe.from_json(stored["recipe"]), Options.from_json(stored["options"])
-        findings = tuple(Finding(str(each["category"]), str(each["message"])) for each in stored["findings"])
-        return Specification(**{**stored, "recipe": recipe, "options": options, "findings": findings})
+    def from_stored(stored: dict[str, Any]) -> "Specification":
+        return Specification(
+            Recipe.from_json(stored["recipe"]),
+            Options.from_json(stored["options"]),
+            stored["seed"],
+            stored["fingerprint"],
+            stored["response_fingerprint"],
+            stored["model_fingerprint"],
+            stored["extent"],
+            [float(each) for each in stored["inflation"]],
+            [float(each) for each in stored["freedom"]],
+            tuple(WarningRecord(str(each["category"]), str(each["message"])) for each in stored["warnings"]),
+            tuple(map(str, stored["notes"])),
+        )
 
 
 def store_identity(data: str, model: str, seed: int) -> dict[str, str]:

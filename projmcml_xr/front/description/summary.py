@@ -4,14 +4,12 @@ import math
 import textwrap
 from dataclasses import asdict, dataclass
 from html import escape
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from ...labelled.space.locate import Points
+from ...numerics.terms.base import FormulaTerm
 from ...version import __version__
+from ..result import Result
 from .wording import columns_of, inert, number, probability
-
-if TYPE_CHECKING:
-    from ..fit import Fit
 
 WIDTH = 96
 
@@ -58,7 +56,7 @@ class Summary(str):
     _page: "_Page"
 
     @classmethod
-    def of(cls, fit: "Fit") -> Self:
+    def of(cls, fit: Result) -> Self:
         """The summary of a fit. It needs no training rows."""
         record = _record(fit)
         page = _Page.of(record)
@@ -146,7 +144,7 @@ class _Page:
         return f'{_STYLE}<div class="projmcml tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _record(fit: "Fit") -> dict[str, Any]:
+def _record(fit: Result) -> dict[str, Any]:
     specification = fit._specification
     recipe, options, locator = specification.recipe, specification.options, specification.recipe.locator
     columns = {str(name): each.values.tolist() for name, each in fit.estimates.data_vars.items()}
@@ -155,11 +153,14 @@ def _record(fit: "Fit") -> dict[str, Any]:
         "model": {
             "formula": recipe.formula,
             "family": options.family.name,
-            "link": options.family.link,
+            "link": options.family.link_name,
             "trials": recipe.trials,
             "exposure": recipe.exposure,
+            "weights": recipe.weights,
             "spatial": locator.description,
-            "range_units": locator.units if isinstance(locator, Points) else None,
+            "range_units": next(iter(specification.space.units.values()), None),
+            "lengths": list(specification.space.units),
+            "groups": {term.label: term.size for term in fit._surface.terms if isinstance(term, FormulaTerm)},
             "method": options.method,
             "reml": options.reml,
         },
@@ -170,8 +171,8 @@ def _record(fit: "Fit") -> dict[str, Any]:
         },
         "diagnostics": scalars
         | {key: str(fit.diagnostics.attrs.get(key)) for key in ("projection", "sampler")},
-        "notes": [*recipe.notes, *locator.notes],
-        "warnings": [asdict(each) for each in specification.findings],
+        "notes": [*recipe.notes, *locator.notes, *specification.notes],
+        "warnings": [asdict(each) for each in specification.warnings],
         "seed": specification.seed,
         "version": str(fit.estimates.attrs.get("projmcml_version", __version__)),
     }
@@ -179,23 +180,31 @@ def _record(fit: "Fit") -> dict[str, Any]:
 
 def _model(record: dict[str, Any]) -> dict[str, str]:
     model, found = record["model"], record["diagnostics"]
-    roles = "".join(f", {role} from {model[role]}" for role in ("trials", "exposure") if model[role])
+    roles = "".join(
+        f", {role} from {model[role]}" for role in ("trials", "exposure", "weights") if model[role]
+    )
     units = model["range_units"] or "the coordinates' units"
     share = found["variance_explained"]
-    return {
+    exact = not found["rank"] and not model["groups"]  # with no random term there is nothing to approximate
+    facts = {
         "Formula": " ".join(model["formula"].split()),
         "Family": f"{model['family'].replace('_', ' ')}, {model['link']} link{roles}",
-        "Space": model["spatial"] + f"; range phi in {units}" * (found["projection"] != "moran"),
+        "Space": model["spatial"] + "".join(f"; range {name} in {units}" for name in model["lengths"]),
+        "Groups": ", ".join(f"{label} ({count:,})" for label, count in model["groups"].items()),
         "Rows": f"{found['n_obs']:,} used, {found['n_dropped']:,} left out",
-        "Rank": f"{found['rank']:,}" + f", with {share:.1%} of the field's variance" * math.isfinite(share),
-        "Method": _METHODS[model["method"]] + ", REML" * model["reml"] + f"; seed {record['seed']}",
+        "Rank": f"{found['rank']:,}" * bool(found["rank"])
+        + f", with {share:.1%} of the field's variance" * math.isfinite(share),
+        "Method": ("Maximum likelihood" if exact else _METHODS[model["method"]])
+        + ", REML" * model["reml"]
+        + f"; seed {record['seed']}",
     }
+    return {label: fact for label, fact in facts.items() if fact}
 
 
 def _table(record: dict[str, Any]) -> list[list[str]]:
     """The headings, then a row for each parameter. The last column holds the marks."""
     rows = record["estimates"]
-    hidden = ["mc_error"] if record["model"]["method"] == "laplace" else []
+    hidden = ["mc_error"] if record["diagnostics"]["sampler"] == "none" else []
     shown = [name for name in _COLUMNS if name not in hidden and all(name in row for row in rows.values())]
 
     def cell(row: dict[str, Any], column: str) -> str:

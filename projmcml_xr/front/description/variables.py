@@ -34,7 +34,7 @@ LONG_NAMES = {
     "history_gain": "log-likelihood gained in each round",
     "history_ess": "effective sample size in each round",
     "history_draws": "draws in each round",
-    "delta": "coefficients of the field's components",
+    "delta": "coefficients of the random terms' components",
     "field": "spatial field",
     "field_sd": "standard deviation of the spatial field",
     "link": "linear predictor",
@@ -53,6 +53,8 @@ LONG_NAMES = {
     "log_density": "log predictive density when held out",
     "fold": "fold in which the row was held out",
     "fold_score": "mean log predictive density in the fold",
+    "statistic": "Wald statistic",
+    "df": "coefficients tested",
     "score": "mean log predictive density",
 }
 

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from . import checks, fields, likelihood, search
+from ..result import Result
+from . import checks, effects, fields, likelihood, search
 from .canvas import pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ..fit import Fit
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,10 +24,10 @@ class Plots:
         If matplotlib, the ``plot`` extra, is not installed.
     """
 
-    _fit: "Fit"
+    _fit: Result
 
     def __repr__(self) -> str:
-        return "<figures of a fit: field(), diagnostics(), profile(), residuals()>"
+        return "<figures of a fit: field(), effect(), diagnostics(), profile(), residuals()>"
 
     def field(self, new: xr.Dataset | None = None, *, coords: Sequence[str] | None = None) -> "Figure":
         """The spatial field and its standard deviation, side by side, on the scale of the link.
@@ -51,6 +50,16 @@ class Plots:
         """
         pyplot()
         return fields.field(self._fit, new, coords)
+
+    def effect(self, name: str) -> "Figure":
+        """What `Fit.effect` gives: a curve with its band, or each level with its interval.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        pyplot()
+        return effects.effect(self._fit, name)
 
     def diagnostics(self) -> "Figure":
         """Traces of the chains, if the method has any, and the search round by round.

@@ -8,6 +8,9 @@ import pandas as pd
 from scipy import special
 
 from ...numerics.rows import Array
+from ..analysis.prediction import predict
+from ..analysis.residuals import residuals as residuals_of
+from ..result import Result
 from . import maps
 from .canvas import BLUE, GREY, RED, chart, dots, legend, panels
 from .sites import Sites, axis_names, first_layer, flat, layer_name, numbered, thinning
@@ -16,34 +19,34 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ..fit import Fit
-
 MOST_QUANTILES = 1000
 
 
-def residuals(fit: "Fit", coords: Sequence[str] | None, seed: int | None) -> "Figure":
+def residuals(fit: Result, coords: Sequence[str] | None, seed: int | None) -> "Figure":
     """See `Plots.residuals`."""
     locator, ds = fit._specification.recipe.locator, fit._training_data("plot.residuals")
-    found = fit.residuals(seed=seed)
+    found, space = residuals_of(fit, "quantile", seed), fit._specification.space
     dims = tuple(map(str, found.dims))
-    names = axis_names(ds, locator, coords, dims)
+    names = axis_names(ds, space, coords, dims)
     strides = thinning(ds, dims)
     ds, found = numbered(ds, [*names, *locator.variables]).isel(strides), found.isel(strides).compute()
-    residual, link = flat(found, fit.predict(ds).link)
+    residual, link = flat(found, predict(fit, ds, 0.95, None, lenient=True).link)
 
     figure, ((first, second, third),) = panels(1, 3, (11.5, 3.6), width_ratios=(1, 1, 1.25))
     _quantiles(first, residual)
     _against(second, link, residual, "Against the fit", "fitted linear predictor")
-    if not names:
+    if not names and not locator.variables:
+        _against(third, np.arange(1.0, len(residual) + 1), residual, "In order", "rows, in the data's order")
+    elif not names:
         area, residual = flat(ds[locator.variables[0]], found)
         _against(third, pd.factorize(area)[0] + 1.0, residual, "By area", "areas, in the data's order")
     elif len(names) == 1:
-        sites = Sites.of(ds, names, locator)
+        sites = Sites.of(ds, names, space)
         x, residual = flat(*sites.positions, found)
         _against(third, x, residual, "In space", *sites.labels)
     else:
         layer = first_layer(ds, names, dims)
-        sites, title = Sites.of(ds, names, locator), "In space" + layer_name(ds, layer)
+        sites, title = Sites.of(ds, names, space), "In space" + layer_name(ds, layer)
         maps.draw(third, sites, found.isel(dict.fromkeys(layer, 0)), title, **maps.diverging(3))
     return figure
 

@@ -8,7 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import DataError
+from ...labelled.arguments import as_dataset
+from ..analysis.prediction import predict
 from ..description.wording import inert
+from ..result import Result
 from . import maps
 from .canvas import BLUE, GREY, LITERAL, RED, chart, legend, panels
 from .sites import Sites, axis_names, first_layer, flat, layer_name, numbered, thinning
@@ -16,21 +19,20 @@ from .sites import Sites, axis_names, first_layer, flat, layer_name, numbered, t
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..fit import Fit
-
 Z_95 = 1.959964
 # A ranking names this many areas at each end.
 NAMED = 10
 
 
-def field(fit: "Fit", new: xr.Dataset | None, coords: Sequence[str] | None) -> "Figure":
+def field(fit: Result, new: xr.Dataset | None, coords: Sequence[str] | None) -> "Figure":
     """See `Plots.field`."""
     recipe, locator = fit._specification.recipe, fit._specification.recipe.locator
-    ds = fit._training_data("plot.field") if new is None else new
-    if not isinstance(ds, xr.Dataset):
-        raise DataError(f"new must be an xarray Dataset, not a {type(ds).__name__}.")
+    if not locator.variables:
+        raise DataError("This model has no field to draw. Use plot.effect(name) for a covariate or a group.")
+    ds = fit._training_data("plot.field") if new is None else as_dataset(new, "new")
+    space = fit._specification.space
     dims = recipe.table(ds, response=False).dims
-    names = axis_names(ds, locator, coords, dims)
+    names = axis_names(ds, space, coords, dims)
     ds = numbered(ds, [*names, *locator.variables])
     layer = first_layer(ds, names or locator.variables, dims)
     # The layers of a stack share one field, unless it is restricted or they lie along one of its coordinates.
@@ -38,10 +40,14 @@ def field(fit: "Fit", new: xr.Dataset | None, coords: Sequence[str] | None) -> "
     title = "Spatial field" + layer_name(ds, layer) * differs
     ds = ds.isel(layer)
     ds = ds.isel(thinning(ds, dims))
-    predicted = fit.predict(ds)[["field", "field_sd"]].squeeze(list(layer)).compute()
+    predicted = (
+        predict(fit, ds, 0.95, None, lenient=new is None)[["field", "field_sd"]]
+        .squeeze(list(layer))
+        .compute()
+    )
     if not names:
         return _ranked(*flat(ds[locator.variables[0]], predicted.field, predicted.field_sd), title=title)
-    sites = Sites.of(ds, names, locator)
+    sites = Sites.of(ds, names, space)
     return (_mapped if len(names) == 2 else _along_line)(sites, predicted, title)
 
 

@@ -8,51 +8,53 @@ import xarray as xr
 from scipy import interpolate, special
 
 from ...errors import DataError
-from ...labelled.space.locate import Points
+from ...numerics.parameters import Log
+from ..analysis import profiles as analysis
 from ..description.wording import number
+from ..result import Result
 from .canvas import BLUE, GREY, RED, chart, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ..fit import Fit
 
-
-def profile(fit: "Fit", parameter: str | xr.Dataset | None) -> "Figure":
+def profile(fit: Result, parameter: str | xr.Dataset | None) -> "Figure":
     """See `Plots.profile`."""
     profiles = _profiles(fit, parameter)
     columns = len(profiles) if len(profiles) < 4 else 2
     rows = math.ceil(len(profiles) / columns)
     figure, grid = panels(rows, columns, (max(3.3 * columns + 0.4, 5), 3 * rows + 0.5), sharey=True)
     keys: dict[str, Any] = {}
-    for axes, each in zip(grid.flat, profiles, strict=True):
+    for axes, each in zip(grid.flat, profiles, strict=False):
         _draw(axes, fit, each)
         keys |= {name: handle for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)}
+    for axes in grid.flat[len(profiles) :]:
+        axes.remove()
     for axes in grid[:, 0]:
         axes.set_ylabel("log-likelihood less its maximum")
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
     return figure
 
 
-def _profiles(fit: "Fit", parameter: str | xr.Dataset | None) -> list[xr.Dataset]:
+def _profiles(fit: Result, parameter: str | xr.Dataset | None) -> list[xr.Dataset]:
     if isinstance(parameter, xr.Dataset):
         if not {"parameter", "level"} <= set(parameter.attrs) or "loglik" not in parameter:
             raise DataError("This Dataset is not a profile. Pass what fit.profile(name) returns, or a name.")
         return [parameter]
     if parameter is not None:
-        return [fit.profile(parameter)]
+        return [analysis.profile(fit, parameter, 0.95, None)]
     parameters, fixed = fit._specification.parameters, fit._specification.options.fixed
-    positive = [name for name, power in zip(parameters.names, parameters.powers, strict=True) if power]
+    positive = parameters.names[parameters.coefficients :]
     if not (free := [name for name in positive if name not in fixed]):
         raise DataError("Every positive parameter of this fit is fixed. Name a coefficient to profile.")
-    return [fit.profile(name) for name in free]
+    return [analysis.profile(fit, name, 0.95, None) for name in free]
 
 
-def _draw(axes: "Axes", fit: "Fit", profile: xr.Dataset) -> None:
+def _draw(axes: "Axes", fit: Result, profile: xr.Dataset) -> None:
     name, level, specification = profile.attrs["parameter"], profile.attrs["level"], fit._specification
-    index, locator = specification.parameters.index(name), specification.recipe.locator
-    positive = bool(specification.parameters.powers[index])
+    index = specification.parameters.index(name)
+    positive = isinstance(specification.parameters.transforms[index], Log)
     profile = profile.isel(value=np.isfinite(profile.loglik.values)).drop_duplicates("value")
     value, drop = profile.value.values, (profile.loglik - profile.loglik.max()).values
     cut, lower, upper = -special.chdtri(1, 1 - level) / 2, float(profile.lower), float(profile.upper)
@@ -81,7 +83,7 @@ def _draw(axes: "Axes", fit: "Fit", profile: xr.Dataset) -> None:
     if len(value) > 1:
         axes.set_xlim(value[0], value[-1])
     axes.set_ylim(2.6 * cut, -0.15 * cut)
-    units = locator.units if isinstance(locator, Points) and name == "phi" else None
+    units = specification.space.units.get(name)
     title = f"{100 * level:g}% interval: {number(lower, 3)} to {number(upper, 3)}"
     chart(axes, title, f"{name} ({units})" if units else name)
 

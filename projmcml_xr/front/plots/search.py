@@ -7,18 +7,17 @@ import xarray as xr
 
 from ...numerics.sampling.mixing import effective_size
 from ..description.wording import inert
+from ..result import Result
 from .canvas import BLUE, COLOURS, GREY, LITERAL, chart, legend, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ..fit import Fit
-
 MOST_CHAINS = 4
 
 
-def diagnostics(fit: "Fit") -> "Figure":
+def diagnostics(fit: Result) -> "Figure":
     """See `Plots.diagnostics`."""
     found, control, delta = fit.diagnostics, fit._specification.options.control, fit.draws.delta
     if delta.size:
@@ -64,7 +63,7 @@ def _traces(row: list["Axes"], delta: xr.DataArray) -> None:
         axes.remove()
 
 
-def _paths(axes: "Axes", fit: "Fit") -> None:
+def _paths(axes: "Axes", fit: Result) -> None:
     """Each estimate's distance from where it ended. Those that moved furthest are named."""
     estimates = fit.estimates
     scale = estimates.std_error.where(estimates.std_error > 0)
@@ -81,7 +80,7 @@ def _paths(axes: "Axes", fit: "Fit") -> None:
     chart(axes, "Estimates", "round", "standard errors from the last")
 
 
-def _precision(axes: "Axes", fit: "Fit") -> None:
+def _precision(axes: "Axes", fit: Result) -> None:
     """The largest Monte Carlo errors, beside the stopping rule."""
     estimates, goal = fit.estimates, 100 * fit._specification.options.control.mc_error
     shares = 100 * estimates.mc_error / estimates.std_error.where(estimates.std_error > 0)

@@ -1,6 +1,5 @@
 """Which cells of a Dataset a figure shows, and where."""
 
-import contextlib
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -12,9 +11,9 @@ import xarray as xr
 
 from ...errors import DataError
 from ...labelled.space import coordinates
-from ...labelled.space.locate import Areas, Locator, Points
 from ...labelled.tables.masking import mask_missing
 from ...numerics.rows import Array
+from ..spaces import Space
 
 # More cells than a panel has pixels.
 MOST_CELLS = 160_000
@@ -37,11 +36,8 @@ class Sites:
     geographic: bool
 
     @classmethod
-    def of(cls, ds: xr.Dataset, names: tuple[str, ...], locator: Locator) -> Self:
-        if isinstance(locator, Points) and names == locator.variables:
-            geographic = locator.geographic
-        else:
-            geographic = bool(coordinates.detect_geographic(ds, names))
+    def of(cls, ds: xr.Dataset, names: tuple[str, ...], space: Space) -> Self:
+        geographic = space.is_geographic(ds, names)
         units = [coordinates.units_of(ds, name) for name in names]
         positions = [_numeric(ds[name]) for name in names]
         if not geographic:
@@ -69,7 +65,7 @@ class Sites:
 
 
 def axis_names(
-    ds: xr.Dataset, locator: Locator, coords: Sequence[str] | None, dims: tuple[str, ...]
+    ds: xr.Dataset, space: Space, coords: Sequence[str] | None, dims: tuple[str, ...]
 ) -> tuple[str, ...]:
     """The variables to draw against, horizontal first. A graph has none of its own."""
     if coords is not None:
@@ -78,13 +74,7 @@ def axis_names(
         for name in coords:
             coordinates.require(ds, name, dims)
         return tuple(coords)
-    if isinstance(locator, Areas) and not locator.contiguity:
-        return ()
-    with contextlib.suppress(DataError):
-        if set(usual := coordinates.find_coordinates(ds, dims)) <= set(locator.variables):
-            return usual
-    # A grid lists its rows before its columns.
-    return (locator.variables[::-1] if isinstance(locator, Areas) else locator.variables)[:2]
+    return space.axes(ds, dims)
 
 
 def numbered(ds: xr.Dataset, names: Sequence[str]) -> xr.Dataset:

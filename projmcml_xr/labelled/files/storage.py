@@ -1,94 +1,127 @@
-"""The stored form of a fit: a tree of Datasets, and one attribute of JSON. No part of it is code."""
+"""The stored form of a fitted surface: JSON that names the arrays of one Dataset. No part of it is code.
 
-import dataclasses
+The schema is in docs/format.md. It is written out here and in each term's `stored`, so that renaming a field of a
+class cannot change it.
+"""
+
 import json
+import math
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ...errors import DataError
-from ...numerics.families import Family, find_family
-from ...numerics.frames.bases import KernelBasis, LookupBasis, SplineBasis
-from ...numerics.frames.frame import AreaFrame, PointFrame
-from ...numerics.frames.grid import Chart, Grid
-from ...numerics.kernels import MaternKernel
-from ...numerics.likelihood.model import Point
+from ...numerics.estimation.model import declared
+from ...numerics.families import find_family
+from ...numerics.parameters import Values
 from ...numerics.prediction.surface import Surface
-from ...numerics.rows import Array
+from ...numerics.terms.base import STORED_KINDS, FormulaTerm, Term
+from ...numerics.terms.calls import FORMULA_CALLS, TermCall
+from . import version_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_MARK, SPECIFICATION_MARK = "projmcml_format", "projmcml_specification"
-
-# The only classes that a stored surface can name. Their tags and fields are part of the format.
-_KINDS: dict[str, Any] = {
-    "surface": Surface,
-    "point": Point,
-    "point_frame": PointFrame,
-    "area_frame": AreaFrame,
-    "lookup": LookupBasis,
-    "kernel": KernelBasis,
-    "spline": SplineBasis,
-    "grid": Grid,
-    "chart": Chart,
-    "matern": MaternKernel,
-}
+# The kind of every term that is rebuilt from the formula.
+FROM_FORMULA = "formula"
 
 
-def pack_surface(surface: Surface) -> tuple[dict[str, Any], xr.Dataset]:
-    """The surface's structure as JSON, and its arrays."""
+def stored_surface(surface: Surface) -> dict[str, Any]:
+    """The surface in the schema, with its arrays in place."""
+
+    def term(each: Term) -> dict[str, Any]:
+        own = {} if isinstance(each, FormulaTerm) else {"kind": each.kind, **each.stored()}
+        return {"kind": FROM_FORMULA, "label": each.label, **own}
+
+    return {
+        "family": surface.family.name,
+        "link": surface.family.link_name,
+        "scale": surface.scale,
+        "whitening": surface.whitening,
+        "beta": surface.psi.beta,
+        "theta": surface.theta,
+        "terms": [
+            term(each) | {"root": root} for each, root in zip(surface.terms, surface.roots, strict=True)
+        ],
+        "delta": surface.delta,
+        "spread": surface.spread,
+    }
+
+
+def surface_from(stored: dict[str, Any], calls: tuple[TermCall, ...]) -> Surface:
+    """The inverse of `stored_surface`, given the formula's random terms."""
+    by_label = {call.label: call for call in calls}
+
+    def term(each: dict[str, Any]) -> Term:
+        if each["kind"] == FROM_FORMULA:
+            return FORMULA_CALLS[by_label[each["label"]].function](by_label[each["label"]])
+        if each["kind"] not in STORED_KINDS:
+            raise DataError(
+                f"The stored fit has a term of the unknown kind {each['kind']!r}. Upgrade projmcml-xr."
+            )
+        return STORED_KINDS[each["kind"]].from_stored(each)
+
+    terms, theta = tuple(map(term, stored["terms"])), stored["theta"]
+    family, scale = find_family(stored["family"], stored["link"]), stored["scale"]
+    family = family.at(
+        **{p.name: float(p.transform.natural(theta[p.name])) for p in family.parameters(scale)}
+    )
+    psi = Values(stored["beta"], np.array([theta[each.name] for each in declared(terms, family, scale)]))
+    roots = tuple(each["root"] for each in stored["terms"])
+    return Surface(terms, roots, family, stored["whitening"], scale, psi, stored["delta"], stored["spread"])
+
+
+def pack(stored: Any) -> tuple[Any, xr.Dataset]:
+    """Strict JSON values, with each array moved to a Dataset and named by its path."""
     arrays: dict[str, Any] = {}
 
-    def describe(value: Any, path: str) -> Any:
-        if isinstance(value, Family):
-            return {"family": value.name, "link": value.link}
-        if dataclasses.is_dataclass(value):
-            kind = next(tag for tag, known in _KINDS.items() if type(value) is known)
-            parts = {
-                each.name: describe(getattr(value, each.name), f"{path}_{each.name}")
-                for each in dataclasses.fields(value)
-            }
-            return {"kind": kind, "parts": parts}
+    def packed(value: Any, path: str) -> Any:
+        if isinstance(value, dict):
+            return {key: packed(each, f"{path}_{key}") for key, each in value.items()}
+        if isinstance(value, list):
+            return [packed(each, f"{path}_{index}") for index, each in enumerate(value)]
         if not isinstance(value, np.ndarray):
-            return {"number": repr(float(value))} if isinstance(value, float) else value
+            value = value.item() if isinstance(value, np.generic) else value
+            return {"number": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
         if not value.size:  # netCDF has no dimensions of length zero
             return {"empty": value.shape}
         name = path.lstrip("_")
-        arrays[name] = ([f"{name}_{axis}" for axis in range(value.ndim)], value)
+        arrays[name] = ([f"{name}_axis{axis}" for axis in range(value.ndim)], value)
         return {"array": name}
 
-    return describe(surface, ""), xr.Dataset(arrays)
+    return packed(stored, ""), xr.Dataset(arrays)
 
 
-def unpack_surface(layout: Any, arrays: xr.Dataset) -> Any:
-    """The inverse of `pack_surface`."""
-    match layout:
-        case {"kind": kind, "parts": parts}:
-            return _KINDS[kind](**{name: unpack_surface(part, arrays) for name, part in parts.items()})
-        case {"family": name, "link": link}:
-            return find_family(name, link)
+def unpack(packed: Any, arrays: xr.Dataset) -> Any:
+    """The inverse of `pack`."""
+    match packed:
         case {"array": name}:
-            return _plain(arrays[name].values)
+            values = arrays[name].values
+            return np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("="))
         case {"empty": shape}:
             return np.empty(shape)
         case {"number": text}:
             return float(text)
-    return layout
+        case dict():
+            return {key: unpack(each, arrays) for key, each in packed.items()}
+        case list():
+            return [unpack(each, arrays) for each in packed]
+    return packed
 
 
-def read_specification(tree: xr.DataTree, where: str) -> dict[str, Any]:
-    """The JSON of a stored fit, once its format is known to be readable."""
+def read_stored(tree: xr.DataTree, where: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The model and the surface of a stored fit, in the present schema whatever its own version."""
     version = tree.attrs.get(FORMAT_MARK)
     if not isinstance(version, int | np.integer):
         raise DataError(f"{where} is not a stored fit. Open data with open_data, and maps with xarray.")
     if version > FORMAT_VERSION:
         raise DataError(
             f"{where} has format version {version}, from a newer projmcml-xr "
-            f"({tree.attrs.get('projmcml_version')}). This release reads version {FORMAT_VERSION}. "
+            f"({tree.attrs.get('projmcml_version')}). This release reads up to version {FORMAT_VERSION}. "
             "Upgrade it."
         )
-    return json.loads(tree.attrs[SPECIFICATION_MARK])
-
-
-def _plain(values: Array) -> Array:
-    return np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("="))
+    stored = json.loads(tree.attrs[SPECIFICATION_MARK])
+    model, surface = stored["model"], unpack(stored["surface"], tree["surface"].to_dataset())
+    if version == 1:
+        return version_1.migrated(model, surface, tree["estimates"].to_dataset())
+    return unpack(model, xr.Dataset()), surface

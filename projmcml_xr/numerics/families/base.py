@@ -2,13 +2,20 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
+from ..parameters import Parameter
 from ..rows import Array
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
+
+# A dispersion's start and limits, relative to the variance of the errors in η.
+DISPERSION_SHARE, DISPERSION_LIMITS = 0.4, (1e-7, 1e3)
+
+# Every family by its name and its link's. The first link of each name is its default.
+FAMILIES: dict[tuple[str, str], type["Family"]] = {}
 
 
 class Excess(NamedTuple):
@@ -24,18 +31,42 @@ class Excess(NamedTuple):
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The distribution of a response z given its linear predictor η. All methods broadcast."""
+    """The distribution of a response z given its linear predictor η. All methods broadcast.
+
+    A subclass that sets `name` or `link_name` can be asked for by them. Its parameters are its fields.
+
+    Attributes
+    ----------
+    dispersed : bool
+        Whether `dispersion` is estimated.
+    quadratic : bool
+        Whether the log density is −(residual² / dispersion + log dispersion) / 2. The expansion is then exact,
+        and another dispersion needs no pass over the rows.
+    overdispersion_remedy : str
+        What to tell a user whose residuals vary too much.
+    """
 
     name: ClassVar[str]
-    link: ClassVar[str]
-    support: ClassVar[Literal["counts", "successes", "real"]]
+    link_name: ClassVar[str]
+    support: ClassVar[Literal["counts", "successes", "positive", "real"]]
     dispersed: ClassVar[bool] = False
+    quadratic: ClassVar[bool] = False
+    overdispersion_remedy: ClassVar[str] = "Look for outliers, and free the dispersion."
 
     dispersion: float = 1.0
 
-    def at(self, dispersion: float) -> Self:
-        """The same family with another dispersion."""
-        return replace(self, dispersion=dispersion)
+    def __init_subclass__(cls) -> None:
+        if hasattr(cls, "name") and hasattr(cls, "link_name"):
+            FAMILIES[cls.name, cls.link_name] = cls
+
+    def parameters(self, scale: float) -> tuple[Parameter, ...]:
+        """Its parameters, given the variance of the errors in η, which is 1 unless η has units."""
+        limits = scale * np.array(DISPERSION_LIMITS)
+        return (Parameter.positive("dispersion", DISPERSION_SHARE * scale, limits),) * self.dispersed
+
+    def at(self, **values: Any) -> Self:
+        """The same family with these values of its parameters, on their own scales."""
+        return replace(self, **values)
 
     @abstractmethod
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
@@ -50,12 +81,12 @@ class Family(ABC):
         """The score ℓ′(η) and the weight −ℓ″(η)."""
 
     @abstractmethod
-    def mean(self, eta: Array) -> Array:
-        """The inverse link: the mean of one trial."""
+    def inverse_link(self, eta: Array) -> Array:
+        """The mean of one trial."""
 
     @abstractmethod
-    def predictor(self, mean: Array) -> Array:
-        """The link."""
+    def link(self, mean: Array) -> Array:
+        """The η that gives this mean."""
 
     @abstractmethod
     def variance(self, trials: Array, eta: Array) -> Array:
@@ -71,14 +102,14 @@ class Family(ABC):
 
     def guess(self, z: Array, trials: Array) -> Array:
         """A finite η near each response, from which to start."""
-        if self.support == "real":
-            return self.predictor(z)
-        return self.predictor((z + 0.5) / (trials + 1) if self.support == "successes" else z + 0.1)
+        if self.support in ("real", "positive"):
+            return self.link(z)
+        return self.link((z + 0.5) / (trials + 1) if self.support == "successes" else z + 0.1)
 
     def average(self, eta: Array, sd: Array) -> Array:
-        """E[mean(η + sd·ε)] for a standard normal ε."""
+        """E[inverse_link(η + sd·ε)] for a standard normal ε."""
         total = sum(
-            weight * self.mean(eta + node * sd) for node, weight in zip(_NODES, _WEIGHTS, strict=True)
+            weight * self.inverse_link(eta + node * sd) for node, weight in zip(_NODES, _WEIGHTS, strict=True)
         )
         return total / _WEIGHTS.sum()
 

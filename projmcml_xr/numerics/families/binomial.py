@@ -12,44 +12,45 @@ class Binomial(Family):
 
     name = "binomial"
     support = "successes"
+    overdispersion_remedy = "Try Matern(nugget=True), or look for a missing covariate."
 
     def constant(self, z: Array, trials: Array) -> Array:
         return special.gammaln(trials + 1) - special.gammaln(z + 1) - special.gammaln(trials - z + 1)
 
     def variance(self, trials: Array, eta: Array) -> Array:
-        chance = self.mean(eta)
+        chance = self.inverse_link(eta)
         return trials * chance * (1 - chance)
 
     def cdf(self, z: Array, trials: Array, eta: Array) -> Array:
-        inside = special.betainc(np.maximum(trials - z, 1), np.maximum(z, 0) + 1, 1 - self.mean(eta))
+        inside = special.betainc(np.maximum(trials - z, 1), np.maximum(z, 0) + 1, 1 - self.inverse_link(eta))
         return np.where(z < 0, 0.0, np.where(z >= trials, 1.0, inside))
 
     def sample(self, rng: np.random.Generator, trials: Array, eta: Array) -> Array:
-        return rng.binomial(trials.astype(np.int64), self.mean(eta)).astype(float)
+        return rng.binomial(trials.astype(np.int64), self.inverse_link(eta)).astype(float)
 
 
 class Logit(Binomial):
     """p = 1 / (1 + exp(−η))."""
 
-    link = "logit"
+    link_name = "logit"
 
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
         return z * eta - trials * softplus(eta)
 
     def derivatives(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
         small = np.exp(-np.abs(eta))
-        return z - trials * self.mean(eta), trials * small / (1 + small) ** 2
+        return z - trials * self.inverse_link(eta), trials * small / (1 + small) ** 2
 
-    def mean(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return 1 / (1 + np.exp(np.minimum(-eta, 700)))
 
-    def predictor(self, mean: Array) -> Array:
+    def link(self, mean: Array) -> Array:
         return special.logit(mean)
 
     def excess(self, z: Array, trials: Array, eta: Array, step: Array) -> Excess:
         # The density is symmetric about η = 0. Working from the rarer outcome keeps log1p away from −1.
         side = np.where(eta > 0, -1, 1).astype(step.dtype)
-        rare = self.mean(-np.abs(eta)).astype(step.dtype)
+        rare = self.inverse_link(-np.abs(eta)).astype(step.dtype)
         step = side * step
         growth = rare * np.expm1(step)
         value = np.log1p(growth) - rare * step
@@ -59,7 +60,7 @@ class Logit(Binomial):
 class Probit(Binomial):
     """p = Φ(η)."""
 
-    link = "probit"
+    link_name = "probit"
 
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
         return z * special.log_ndtr(eta) + (trials - z) * special.log_ndtr(-eta)
@@ -68,10 +69,10 @@ class Probit(Binomial):
         up, down = (np.sqrt(2 / np.pi) / special.erfcx(-side / np.sqrt(2)) for side in (eta, -eta))
         return z * up - (trials - z) * down, z * up * (up + eta) + (trials - z) * down * (down - eta)
 
-    def mean(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return special.ndtr(eta)
 
-    def predictor(self, mean: Array) -> Array:
+    def link(self, mean: Array) -> Array:
         return special.ndtri(mean)
 
     def average(self, eta: Array, sd: Array) -> Array:
@@ -81,20 +82,20 @@ class Probit(Binomial):
 class Cloglog(Binomial):
     """p = 1 − exp(−exp(η))."""
 
-    link = "cloglog"
+    link_name = "cloglog"
 
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
-        return z * np.log(self.mean(eta)) - (trials - z) * _rate(eta)
+        return z * np.log(self.inverse_link(eta)) - (trials - z) * _rate(eta)
 
     def derivatives(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
         rate = _rate(eta)
         up = rate * np.exp(-rate) / -np.expm1(-rate)
         return z * up - (trials - z) * rate, z * up * np.maximum(up + rate - 1, 0) + (trials - z) * rate
 
-    def mean(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return -np.expm1(-_rate(eta))
 
-    def predictor(self, mean: Array) -> Array:
+    def link(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))
 
 

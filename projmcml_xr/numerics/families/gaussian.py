@@ -11,9 +11,10 @@ class Gaussian(Family):
     """Mean η; the dispersion is the error variance."""
 
     name = "gaussian"
-    link = "identity"
+    link_name = "identity"
     support = "real"
     dispersed = True
+    quadratic = True
 
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
         return -((z - eta) ** 2 / self.dispersion + np.log(self.dispersion)) / 2
@@ -25,10 +26,10 @@ class Gaussian(Family):
         score = (z - eta) / self.dispersion
         return score, np.full_like(score, 1 / self.dispersion)
 
-    def mean(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return eta
 
-    def predictor(self, mean: Array) -> Array:
+    def link(self, mean: Array) -> Array:
         return mean
 
     def average(self, eta: Array, sd: Array) -> Array:

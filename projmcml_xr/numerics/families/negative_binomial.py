@@ -1,8 +1,11 @@
 """Counts that vary more than Poisson counts do."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
+from ..parameters import Parameter
 from ..rows import Array
 from .base import Excess
 from .binomial import Logit
@@ -17,6 +20,10 @@ class NegativeBinomial(LogLink):
 
     name = "negative_binomial"
     dispersed = True
+
+    def parameters(self, scale: float) -> tuple[Parameter, ...]:
+        # Zero is a model too, the Poisson, which a one-sided test at 5% must reject.
+        return tuple(replace(each, vague=1 / special.ndtri(0.95)) for each in super().parameters(scale))
 
     def _as_logit(self, z: Array, eta: Array) -> tuple[Array, Array, Array]:
         return z, z + 1 / self.dispersion, eta + np.log(self.dispersion)

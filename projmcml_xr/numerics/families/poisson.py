@@ -10,16 +10,16 @@ from .base import Excess, Family
 class LogLink(Family):
     """Counts whose mean is μ = exp(η)."""
 
-    link = "log"
+    link_name = "log"
     support = "counts"
 
     def constant(self, z: Array, trials: Array) -> Array:
         return -special.gammaln(z + 1)
 
-    def mean(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return np.exp(eta)
 
-    def predictor(self, mean: Array) -> Array:
+    def link(self, mean: Array) -> Array:
         return np.log(mean)
 
     def average(self, eta: Array, sd: Array) -> Array:
@@ -30,6 +30,7 @@ class Poisson(LogLink):
     """ℓ = zη − μ."""
 
     name = "poisson"
+    overdispersion_remedy = "Try family='negative_binomial', or Matern(nugget=True)."
 
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
         return z * eta - np.exp(eta)

@@ -1,1 +1,1 @@
-"""The likelihood on a frame: passes over rows, their quadratic expansion, and what it leaves over."""
+"""The likelihood of the rows given every coefficient, as passes over blocks."""

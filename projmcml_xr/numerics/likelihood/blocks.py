@@ -1,81 +1,128 @@
-"""The likelihood of one block of rows: all that a pass computes."""
+"""The likelihood of one block of rows: all that a pass computes. Coefficients here are a design's own."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from ..families import Family
+from ..families import Excess, Family
 from ..rows import Array, Rows
+from ..running import Recent
 from .designs import Design
+from .matching import Cavities, RowQuadratics, matched
+
+# The step in η for the third derivative, which families need not supply. Its relative error is 1e-9.
+THIRD_DERIVATIVE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
 class Observation:
-    """How a response arises from the linear predictor: through a nugget, if any, and then the family.
+    """How a response arises from the linear predictor: through an integrated effect, if any, and the family.
 
-    `joint` takes each site's nugget effect at its mode, as the Laplace approximation does, instead of
-    integrating it out.
+    Attributes
+    ----------
+    variance : float
+        That of the effect.
+    joint : bool
+        Take each effect at its mode, as the Laplace approximation does, instead of integrating it out.
     """
 
     family: Family
-    nugget: float = 0.0
+    variance: float = 0.0
     joint: bool = False
+
+    @property
+    def quadratic(self) -> bool:
+        return self.family.quadratic and not self.variance
 
 
 @dataclass(frozen=True)
 class Block:
-    """Rows with their design. `present` is zero on the design's padding."""
+    """Rows with their design, in the design's order. On its padding, `weights` is zero."""
 
     design: Design
     response: Array
     trials: Array
     offset: Array
-    present: Array
-    identity: int
-    _last: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
+    weights: Array
+    position: Array
+    _predictors: Recent[Array] = field(default_factory=lambda: Recent(1), init=False, repr=False)
+    _matched: Recent[RowQuadratics] = field(default_factory=lambda: Recent(1), init=False, repr=False)
 
     @classmethod
     def of(cls, rows: Rows, design: Design) -> Self:
-        """Put rows in the design's order."""
-        columns = (rows.response, rows.trials, rows.offset, np.ones(len(rows)))
-        response, trials, offset, present = map(design.arrange, columns)
-        return cls(design, response, trials, offset, present, int(rows.position[0]))
+        columns = (rows.response, rows.trials, rows.offset, rows.weights)
+        response, trials, offset, weights = map(design.arrange, columns)
+        return cls(design, response, trials, offset, weights, rows.position)
 
     def predictor(self, centre: Array) -> Array:
         """η at a coefficient vector. The last one is kept, as a sampler asks for it at every step."""
-        key = centre.tobytes()
-        eta = self._last.get(key)
-        if eta is None:
-            eta = self.offset + self.design.times(centre)
-            self._last.clear()
-            self._last[key] = eta
-        return eta
+        eta = self._predictors.get(key := centre.tobytes())
+        return self._predictors.put(key, self.offset + self.design.times(centre)) if eta is None else eta
 
-    def curvature(self, observation: Observation, centre: Array) -> tuple[Any, ...]:
-        """The log-likelihood, the summed weight, the score and the three parts of the Gram matrix."""
-        family, eta = observation.family, self.predictor(centre)
-        score, weight = family.derivatives(self.response, self.trials, eta)
-        value = self.present @ family.loglik(self.response, self.trials, eta)
-        return value, self.present @ weight, self.design.collect(score), *self.design.gram(weight)
+    def curvature(self, observation: Observation, centre: Array, cavities: Array | None) -> tuple[Any, ...]:
+        """Sums over the rows, at the centre.
+
+        They are the log-likelihood and its score; what the rows' quadratics have beyond those two; the
+        quadratics' summed weight; and the three parts of their Gram matrix.
+        """
+        true = used = self._taylor(observation.family, centre)
+        value, score = true.value.sum(), self.design.collect(true.score)
+        beyond = 0.0, np.zeros(len(score))
+        if cavities is not None:
+            used = self._quadratics(observation.family, centre, cavities).about(true.at)
+            beyond = used.value.sum() - value, self.design.collect(used.score) - score
+        return value, score, *beyond, used.weight.sum(), *self.design.gram(used.weight)
 
     def excess(self, observation: Observation, centre: Array, steps: Array) -> tuple[Array, Array]:
         """The log-likelihood above its tangent plane at the centre, and its gradient, for steps (q, K)."""
-        z, trials, eta = (column[:, None] for column in (self.response, self.trials, self.predictor(centre)))
-        excess = observation.family.excess
-        return self.design.sweep(steps, lambda rows, step: excess(z[rows], trials[rows], eta[rows], step))
+        columns = (self.response, self.trials, self.predictor(centre), self.weights)
+        z, trials, eta, weights = (column[:, None] for column in columns)
 
-    def tilt(self, observation: Observation, centre: Array, root: Array) -> tuple[Array]:
-        """The gradient in the centre of the Laplace term −½ log det, given a root of the covariance."""
+        def excess_of(rows: slice, draws: slice, step: Array) -> Excess:
+            scale, value, slope = observation.family.excess(z[rows], trials[rows], eta[rows], step)
+            return Excess(scale * weights[rows], value, slope)
+
+        return self.design.sweep(steps, excess_of)
+
+    def determinant_gradient(self, observation: Observation, centre: Array, root: Array) -> tuple[Array]:
+        """The gradient in the centre of Laplace's term −½ log det, given a root of the covariance."""
         change = self.weight_slope(observation.family, self.predictor(centre))
         return (self.design.collect(-change * self.design.variances(root) / 2),)
 
+    def marginals(
+        self, observation: Observation, centre: Array, cavities: Array | None, mean: Array, root: Array
+    ) -> tuple[list[Array]]:
+        """By row, when the coefficients have this mean and covariance root: the position, the four columns of
+        the new `Cavities`, and the score and the weight of the row's present quadratic."""
+        used = self._quadratics(observation.family, centre, cavities)
+        found = used.removed_from(self.offset + self.design.times(mean), self.design.variances(root))
+        columns = (*found, used.about(found.marginal_mean).score, used.weight)
+        return ([np.array([self.position, *map(self.design.restore, columns)])],)
+
     def weight_slope(self, family: Family, eta: Array) -> Array:
         """dw/dη."""
-        up, down = (family.derivatives(self.response, self.trials, eta + step)[1] for step in (1e-4, -1e-4))
-        return (up - down) / 2e-4
+        step = THIRD_DERIVATIVE_STEP
+        up, down = (family.derivatives(self.response, self.trials, eta + each)[1] for each in (step, -step))
+        return self.weights * (up - down) / (2 * step)
 
     def redrawn(self, observation: Observation, coefficients: Array, rng: np.random.Generator) -> Self:
         """The same rows with responses drawn at these coefficients."""
         eta = self.offset + self.design.times(coefficients)
         return replace(self, response=observation.family.sample(rng, self.trials, eta))
+
+    def _taylor(self, family: Family, centre: Array) -> RowQuadratics:
+        at = (self.response, self.trials, self.predictor(centre))
+        parts = (family.loglik(*at), *family.derivatives(*at))
+        return RowQuadratics(at[2], *(self.weights * each for each in parts))
+
+    def _quadratics(self, family: Family, centre: Array, cavities: Array | None) -> RowQuadratics:
+        """Taylor's at the centre, or those matched to `cavities`, which are listed by position."""
+        if cavities is None:
+            return self._taylor(family, centre)
+        own = cavities[:, self.position]
+        if (known := self._matched.get(key := (family, own.tobytes()))) is not None:
+            return known
+        z, trials, weights = map(self.design.restore, (self.response, self.trials, self.weights))
+        found = matched(family, z, trials, weights, Cavities(*own))
+        return self._matched.put(key, RowQuadratics(*map(self.design.arrange, vars(found).values())))

@@ -1,4 +1,7 @@
-"""The design [X Φ] of one block: p covariates, then the functions that carry the field."""
+"""The design A of one block of rows, and the products that passes need of it.
+
+Dense columns come first, and sparse ones after them. Each of the three kinds offers the same methods.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,11 +14,12 @@ from scipy import sparse
 from ..families import Excess
 from ..rows import Array
 
-# Maps a run of rows and their steps in η, (rows, K), to the likelihood's excess there.
-ExcessOf = Callable[[slice, Array], Excess]
+# Maps a run of rows, a run of draws and their steps in η, (rows, draws), to the likelihood's excess there.
+ExcessOf = Callable[[slice, slice, Array], Excess]
 
 # Rows times draws worked on at once: the few arrays of this size stay in the processor's cache.
 TILE = 2**16
+DRAWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,10 @@ class DenseDesign:
     """Every column written out."""
 
     matrix: Array
-    covariates: int
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[1]
 
     def arrange(self, values: Array) -> Array:
         """Values by row, in this design's order."""
@@ -34,22 +41,29 @@ class DenseDesign:
         return values
 
     def times(self, coefficients: Array) -> Array:
-        """[X Φ] c, for c of shape (q,) or (q, K)."""
+        """A·c, for c of shape (q,) or (q, K)."""
         return self.matrix @ coefficients
 
     def collect(self, values: Array) -> Array:
-        """[X Φ]′ v."""
+        """A′v."""
         return values @ self.matrix
 
     def gram(self, weights: Array) -> tuple[Array, Array, Any]:
-        """X′WX, Φ′WX and Φ′WΦ."""
+        """A′WA in three parts: dense by dense columns, sparse by dense, and sparse by sparse."""
         if weights.min() >= 0:
             half = self.matrix * np.sqrt(weights)[:, None]
             whole = half.T @ half
         else:
             whole = (self.matrix.T * weights) @ self.matrix
-        p = self.covariates
-        return whole[:p, :p], whole[p:, :p], whole[p:, p:]
+        return whole, whole[:0], np.empty((0, 0))
+
+    def crossed(self, other: Any) -> Array:
+        """other′·A, for a sparse matrix with a row for each of this design's."""
+        return other.T @ self.matrix
+
+    def paired(self, matrix: Array, index: Array) -> Array:
+        """Each row of A times the column of `matrix` that `index` gives it."""
+        return np.einsum("ij,ji->i", self.matrix, matrix[:, index])
 
     def variances(self, root: Array) -> Array:
         """The variance of each row's η when c has covariance root·root′."""
@@ -67,7 +81,7 @@ class DenseDesign:
         width = max(2 * TILE // len(matrix), 16)
         for start in range(0, steps.shape[1], width):
             some = slice(start, start + width)
-            scale, value, slope = excess_of(slice(None), matrix @ steps[:, some])
+            scale, value, slope = excess_of(slice(None), some, matrix @ steps[:, some])
             scale = scale.astype(steps.dtype)
             total[some] = scale[:, 0] @ value
             gradient[:, some] = matrix.T @ (scale * slope).astype(steps.dtype, copy=False)
@@ -180,6 +194,16 @@ class TiledDesign:
         lower = sparse.csr_array((local.ravel(), (at[0].ravel(), at[1].ravel())), (self.size - p, self.size))
         return fixed, lower[:, :p].toarray(), lower[:, p:]
 
+    def crossed(self, other: Any) -> Array:
+        count, height, width = self.tiles.shape
+        starts = np.arange(count * height + 1) * width
+        entries = (self.tiles.ravel(), np.repeat(self.columns, height, axis=0).ravel(), starts)
+        return (other.T @ sparse.csr_array(entries, shape=(count * height, self.size))).toarray()
+
+    def paired(self, matrix: Array, index: Array) -> Array:
+        picked = matrix[self.columns[:, None, :], index.reshape(*self.tiles.shape[:2], 1)]
+        return np.einsum("tij,tij->ti", self.tiles, picked).ravel()
+
     def variances(self, root: Array) -> Array:
         result = np.empty(self.tiles.shape[:2])
         for start, stop in zip(self._cells, [*self._cells[1:], len(self.tiles)], strict=True):
@@ -191,22 +215,94 @@ class TiledDesign:
         (count, height, width), draws = self.tiles.shape, steps.shape[1]
         tiles = self.tiles.astype(steps.dtype, copy=False)
         total, gradient = np.zeros(draws), np.empty(steps.shape)
-        for some in np.array_split(np.arange(draws), -(-draws // 128)):
+        for batch_of_draws in np.array_split(np.arange(draws), -(-draws // DRAWS_AT_ONCE)):
+            some = slice(batch_of_draws[0], batch_of_draws[-1] + 1)
             part = np.ascontiguousarray(steps[:, some])
-            local = np.empty((count, width, len(some)), steps.dtype)
-            sums = np.empty((count, 1, len(some)), steps.dtype)
-            batch = max(2 * TILE // (height * len(some)), 1)
+            local = np.empty((count, width, part.shape[1]), steps.dtype)
+            sums = np.empty((count, 1, part.shape[1]), steps.dtype)
+            batch = max(2 * TILE // (height * part.shape[1]), 1)
             for start in range(0, count, batch):
                 here = slice(start, start + batch)
                 moved = tiles[here] @ part[self.columns[here]]
                 rows = slice(start * height, (start + batch) * height)
-                scale, value, slope = excess_of(rows, moved.reshape(-1, len(some)))
+                scale, value, slope = excess_of(rows, some, moved.reshape(-1, part.shape[1]))
                 scale = scale.astype(steps.dtype).reshape(-1, 1, height)
                 np.matmul(scale, value.reshape(moved.shape), out=sums[here])
                 np.matmul(tiles[here].swapaxes(1, 2) * scale, slope.reshape(moved.shape), out=local[here])
             total[some] = sums.sum(axis=(0, 1), dtype=float)
-            gradient[:, some] = self._scatter @ local.reshape(-1, len(some))
+            gradient[:, some] = self._scatter @ local.reshape(-1, part.shape[1])
         return total, gradient
 
 
-Design = DenseDesign | TiledDesign
+@dataclass(frozen=True)
+class ExtendedDesign:
+    """Another design followed by `count` sparse columns, such as the indicators of groups.
+
+    Attributes
+    ----------
+    index, values : (n, k)
+        The further columns that each row touches, and its entries there, in the order of the base's rows.
+    """
+
+    base: DenseDesign | TiledDesign
+    index: Array
+    values: Array
+    count: int
+
+    @cached_property
+    def _matrix(self) -> Any:
+        starts = np.arange(len(self.index) + 1) * self.index.shape[1]
+        entries = (self.values.ravel(), self.index.ravel(), starts)
+        return sparse.csr_array(entries, shape=(len(self.index), self.count))
+
+    def arrange(self, values: Array) -> Array:
+        return self.base.arrange(values)
+
+    def restore(self, values: Array) -> Array:
+        return self.base.restore(values)
+
+    def times(self, coefficients: Array) -> Array:
+        own, further = np.split(coefficients, [self.base.size])
+        return self.base.times(own) + self._matrix @ further
+
+    def collect(self, values: Array) -> Array:
+        return np.concatenate([self.base.collect(values), values @ self._matrix])
+
+    def gram(self, weights: Array) -> tuple[Array, Array, Any]:
+        dense, mixed, tiled = self.base.gram(weights)
+        weighted = sparse.csr_array(self._matrix * weights[:, None])
+        with_dense, with_tiled = np.split(self.base.crossed(weighted), [len(dense)], axis=1)
+        corner = weighted.T @ self._matrix
+        if with_tiled.size:
+            link = sparse.csr_array(with_tiled)
+            corner = sparse.block_array([[tiled, link.T], [link, corner]], format="csr")
+        return dense, np.vstack([mixed, with_dense]), corner
+
+    def variances(self, root: Array) -> Array:
+        own, further = np.split(root, [self.base.size])
+        pairs = list(zip(self.index.T, self.values.T, strict=True))
+        if len(pairs) == 1:
+            total = self.values[:, 0] ** 2 * np.einsum("ij,ij->i", further, further)[self.index[:, 0]]
+        else:
+            among = further @ further.T
+            total = sum(x * y * among[i, j] for i, x in pairs for j, y in pairs)
+        if own.any():
+            across = own @ further.T
+            total += self.base.variances(own) + 2 * sum(x * self.base.paired(across, i) for i, x in pairs)
+        return np.maximum(total, 0)
+
+    def sweep(self, steps: Array, excess_of: ExcessOf) -> tuple[Array, Array]:
+        own, further = np.split(steps, [self.base.size])
+        matrix, gradient = self._matrix.astype(steps.dtype, copy=False), np.zeros(further.shape)
+
+        def extended(rows: slice, draws: slice, step: Array) -> Excess:
+            part = matrix if rows == slice(None) else matrix[rows]
+            excess = excess_of(rows, draws, step + part @ further[:, draws])
+            gradient[:, draws] += part.T @ (excess.scale.astype(steps.dtype) * excess.slope)
+            return excess
+
+        total, own_gradient = self.base.sweep(own, extended)
+        return total, np.vstack([own_gradient, gradient])
+
+
+Design = DenseDesign | TiledDesign | ExtendedDesign

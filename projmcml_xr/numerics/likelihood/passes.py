@@ -1,6 +1,5 @@
-"""Everything of size n, as sums over blocks. Coefficients are c = (β, a), of the covariates and frame."""
+"""Everything of size n, as sums over blocks. Coefficients are c = (β, a), of the covariates and the terms."""
 
-import functools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,33 +7,70 @@ from typing import Any
 
 import numpy as np
 
-from ..families.gaussian import Gaussian
-from ..frames.bases import Basis, lift, lower, rows_at_once
-from ..frames.survey import Box
 from ..rows import Array, Rows
 from ..running import Runner, Source, add_up, generator
 from .blocks import Block, Observation
+from .columns import Columns
 from .designs import DenseDesign
-from .nugget import NuggetBlock
+from .integrated import IntegratedBlock
 
 # From this many entries in the design, draws are swept in float32: steps from the centre are small, and
 # their sums are taken in float64.
 SINGLE_PRECISION = 2_000_000
+# A prepared row takes about this many bytes for each number that it holds, with its float32 copy, and holds
+# about this many numbers beside its dense columns.
+BYTES_EACH, SPARSE_NUMBERS = 12.0, 24
+# A pass over more draws than the chains take in one step is worth a checkpoint.
+CHAIN_STEP = 48
+
+# Gives each row the key of the site whose integrated effect it shares.
+SiteKeys = Callable[[Rows], Array]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The second-order expansion of the log-likelihood in c, and the sum of the rows' weights."""
+    """The sum of the rows' quadratics: value + score′d − ½ d′·information·d, for d = c − centre.
+
+    Attributes
+    ----------
+    value_gap, score_gap
+        How far its value and score lie above the log-likelihood's own. Both are zero for Taylor's expansion.
+    weight : float
+        The sum of the rows' weights −∂²/∂η².
+    dispersion : float
+        The family's.
+    """
 
     centre: Array
     value: float
-    weight: float
     score: Array
     information: Array
+    value_gap: float
+    score_gap: Array
+    weight: float
+    dispersion: float
 
     def __call__(self, coefficients: Array) -> float:
         step = coefficients - self.centre
         return float(self.value + step @ (self.score - self.information @ step / 2))
+
+    def shortfall(self, steps: Array) -> tuple[Array, Array]:
+        """The log-likelihood's tangent plane less the quadratic, at steps (K, q), and its gradients."""
+        bend = steps @ self.information
+        value = np.einsum("ij,ij->i", steps, bend) / 2 - self.value_gap - steps @ self.score_gap
+        return value, bend - self.score_gap
+
+    def slope_towards(self, other: "Quadratic", step: float) -> "Quadratic":
+        """(other − self) / step, part by part."""
+        parts = zip(list(vars(self).values())[1:], list(vars(other).values())[1:], strict=True)
+        return Quadratic(self.centre, *((theirs - mine) / step for mine, theirs in parts))
+
+    def rescaled(self, dispersion: float) -> "Quadratic":
+        """For a quadratic family: the same at another dispersion."""
+        ratio, rows = self.dispersion / dispersion, self.weight * self.dispersion
+        value = (self.value + rows * np.log(self.dispersion) / 2) * ratio - rows * np.log(dispersion) / 2
+        scaled = {name: getattr(self, name) * ratio for name in ("score", "information", "weight")}
+        return replace(self, value=value, dispersion=dispersion, **scaled)
 
 
 @dataclass(frozen=True)
@@ -42,24 +78,23 @@ class _Prepared:
     """Blocks made from rows on demand, so that a wide design never exists all at once."""
 
     rows: Rows
-    whitening: Array
-    basis: Basis
-    nugget_box: Box | None
+    columns: Columns
+    site_keys: SiteKeys | None
 
     def __iter__(self) -> Iterator[Block]:
-        cuts = np.arange(0, len(self.rows), rows_at_once(self.basis))
-        if self.nugget_box is not None:
-            keys = self.nugget_box.keys(self.rows.sites)
+        cuts = np.arange(0, len(self.rows), self.columns.rows_at_once)
+        if self.site_keys is not None:
+            keys = self.site_keys(self.rows)
             site = np.cumsum(np.diff(keys, prepend=keys[:1]) != 0)
             cuts = np.unique(np.searchsorted(site, site[cuts]))
         for start, stop in zip(cuts, [*cuts[1:], len(self.rows)], strict=False):
             rows = self.rows[start:stop]
-            design = self.basis.design(rows.design @ self.whitening, rows.sites)
-            if self.nugget_box is None:
+            design = self.columns.design(rows)
+            if self.site_keys is None:
                 yield Block.of(rows, design)
             else:
                 assert isinstance(design, DenseDesign)
-                yield NuggetBlock.grouped(rows, design, site[start:stop])
+                yield IntegratedBlock.grouped(rows, design, site[start:stop])
 
 
 @dataclass(frozen=True)
@@ -73,86 +108,86 @@ class _Redrawn:
 
     def __iter__(self) -> Iterator[Block]:
         for index, block in enumerate(self.blocks):
-            rng = generator(self.seed, index, block.identity)
+            rng = generator(self.seed, index, int(block.position[0]))
             yield block.redrawn(self.observation, self.coefficients, rng)
 
 
 @dataclass(frozen=True)
 class Passes:
-    """Runs passes over prepared blocks.
-
-    With a `restriction` G = (X′X)⁻¹X′F the field is (F − XG)·a, which is orthogonal to the covariates.
-    """
+    """Runs passes over prepared blocks, which are `held` in memory or else made again each time."""
 
     source: Source
-    basis: Basis
+    columns: Columns
     rows: int
-    covariates: int
     runner: Runner
     held: bool
-    restriction: Array | None = None
     label: Any = None
 
     @staticmethod
     def over(
-        source: Source, rows: int, whitening: Array, basis: Basis, runner: Runner, nugget_box: Box | None
+        source: Source, rows: int, columns: Columns, runner: Runner, site_keys: SiteKeys | None = None
     ) -> "Passes":
-        """Prepare rows. For a nugget they must be sorted by site, with no site split between blocks."""
-        prepared = source.map(_Prepared, whitening, basis, nugget_box)
-        size = 12.0 * rows * (len(whitening) + (24 if basis.sparse else basis.values.shape[1] + 4))
+        """Prepare rows. With `site_keys` they must be sorted by site, with no site split between blocks."""
+        prepared, sparse = source.map(_Prepared, columns, site_keys), columns.dense_size < columns.size
+        size = BYTES_EACH * rows * (columns.dense_size + (SPARSE_NUMBERS if sparse else 4))
         # Sparse designs are quick to make again, so they get a quarter of the allowance.
-        held = bool(basis.values.size) and runner.affords(4 * size if basis.sparse else size)
-        return Passes(
-            runner.hold(prepared.map(list)) if held else prepared, basis, rows, len(whitening), runner, held
-        )
-
-    def restricted(self) -> "Passes":
-        """The passes of the model whose field is orthogonal to the covariates."""
-        p = self.covariates
-        plain = Observation(Gaussian(), 1e-12, joint=True)
-        gram = self.curvature(plain, np.zeros(p + self.basis.values.shape[1])).information
-        return replace(self, restriction=np.linalg.lstsq(gram[:p, :p], gram[:p, p:], rcond=None)[0])
+        held = columns.size > columns.covariates and runner.affords(4 * size if sparse else size)
+        return Passes(runner.hold(prepared.map(list)) if held else prepared, columns, rows, runner, held)
 
     def redrawn(self, observation: Observation, coefficients: Array, seed: int) -> "Passes":
         """Passes over responses simulated at these coefficients."""
-        source = self.source.map(_Redrawn, observation, self._lift(coefficients), seed)
-        if self.held:
-            source = self.runner.hold(source.map(list))
-        return replace(self, source=source, label=seed)
+        source = self.source.map(_Redrawn, observation, self.columns.lift(coefficients), seed)
+        return replace(self, source=self.runner.hold(source.map(list)) if self.held else source, label=seed)
 
-    def curvature(self, observation: Observation, centre: Array) -> Quadratic:
-        """The log-likelihood with its score and information at one coefficient vector."""
+    def curvature(self, observation: Observation, centre: Array, cavities: Array | None = None) -> Quadratic:
+        """The rows' quadratics, summed: Taylor's at the centre, or those matched to cavities (4, positions)."""
 
         def work() -> tuple[Array, ...]:
-            value, weight, score, fixed, cross, spatial = self._sum(
-                "curvature", observation, self._lift(centre)
+            value, score, value_gap, score_gap, weight, *gram = self._sum(
+                "curvature", observation, self.columns.lift(centre), cavities
             )
-            if self.basis.sparse:
-                values = self.basis.values
-                cross, spatial = values.T @ cross, values.T @ (spatial @ values)
-            information = self._restrict(self._restrict(np.block([[fixed, cross.T], [cross, spatial]])).T)
-            return np.array([value, weight]), self._lower(score), information
+            with np.errstate(all="ignore"):
+                scores = self.columns.lower(np.column_stack([score + score_gap, score_gap])).T
+                return (
+                    np.array([value + value_gap, value_gap, weight]),
+                    scores,
+                    self.columns.lower_gram(*gram),
+                )
 
-        (value, weight), score, information = self._remember(work, "curvature", observation, centre)
-        return Quadratic(centre, value, weight, score, information)
+        key = (*self.signature, "quadratic", observation, centre, cavities)
+        (value, value_gap, weight), (score, score_gap), information = self.runner.remember(key, work)
+        return Quadratic(
+            centre, value, score, information, value_gap, score_gap, weight, observation.family.dispersion
+        )
 
     def excess(self, observation: Observation, centre: Array, steps: Array) -> tuple[Array, Array]:
         """ℓ(centre + step) − ℓ(centre) − score′step for steps (K, q), and its gradients (K, q)."""
-        wide = self.rows * (self.covariates + self.basis.values.shape[1]) >= SINGLE_PRECISION
+        single = self.rows * self.columns.size >= SINGLE_PRECISION and not observation.variance
 
         def work() -> tuple[Array, ...]:
-            lifted = self._lift(steps.T).astype(np.float32 if wide and not observation.nugget else float)
-            value, gradient = self._sum("excess", observation, self._lift(centre), lifted)
-            return value, self._lower(gradient).T
+            with np.errstate(all="ignore"):
+                lifted = self.columns.lift(steps.T).astype(np.float32 if single else float)
+                value, gradient = self._sum("excess", observation, self.columns.lift(centre), lifted)
+                return value, self.columns.lower(gradient).T
 
-        value, gradient = (
-            self._remember(work, "excess", observation, centre, steps) if len(steps) > 48 else work()
-        )
+        key = (*self.signature, "excess", observation, centre, steps)
+        value, gradient = self.runner.remember(key, work) if len(steps) > CHAIN_STEP else work()
         return value, gradient
 
-    def tilt(self, observation: Observation, centre: Array, root: Array) -> Array:
+    def determinant_gradient(self, observation: Observation, centre: Array, root: Array) -> Array:
         """The gradient in the centre of −½ log det(precision), given a root (q, m) of the covariance."""
-        return self._lower(self._sum("tilt", observation, self._lift(centre), self._lift(root))[0])
+        lifted = map(self.columns.lift, (centre, root))
+        return self.columns.lower(self._sum("determinant_gradient", observation, *lifted)[0])
+
+    def marginals(
+        self, observation: Observation, centre: Array, cavities: Array | None, mean: Array, root: Array
+    ) -> Array:
+        """The six columns of `Block.marginals`, (6, positions). The rows must be few, and numbered from 0."""
+        centre, mean, root = map(self.columns.lift, (centre, mean, root))
+        position, *found = np.hstack(self._sum("marginals", observation, centre, cavities, mean, root)[0])
+        result = np.zeros((len(found), int(position.max()) + 1))
+        result[:, position.astype(np.intp)] = found
+        return result
 
     def _sum(self, method: str, *arguments: Any) -> tuple[Any, ...]:
         return self.source.reduce(_sum_blocks, method, arguments, combine=_add_some)
@@ -160,36 +195,17 @@ class Passes:
     @cached_property
     def signature(self) -> tuple[Any, ...]:
         """Tells these passes from others in the same fit."""
-        return self.rows, self.label, self.basis.values.sum(axis=0), self.restriction is None
-
-    def _remember(self, work: Callable[[], tuple[Array, ...]], *key: Any) -> tuple[Array, ...]:
-        with np.errstate(all="ignore"):
-            return self.runner.remember((*self.signature, *key), work)
-
-    def _lift(self, coefficients: Array) -> Array:
-        """From c to the coefficients of the design's columns."""
-        if self.restriction is not None:
-            p = self.covariates
-            coefficients = np.concatenate(
-                [coefficients[:p] - self.restriction @ coefficients[p:], coefficients[p:]]
-            )
-        return lift(self.basis, coefficients)
-
-    def _lower(self, gradient: Array) -> Array:
-        """The adjoint of `_lift`."""
-        return self._restrict(lower(self.basis, gradient))
-
-    def _restrict(self, gradient: Array) -> Array:
-        if self.restriction is None:
-            return gradient
-        p = self.covariates
-        return np.concatenate([gradient[:p], gradient[p:] - self.restriction.T @ gradient[:p]])
+        bases = (basis.signature for basis in self.columns.bases)
+        return self.rows, self.label, self.columns.restriction is None, *bases
 
 
 def _sum_blocks(blocks: Iterable[Block], method: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     # A wild proposal may overflow. It then has a likelihood of −∞ or NaN, and whoever made it rejects it.
+    total: tuple[Any, ...] = ()
     with np.errstate(all="ignore"):
-        return functools.reduce(_add_some, (getattr(block, method)(*arguments) for block in blocks), ())
+        for block in blocks:
+            total = _add_some(total, getattr(block, method)(*arguments))
+    return total
 
 
 def _add_some(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:

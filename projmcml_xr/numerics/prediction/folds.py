@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..keys import Lowest, cell_keys, salted, site_keys
-from ..methods.estimation import surface
 from ..rows import Array, Rows
 from ..running import Source, add_up
-from ..uncertainty.inference import separated
+from ..uncertainty.boundaries import separated
 from ..uncertainty.refits import Fitted
 from .surface import Surface
 
@@ -86,7 +85,7 @@ class Refit:
 
 
 def refit_without(index: int, fitted: Fitted, folds: Folds, seeds: list[int]) -> Refit:
-    """Fit the other folds' rows, on the whole fit's frame and from its estimate."""
+    """Fit the other folds' rows, on the whole fit's bases and from its estimate."""
     problem = fitted.problem
     source = problem.source.map(_without, folds, index)
     count, gram = source.reduce(_gram, problem.whitening, combine=add_up)
@@ -97,8 +96,8 @@ def refit_without(index: int, fitted: Fitted, folds: Folds, seeds: list[int]) ->
         return Refit(None, False, tuple(np.flatnonzero(sizes > 0.3 * sizes.max()).tolist()))
     try:
         maximum = fitted.refit(replace(problem, source=source, rows=count), seeds[index])
-        doubted = maximum.doubts or separated(maximum.state, problem.whitening)
-        return Refit(surface(maximum, problem.whitening).prepared(), not doubted)
+        doubted = maximum.warnings or separated(maximum.approximation, problem.whitening)
+        return Refit(Surface.of(maximum, problem.whitening).prepared(), not doubted)
     except (ValueError, ArithmeticError):  # LinAlgError is a ValueError
         return Refit(None, False)
 

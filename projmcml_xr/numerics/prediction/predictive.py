@@ -1,6 +1,6 @@
 """A response whose linear predictor is normal: its density, its quantiles, and the predictor given it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -17,7 +17,10 @@ _FREEDOM, _STEPS = 5, 16
 
 @dataclass(frozen=True)
 class Effects:
-    """Effects e ~ N(0, variance), one to a group of rows, given responses whose predictors are η + e."""
+    """Effects e ~ N(0, variance), one to a group of rows, given responses whose predictors are η + e.
+
+    Each row's log density counts as many times as its weight says.
+    """
 
     family: Family
     rows: Rows
@@ -29,7 +32,7 @@ class Effects:
         """The log density of each group's responses and its effect, less constants."""
         with np.errstate(over="ignore"):
             loglik = self.family.loglik(self.rows.response, self.rows.trials, self.eta + effect[self.group])
-        return self._by_group(loglik) - effect**2 / (2 * self.variance)
+        return self._by_group(self.rows.weights * loglik) - effect**2 / (2 * self.variance)
 
     def peak(self) -> tuple[Array, Array]:
         """Each effect's mode, and the standard deviation that the curvature there implies."""
@@ -37,8 +40,8 @@ class Effects:
         for _ in range(300):
             at = self.eta + mode[self.group]
             score, weight = self.family.derivatives(self.rows.response, self.rows.trials, at)
-            precision = self._by_group(weight) + 1 / self.variance
-            step = (self._by_group(score) - mode / self.variance) / precision
+            precision = self._by_group(self.rows.weights * weight) + 1 / self.variance
+            step = (self._by_group(self.rows.weights * score) - mode / self.variance) / precision
             if not np.max(step**2 * precision, initial=0) > 1e-14:
                 break
             mode += np.clip(step, -reach, reach)
@@ -62,6 +65,7 @@ class Effects:
 
 def log_density(family: Family, rows: Rows, mean: Array, variance: Array) -> Array:
     """log ∫ p(z | η) N(η; mean, variance) dη by row, with the nodes placed about each integrand's peak."""
+    rows = replace(rows, weights=np.ones(len(rows)))
     effects = Effects(family, rows, mean, np.arange(len(rows)), np.maximum(variance, 1e-200))
     (mode, sd), total = effects.peak(), np.zeros(len(rows))
     top = effects.log_joint(mode)
@@ -77,7 +81,7 @@ def response_variance(family: Family, trials: Array, eta: Array, variance: float
     mean, total = family.average(eta, np.sqrt(np.array(variance))), np.zeros(len(eta))
     for node, weight in zip(_NODES * np.sqrt(variance), _WEIGHTS, strict=True):
         total += weight * (
-            family.variance(trials, eta + node) + (trials * (family.mean(eta + node) - mean)) ** 2
+            family.variance(trials, eta + node) + (trials * (family.inverse_link(eta + node) - mean)) ** 2
         )
     return total
 
@@ -85,16 +89,20 @@ def response_variance(family: Family, trials: Array, eta: Array, variance: float
 def normal_scores(family: Family, rows: Rows, eta: Array, uniform: Array) -> Array:
     """Randomized quantile residuals (Dunn and Smyth): standard normal if the responses arose at η."""
     if family.support == "real":
-        return (rows.response - family.mean(eta)) / np.sqrt(family.variance(rows.trials, eta))
+        return (rows.response - family.inverse_link(eta)) / np.sqrt(family.variance(rows.trials, eta))
+    if family.support == "positive":
+        return special.ndtri(np.clip(family.cdf(rows.response, rows.trials, eta), 2.0**-53, 1 - 2.0**-53))
     below, above = (family.cdf(rows.response - step, rows.trials, eta) for step in (1, 0))
     return special.ndtri(np.clip(below + uniform * (above - below), 2.0**-53, 1 - 2.0**-53))
 
 
 def quantile(family: Family, trials: Array, eta: Array, level: Array) -> Array:
     """The least response whose distribution function reaches `level`, searched for from a normal guess."""
-    guess = trials * family.mean(eta) + np.sqrt(family.variance(trials, eta)) * special.ndtri(level)
+    guess = trials * family.inverse_link(eta) + np.sqrt(family.variance(trials, eta)) * special.ndtri(level)
     if family.support == "real":
         return guess
+    if family.support == "positive":
+        return _positive_quantile(family, trials, eta, level)
     # The answer lies in (low, high]. Steps double until both are known, and then the gap is halved.
     low, high = np.full(len(eta), -1.0), np.full(len(eta), np.inf)
     active, probe = np.arange(len(eta)), np.maximum(np.rint(guess), 0)
@@ -108,3 +116,14 @@ def quantile(family: Family, trials: Array, eta: Array, level: Array) -> Array:
         inside = (probe > low[active]) & (probe < high[active])
         probe = np.where(inside, probe, np.floor((low[active] + high[active]) / 2))
     return high
+
+
+def _positive_quantile(family: Family, trials: Array, eta: Array, level: Array) -> Array:
+    """By bisection of the logarithm, which sixty halvings of float64's whole range take to rounding."""
+    low, high = np.full(len(eta), -700.0), np.full(len(eta), 700.0)
+    for _ in range(60):
+        middle = (low + high) / 2
+        with np.errstate(over="ignore"):
+            reached = family.cdf(np.exp(middle), trials, eta) >= level
+        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return np.exp(high)

@@ -1,4 +1,4 @@
-"""Draws of the fitted field, as functions of place."""
+"""Draws of the linear predictor, as functions of rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,82 +6,60 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ..frames.bases import lift
-from ..keys import draw_salt, site_keys, uniforms
+from ..keys import draw_salt, uniforms
 from ..rows import Array, Rows
+from ..terms.extension import Functions
 from .predictive import Effects
 from .surface import Surface
 
 
 @dataclass(frozen=True)
-class Functions:
-    """K combinations of a surface's covariates and functions M(s), ready to be evaluated at any rows."""
-
-    surface: Surface
-    loads: list[Array]
-
-    @staticmethod
-    def of(surface: Surface, coefficients: Array) -> "Functions":
-        """From (p + m, K) coefficients, as `Surface.coefficients` gives them."""
-        return Functions(surface, [lift(basis, coefficients) for basis in surface.bases])
-
-    def __call__(self, rows: Rows) -> Array:
-        """Their values, (n, K)."""
-        values = np.empty((len(rows), self.loads[0].shape[1]))
-        for which, index in self.surface.runs(rows):
-            design = self.surface.design(which, rows[index])
-            values[index] = design.restore(design.times(self.loads[which]))
-        return values
-
-
-@dataclass(frozen=True)
 class Realisations:
-    """K draws of the linear predictor, nugget included.
+    """K draws of the linear predictor, with the terms' independent effects.
 
     Attributes
     ----------
     salts : list of int
-        For each draw, what gives a site its nugget effect if that is not listed.
-    sites, effects : (s,) and (s, K)
-        The sorted keys of the sites whose effects were drawn given their data, and those effects.
+        For each draw, what gives a key its effect if that is not listed.
+    keys, effects : (s,) and (s, K)
+        The sorted keys of the integrated effects that were drawn given their data, and those effects.
     """
 
+    surface: Surface
     smooth: Functions
-    extent: Array
     salts: list[int]
-    sites: Array
+    keys: Array
     effects: Array
 
     @staticmethod
     def of(
-        surface: Surface,
-        extent: Array,
-        deltas: Array,
-        streams: Sequence[np.random.Generator],
-        data: Rows | None,
+        surface: Surface, deltas: Array, streams: Sequence[np.random.Generator], data: Rows | None
     ) -> "Realisations":
-        """At the estimate of β and these (m, K) values of δ. Nugget effects are drawn given any `data`."""
-        beta = np.repeat(surface.point.coefficients[:, None], len(streams), axis=1)
-        smooth = Functions.of(surface, surface.coefficients(np.vstack([beta, deltas]), fixed=True))
+        """At the estimate of β and these (m, K) values of δ. Integrated effects are drawn given any `data`."""
+        smooth = surface.functions(
+            np.vstack([np.repeat(surface.psi.beta[:, None], len(streams), axis=1), deltas])
+        )
         salts = [draw_salt(rng) for rng in streams]
-        free = Realisations(smooth, extent, salts, np.empty(0, np.uint64), np.empty((0, len(streams))))
+        free = Realisations(surface, smooth, salts, np.empty(0, np.uint64), np.empty((0, len(streams))))
         if data is None:
             return free
-        sites, group = np.unique(site_keys(data.sites, extent), return_inverse=True)
-        variance = np.full(len(sites), surface.nugget)
+        integrated = next(term for term in surface.terms if term.integrated)
+        keys, group = np.unique(integrated.keys(data), return_inverse=True)
+        variance = np.full(len(keys), surface.integrated_variance)
         effects = [
-            Effects(surface.response_family, data, eta + data.offset, group, variance).draw(rng)
+            Effects(surface.family, data, eta + data.offset, group, variance).draw(rng)
             for eta, rng in zip(smooth(data).T, streams, strict=True)
         ]
-        return replace(free, sites=sites, effects=np.column_stack(effects))
+        return replace(free, keys=keys, effects=np.column_stack(effects))
 
     def __call__(self, rows: Rows) -> Array:
         """The draws at these rows, (n, K)."""
-        eta, nugget = self.smooth(rows) + rows.offset[:, None], self.smooth.surface.nugget
-        if not nugget:
-            return eta
-        keys = site_keys(rows.sites, self.extent)
-        effects = np.sqrt(nugget) * special.ndtri(np.column_stack([uniforms(keys, s) for s in self.salts]))
-        listed = np.isin(keys, self.sites)
-        effects[listed] = self.effects[np.searchsorted(self.sites, keys[listed])]
-        return eta + effects
+        eta = self.smooth(rows) + rows.offset[:, None]
+        for index, keys, deviation in self.surface.independent(rows):
+            normals = special.ndtri(np.column_stack([uniforms(keys, salt + index) for salt in self.salts]))
+            effects = deviation[:, None] * normals
+            if self.surface.terms[index].integrated:
+                listed = np.isin(keys, self.keys)
+                effects[listed] = self.effects[np.searchsorted(self.keys, keys[listed])]
+            eta += effects
+        return eta

@@ -1,29 +1,29 @@
-"""The fitted field as a function of place, with its uncertainty."""
+"""The fitted linear predictor as a function of any rows, with its uncertainty."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from ..algebra import cholesky
+from ..estimation.maximum import Maximum
+from ..estimation.model import declared
 from ..families import Family
-from ..frames.bases import Basis, KernelBasis, SplineBasis, lift, rows_at_once
-from ..frames.frame import AreaFrame, Frame
-from ..frames.products import Correlation
 from ..likelihood.designs import Design
-from ..likelihood.model import DISPERSION, NUGGET, RANGE, VARIANCE, Point
+from ..parameters import Parameter, Values
 from ..rows import Array, Rows
 from ..running import Runner
-
-# Counting this much variance twice raises a predicted count by 1%.
-NEGLIGIBLE = 0.02
+from ..terms.base import Term
+from ..terms.extension import Extensions, Functions, rooted
 
 
 @dataclass(frozen=True)
 class Moments:
     """Means and variances by row.
 
-    `omitted` is the part of both variances that the rank leaves out. `absorbed` is the part of that which
-    the training rows had too, and which the estimates therefore already average over.
+    `omitted`, (n, terms), is the part of the variances that each term's basis leaves out. `absorbed` is the part
+    of that which the training rows had too, and which the estimates therefore already average over.
     """
 
     field: Array
@@ -39,111 +39,151 @@ class Moments:
         return np.sqrt(self.link_variance - self.absorbed)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Surface:
-    """(β, δ) as a joint normal, with what extends the field to new sites.
+    """(β, δ) as a joint normal, with the terms that carry it to any rows. δ is the terms', side by side.
 
     Attributes
     ----------
-    root : (r, m)
-        T at the estimate.
-    restriction : (p, r)
-        G, which is zero unless the field is projected off the covariates.
+    roots : tuple of arrays
+        Each term's T at the estimate.
+    family : Family
+        With its parameters at their estimates.
+    scale : float
+        What the parameters' limits were set from.
     delta : (m,)
         The mean of δ.
     spread : (p + m, p′ + m)
         A root of the covariance of (β, δ).
-    explained : float
-        The share of the field's variance that the rank keeps, over the training rows.
     """
 
-    frame: Frame
+    terms: tuple[Term, ...]
+    roots: tuple[Array, ...]
     family: Family
     whitening: Array
-    point: Point
-    root: Array
-    restriction: Array
+    scale: float
+    psi: Values
     delta: Array
     spread: Array
-    explained: float
 
-    @property
-    def variance(self) -> float:
-        return float(np.exp(self.point.logs[VARIANCE]))
-
-    @property
-    def nugget(self) -> float:
-        return float(np.exp(self.point.logs[NUGGET]))
-
-    @property
-    def response_family(self) -> Family:
-        return self.family.at(float(np.exp(self.point.logs[DISPERSION])))
+    @staticmethod
+    def of(maximum: Maximum, whitening: Array) -> "Surface":
+        """δ given β is as the draws have it, and β as the information has it."""
+        at, model = maximum.approximation, maximum.approximation.model
+        conditional, rank = at.expansion.at(at.psi.theta), model.rank
+        covariance = maximum.covariance[: model.moving, : model.moving]
+        if not np.isfinite(covariance).all():
+            covariance = np.linalg.inv(at.expansion.beta_information(at.psi.theta))
+        beta = model.directions @ cholesky(covariance) if model.moving else model.directions
+        given = conditional.delta_spread(beta, np.eye(rank) if maximum.u_root is None else maximum.u_root)
+        delta = conditional.delta(at.psi.beta, np.zeros(rank) if maximum.u_mean is None else maximum.u_mean)
+        roots = iter(conditional.roots)
+        return Surface(
+            tuple(term.running_on(Runner()) for term in model.terms),
+            tuple(next(roots) if term.size else np.empty(0) for term in model.terms),
+            model.observation(at.psi.theta).family,
+            whitening,
+            model.scale,
+            at.psi,
+            delta,
+            np.vstack([np.pad(beta, ((0, 0), (0, rank))), given]),
+        )
 
     @cached_property
-    def bases(self) -> tuple[Basis, Basis]:
-        """The functions M(s), by the fastest route, and by the route that holds anywhere."""
-        frame = self.frame
-        if isinstance(frame, AreaFrame):
-            return frame.basis, frame.basis
-        log_range = self.point.logs[RANGE]
-        anywhere = KernelBasis(frame.dual(self.root), frame.nodes, frame.kernel, log_range)
-        if not isinstance(frame.basis, SplineBasis):
-            return anywhere, anywhere
-        at_nodes = Correlation(frame.kernel, frame.nodes, Runner()).reach(
-            frame.nodes, log_range, anywhere.values
-        )
-        return SplineBasis(frame.basis.grid.prefilter(at_nodes), frame.basis.grid), anywhere
+    def parameters(self) -> tuple[Parameter, ...]:
+        return declared(self.terms, self.family, self.scale)
 
-    def coefficients(self, columns: Array, fixed: bool) -> Array:
-        """Columns over (β, δ) as coefficients of the covariates and M(s), with or without Xβ itself."""
+    @cached_property
+    def theta(self) -> dict[str, float]:
+        return {each.name: float(value) for each, value in zip(self.parameters, self.psi.theta, strict=True)}
+
+    @cached_property
+    def variances(self) -> list[float]:
+        """Each term's σ²."""
+        return [float(np.exp(self.theta[term.names[0]])) for term in self.terms]
+
+    @property
+    def integrated_variance(self) -> float:
+        return sum(each for term, each in zip(self.terms, self.variances, strict=True) if term.integrated)
+
+    def by_term(self, delta: Array) -> list[Array]:
+        """δ, of shape (m, ...), cut into each term's."""
+        return np.split(delta, np.cumsum([term.rank for term in self.terms], dtype=int))[:-1]
+
+    def rooted(self, delta: Array) -> Array:
+        """The terms' coefficients a = T·δ."""
+        return np.concatenate([delta[:0], *map(rooted, self.roots, self.by_term(delta))])
+
+    def new_delta(self, rng: np.random.Generator) -> Array:
+        """A draw of δ from its prior."""
+        return rng.normal(0, np.sqrt(np.repeat(self.variances, [term.rank for term in self.terms])))
+
+    def unrestricted(self) -> Array:
+        """The user's coefficients, with what restricted terms lost along them given back (Hanks et al. 2015)."""
+        beta = self.psi.beta
+        for term, root, delta in zip(self.terms, self.roots, self.by_term(self.delta), strict=True):
+            beta = beta if term.confounding is None else beta - term.confounding @ rooted(root, delta)
+        return self.whitening @ beta
+
+    @cached_property
+    def extensions(self) -> Extensions:
+        pairs = zip(self.terms, self.roots, strict=True)
+        return Extensions(self.whitening, tuple(term.extension(self.theta, root) for term, root in pairs))
+
+    def coefficients(self, columns: Array, spatial_only: bool = False) -> Array:
+        """Columns over (β, δ) as coefficients of the covariates and the extensions' bases."""
         beta, delta = np.split(columns, [len(self.whitening)])
-        functions = self.root @ delta if isinstance(self.frame, AreaFrame) else delta
-        return np.concatenate([fixed * beta - self.restriction @ self.root @ delta, functions])
+        beta, parts = beta * (not spatial_only), []
+        for term, root, extension, own in zip(
+            self.terms, self.roots, self.extensions.terms, self.by_term(delta), strict=True
+        ):
+            own = own if term.spatial or not spatial_only else np.zeros_like(own)
+            beta = beta if term.restriction is None else beta - term.restriction @ rooted(root, own)
+            parts.append(rooted(extension.root, own))
+        return np.concatenate([beta, *parts])
+
+    def functions(self, columns: Array) -> Functions:
+        """Columns over (β, δ) as functions of rows."""
+        return Functions.of(self.extensions, self.coefficients(columns))
 
     @cached_property
     def _loads(self) -> list[list[Array]]:
-        """For each basis: the means and the roots of the field and the link, and the root of M(s)·M(s)′."""
-        mean = np.concatenate([self.point.coefficients, self.delta])
-        loads = [
-            self.coefficients(columns, fixed) for columns in (mean, self.spread) for fixed in (False, True)
-        ]
-        loads.append(np.eye(len(mean))[:, len(self.whitening) :])
-        return [[lift(basis, each) for each in loads] for basis in self.bases]
+        """By route: the means of the field and the link, their roots, and then each term's own functions."""
+        mean, p = np.concatenate([self.psi.beta, self.delta]), len(self.whitening)
+        loads = [self.coefficients(each, only) for each in (mean, self.spread) for only in (True, False)]
+        ends = p + np.cumsum([each.bases[0].size for each in self.extensions.terms], dtype=int)
+        for extension, end in zip(self.extensions.terms, ends, strict=True):
+            size = extension.bases[0].size
+            loads.append(np.eye(ends[-1], size * extension.omits, size - end))
+        return [list(route) for route in zip(*map(self.extensions.lift, loads), strict=True)]
 
     def prepared(self) -> "Surface":
         """Itself, with the work that every block needs done once."""
         _ = self._loads
         return self
 
-    def runs(self, rows: Rows) -> list[tuple[int, Array]]:
-        """Runs of rows, each with the number of the basis that serves it."""
-        fast = self.bases[0]
-        covered = fast.grid.covers(rows.sites) if isinstance(fast, SplineBasis) else np.ones(len(rows), bool)
-        runs = []
-        for which, index in enumerate([np.flatnonzero(covered), np.flatnonzero(~covered)]):
-            size = rows_at_once(self.bases[which])
-            runs += [(which, index[start : start + size]) for start in range(0, len(index), size)]
-        return runs
-
-    def design(self, which: int, rows: Rows) -> Design:
-        """The rows' design in the basis that `runs` chose for them."""
-        return self.bases[which].design(rows.design @ self.whitening, rows.sites)
-
-    def omitted(self, which: int, design: Design) -> Array:
-        """σ²(1 − ‖M(s)‖²), by row. A lattice has no field beyond its basis."""
-        if isinstance(self.frame, AreaFrame):
-            return design.restore(np.zeros_like(design.times(self._loads[which][0])))
-        return self.variance * np.maximum(1 - design.restore(design.variances(self._loads[which][4])), 0)
+    def independent(self, rows: Rows) -> Iterator[tuple[int, Array, Array]]:
+        """For each term with effects beyond its columns: its place, the rows' keys, and their deviations."""
+        for index, (term, variance) in enumerate(zip(self.terms, self.variances, strict=True)):
+            if (found := term.independent(rows)) is not None and found[1].any():
+                yield index, found[0], np.sqrt(variance) * found[1]
 
     def moments(self, rows: Rows) -> Moments:
-        """The field and the link at these rows. A site's nugget effect counts as unknown."""
-        found = np.empty((5, len(rows)))
-        for which, index in self.runs(rows):
-            design, loads = self.design(which, rows[index]), self._loads[which]
+        """The field and the link at these rows. Integrated effects count as unknown."""
+        found, extensions = np.zeros((4 + len(self.terms), len(rows))), self.extensions.terms
+        for route, index in self.extensions.runs(rows):
+            design, loads = self.extensions.columns[route].design(rows[index]), self._loads[route]
             found[:2, index] = [design.restore(design.times(mean)) for mean in loads[:2]]
-            found[2:4, index] = [design.restore(design.variances(root)) for root in loads[2:4]]
-            found[4, index] = self.omitted(which, design)
-        field, link, field_variance, link_variance, omitted = found
-        link_variance += omitted + self.nugget
-        absorbed = np.clip(self.variance * (1 - self.explained) - NEGLIGIBLE, 0, omitted)
-        return Moments(field, field_variance + omitted, link + rows.offset, link_variance, omitted, absorbed)
+            found[2:4, index] = [_variances(design, root) for root in loads[2:4]]
+            for place, extension in enumerate(extensions, start=4):
+                if extension.omits:
+                    found[place, index] = extension.omitted(_variances(design, loads[place]))
+        (field, link, field_variance, link_variance), omitted = found[:4], found[4:].T
+        field_variance += omitted @ [term.spatial for term in self.terms]
+        link_variance += omitted.sum(axis=1) + sum(each**2 for _, _, each in self.independent(rows))
+        absorbed = np.minimum(omitted, [each.absorbed for each in extensions]).sum(axis=1)
+        return Moments(field, field_variance, link + rows.offset, link_variance, omitted, absorbed)
+
+
+def _variances(design: Design, root: Array) -> Array:
+    return design.restore(design.variances(root))

@@ -10,9 +10,22 @@ from ..running import Runner, generator
 from .mixing import normalised
 from .steps import Draws, hamiltonian, independent
 
+# The draws from N(0, I) that choose the sampler.
 PILOT = 64
 # Chains to a task. Fewer would spend their time reading the design rather than multiplying by it.
 GROUP = 8
+# Chains of each kind, unless the user says. Independent proposals need only enough for R-hat.
+INDEPENDENT_CHAINS, HAMILTONIAN_CHAINS = 4, 16
+# Independent proposals are chosen if the pilot's log weights have less than this variance and this range. About
+# two in three are then accepted.
+EVEN_VARIANCE, EVEN_RANGE = 0.4, 20
+# A Hamiltonian path turns through about this angle, in at most this many leaps.
+PATH_ANGLE, MOST_LEAPS = 1.5, 30
+# The limits of one leap's angle. Warming up aims at the first rate of rejection, and ends below the second.
+LEAST_ANGLE, MOST_ANGLE = 0.02, 0.75
+TARGET_REJECTION, TOLERATED_REJECTION = 0.17, 0.28
+# It takes at most so many batches, of so many steps.
+WARM_BATCHES, WARM_STEPS = 15, 4
 
 
 class Density(Protocol):
@@ -43,6 +56,7 @@ class Independent:
     """Proposals from N(shift, I). They do not depend on the chains, so one pass weighs them all."""
 
     name = "independent"
+    leaps = 1
 
     last: Draws
     shift: Array
@@ -71,6 +85,11 @@ class Hamiltonian:
     last: Draws
     angle: float = 0.5
 
+    @property
+    def leaps(self) -> int:
+        """The evaluations of the density that one draw takes."""
+        return _leaps(self.angle)
+
     def run(
         self, density: Density, steps: int, runner: Runner, seed: int, *path: int
     ) -> tuple["Hamiltonian", Draws, float]:
@@ -91,12 +110,13 @@ class Hamiltonian:
     def warmed(self, density: Density, runner: Runner, seed: int, *path: int) -> "Hamiltonian":
         """Burn in, shortening the steps until about four paths in five are accepted."""
         sampler = self
-        for batch in range(15):
+        for batch in range(WARM_BATCHES):
             runner.report("warming up")
-            sampler, _, accepted = sampler.run(density, 4, runner, seed, *path, batch)
-            change = np.clip(np.sqrt(0.17 / max(1 - accepted, 0.01)), 0.45, 1.25)
-            sampler = replace(sampler, angle=float(np.clip(sampler.angle * change, 0.02, 0.75)))
-            if batch >= 1 and accepted > 0.72:
+            sampler, _, accepted = sampler.run(density, WARM_STEPS, runner, seed, *path, batch)
+            # Rejections grow with the square of the angle. A batch is short, so its advice is tempered.
+            change = np.clip(np.sqrt(TARGET_REJECTION / max(1 - accepted, 0.01)), 0.45, 1.25)
+            sampler = replace(sampler, angle=float(np.clip(sampler.angle * change, LEAST_ANGLE, MOST_ANGLE)))
+            if batch >= 1 and 1 - accepted < TOLERATED_REJECTION:
                 break
         return sampler
 
@@ -114,14 +134,21 @@ def start(
     if choice != "hmc" and len(finite.u) > PILOT // 2:
         shift = finite.slope.mean(axis=0)  # E[u] = E[∇ρ], by Stein's identity
         ratios = log_ratio(finite, shift)
-        if choice == "independent" or (len(finite.u) == PILOT and np.ptp(ratios) < 20 and ratios.var() < 0.4):
-            first = rng.choice(len(finite.u), chains or 4, p=normalised(finite.value))
+        even = len(finite.u) == PILOT and np.ptp(ratios) < EVEN_RANGE and ratios.var() < EVEN_VARIANCE
+        if choice == "independent" or even:
+            first = rng.choice(len(finite.u), chains or INDEPENDENT_CHAINS, p=normalised(finite.value))
             return Independent(finite.pick(first), shift, np.empty(0))
-    best = np.resize(np.argsort(-np.nan_to_num(pilot.value, nan=-np.inf))[: PILOT // 2], chains or 16)
+    best = np.resize(
+        np.argsort(-np.nan_to_num(pilot.value, nan=-np.inf))[: PILOT // 2], chains or HAMILTONIAN_CHAINS
+    )
     # A draw far up a wall of the likelihood would never move, so those start near the mode instead.
     lost = ~(pilot.value[best] > -10 - 0.05 * density.size)
     starts = density(pilot.u[best] * np.where(lost, 0.3, 1.0)[:, None])
     return Hamiltonian(starts).warmed(density, runner, seed, *path, 1)
+
+
+def _leaps(angle: float) -> int:
+    return min(round(PATH_ANGLE / angle), MOST_LEAPS)
 
 
 def _run_group(
@@ -132,9 +159,10 @@ def _run_group(
     streams = [generator(*path, int(chain)) for chain in chains]
     momenta = np.stack([rng.standard_normal((steps, density.size)) for rng in streams], axis=1)
     uniforms = np.stack([1 - rng.random((2, steps)) for rng in streams], axis=2)
-    leaps = min(round(1.5 / angle), 30)
+    leaps = _leaps(angle)
     kept, accepted = [], np.empty((steps, len(chains)))
     for step in range(steps):
+        # A jittered length keeps a path from returning to where it began.
         angles = angle * (0.75 + 0.5 * uniforms[0, step])
         state, accepted[step] = hamiltonian(
             density, state, momenta[step], np.log(uniforms[1, step]), angles, leaps

@@ -17,6 +17,11 @@ from .steps import Draws
 RUNG = 2.2
 # Steps left out at the start of each rung.
 BURN_IN = 5
+MOST_RUNGS = 12
+# Up to this dimension draws are cheap. The normal end then gets the first number of steps, not the second.
+CHEAP_SIZE, NORMAL_STEPS = 1000, (150, 30)
+# The inner rungs together take at most about this many leaps of the chains, but each at least this many steps.
+LADDER_LEAPS, LEAST_STEPS = 3000, 25
 
 
 def evidence(
@@ -33,18 +38,19 @@ def evidence(
         return float(special.logsumexp(sampler.proposed) - np.log(count)), float(error)
     shift, (steps, chains) = draws.slope.mean(axis=(0, 1)), draws.value.shape
     top = log_ratio(draws, shift)
-    rungs = int(np.clip(np.ceil(top.std() / RUNG), 1, 12))
-    cheap = density.size <= 1000
+    rungs = int(np.clip(np.ceil(top.std() / RUNG), 1, MOST_RUNGS))
+    cheap = density.size <= CHEAP_SIZE
     normal = generator(seed, *path, 0).standard_normal(
-        (max(steps, 150 if cheap else 30) * chains, density.size)
+        (max(steps, NORMAL_STEPS[not cheap]) * chains, density.size)
     )
     ratios = [log_ratio(density(shift + normal), shift).reshape(-1, chains)]
     heats = np.linspace(0, 1, rungs + 1) ** 1.5  # the normal's tails are the hard end
+    length = max(min(steps, LADDER_LEAPS // (rungs * sampler.leaps)) * cheap, LEAST_STEPS)
     for rung, heat in enumerate(heats[1:-1], start=1):
         runner.report("likelihood")
         tempered = _Tempered(density, shift, heat)
         walker = Hamiltonian(tempered(sampler.last.u), sampler.angle)
-        _, walked, _ = walker.run(tempered, BURN_IN + (steps if cheap else 25), runner, seed, *path, rung)
+        _, walked, _ = walker.run(tempered, BURN_IN + length, runner, seed, *path, rung)
         found = walked.pick(slice(BURN_IN, None))
         ratios.append((found.value - found.u @ shift) / heat + shift @ shift / 2)
     return bridge([*ratios, top], heats)

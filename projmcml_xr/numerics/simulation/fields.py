@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import fft, interpolate, linalg, ndimage, special
 
-from ..frames.frame import cholesky
-from ..frames.moran import graph_laplacian, moran_basis
+from ..algebra import cholesky
 from ..kernels import MaternKernel
+from ..projection.moran import graph_laplacian, moran_basis
 from ..rows import Array
 
 # A cubic spline carries a Gaussian kernel whose length is at least this many cells of its grid.

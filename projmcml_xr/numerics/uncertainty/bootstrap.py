@@ -4,19 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..control import Control
-from ..likelihood.expansion import Expansion
-from ..methods.estimation import covariance, estimate, loads
+from ..estimation.approximation import Approximation
+from ..estimation.expansion import Expansion
+from ..estimation.methods import estimate
+from ..estimation.search import climb
 from ..rows import Array
 from ..running import BOOTSTRAP_STREAM, generator
-from ..search.settle import State, settle
-from .inference import edges, values
+from .boundaries import boundaries
+from .inference import working_values
 from .refits import Fitted
+
+# Monte Carlo errors of a tenth of a standard error widen the replicates' spread by only 0.5%.
+HASTY_ESS, HASTY_ERROR = 60, 0.1
 
 
 @dataclass(frozen=True)
 class Replicates:
-    """Estimates and standard errors, (replicates, p + 4), on the working scale, and how each fit ended."""
+    """Estimates and standard errors, (replicates, parameters), on the working scale, and how each fit ended."""
 
     estimate: Array
     error: Array
@@ -33,15 +37,15 @@ class Replicates:
     def failed(self) -> Array:
         return np.isnan(self.estimate[:, 0])
 
-    def limits(self, centre: Array, error: Array, level: float) -> tuple[Array, Array]:
-        """Studentised limits for the coefficients, and basic ones for the four logs.
+    def limits(self, centre: Array, error: Array, level: float, coefficients: int) -> tuple[Array, Array]:
+        """Studentised limits for the coefficients, and basic ones for θ.
 
-        The logs' standard errors vary too much between replicates for their ratio to be a good pivot. A
+        The standard errors of θ vary too much between replicates for their ratio to be a good pivot. A
         replicate without a standard error borrows the fit's.
         """
         if self.failed.all():
             return np.full_like(centre, np.nan), np.full_like(centre, np.nan)
-        coefficient = np.arange(len(centre)) < len(centre) - 4
+        coefficient = np.arange(len(centre)) < coefficients
         error = np.where(coefficient, error, 1.0)
         with np.errstate(invalid="ignore", divide="ignore"):
             scale = np.where(coefficient & (self.error > 0), self.error, error)
@@ -50,28 +54,23 @@ class Replicates:
         return centre - high * error, centre - low * error
 
 
-def replicate(index: int, fitted: Fitted, state: State, seed: int) -> Array:
+def replicate(index: int, fitted: Fitted, at: Approximation, seed: int) -> Array:
     """Simulate the fitted model and fit it. The result depends on the seed and the index alone."""
-    model, point, problem, surface = state.model, state.point, fitted.problem, fitted.surface
+    model, psi, problem, surface = at.model, at.psi, fitted.problem, fitted.surface
     rng = generator(seed, BOOTSTRAP_STREAM, index)
-    delta = rng.normal(0, np.sqrt(surface.variance), len(surface.delta))
-    truth = np.concatenate([point.coefficients, surface.root @ delta])
+    truth = np.concatenate([psi.beta, surface.rooted(surface.new_delta(rng))])
     data_seed, fit_seed = (int(each) for each in rng.integers(2**63, size=2))
+    control = problem.control
+    control = replace(control, ess=min(control.ess, HASTY_ESS), mc_error=max(control.mc_error, HASTY_ERROR))
     try:
-        passes = model.passes.redrawn(model.observation(point.logs), truth, data_seed)
-        model = replace(model, passes=passes, prior=model.prior.fork())
-        start = settle(State(Expansion(model, truth), point, state.information))
-        maximum = estimate(start, fitted.method, _hasty(problem.control), fit_seed, complete=False)
-        mapping = loads(maximum, problem.whitening)
-        error = np.sqrt(np.sum(mapping @ covariance(maximum) * mapping, axis=1))
-        found = edges(maximum.state, problem, fitted.survey, error[-4:], held=fitted.method != "park-haran")
+        passes = model.passes.redrawn(model.observation(psi.theta), truth, data_seed)
+        model = replace(model, passes=passes, terms=tuple(t.running_on(passes.runner) for t in model.terms))
+        start = climb(Approximation(Expansion(model, truth), psi))
+        maximum = estimate(start, fitted.method, control, fit_seed, complete=False)
+        loads = maximum.loads(problem.whitening)
+        error = np.sqrt(np.sum(loads @ maximum.covariance * loads, axis=1))
+        found = boundaries(maximum, problem, error[problem.covariates :], fitted.method, seed=None)
     except (ValueError, ArithmeticError):  # LinAlgError is a ValueError
-        return np.concatenate([[0, 0], np.full(2 * (problem.covariates + 4), np.nan)])
-    return np.concatenate(
-        [[not maximum.doubts, bool(found)], values(maximum.state.point, problem.whitening), error]
-    )
-
-
-def _hasty(control: Control) -> Control:
-    """Monte Carlo errors of a tenth of a standard error widen the replicates' spread by only 0.5%."""
-    return replace(control, ess=min(control.ess, 60), mc_error=max(control.mc_error, 0.1))
+        return np.concatenate([[0, 0], np.full(2 * (problem.covariates + len(psi.theta)), np.nan)])
+    values = working_values(maximum.approximation.psi, problem.whitening)
+    return np.concatenate([[not maximum.warnings, bool(found)], values, error])

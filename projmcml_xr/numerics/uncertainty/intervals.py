@@ -11,14 +11,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ..likelihood.expansion import Correction, restriction_term
-from ..likelihood.model import NUGGET, RANGE, VARIANCE, Point
-from ..likelihood.optimise import made_definite
+from ..algebra import made_definite
+from ..estimation.approximation import FLAT, Approximation
+from ..estimation.expansion import Correction, profiled
+from ..parameters import Values
 from ..rows import Array
-from ..search.settle import FLAT, State
 
 # Beyond this many standard errors, one step falls short of REML's estimate and of its uncertainty.
 FAR = 0.5
+# A linear step towards it is trusted for no more standard errors than this.
+LONGEST_SHIFT = 1.5
+# With fewer degrees of freedom than this, a t interval would say nothing at all.
+LEAST_FREEDOM = 3
+# The restricted maximum is sought within this distance on the working scale, to this tolerance.
+REML_REACH, REML_TOLERANCE = 4.0, 0.01
 TAIL = 0.025
 NORMAL = special.ndtri(1 - TAIL)
 
@@ -28,7 +34,7 @@ class Calibration:
     """How each parameter's interval departs from Wald's, coefficients first.
 
     It has a `shift` of the centre, a factor on the standard error, degrees of `freedom`, and a least `reach`
-    above the estimate. `skewed` marks the field's variance, whose estimate varies like a χ².
+    above the estimate. `skewed` marks the terms' variances, whose estimates vary like a χ².
     """
 
     shift: Array
@@ -45,41 +51,37 @@ class Calibration:
         )
 
     @staticmethod
-    def of(state: State, whitening: Array, covariance: Array) -> "Calibration":
-        """Calibrate, given the `covariance` of the state's free logs."""
-        model, point, p = state.model, state.point, len(whitening)
-        result, loads = Calibration.none(p + 4), whitening @ model.directions
-        if not len(model.free) or not np.isfinite(covariance).all():
+    def of(at: Approximation, whitening: Array, covariance: Array) -> "Calibration":
+        """Calibrate, given the `covariance` of the free θ."""
+        model, expansion, theta, p = at.model, at.expansion, at.psi.theta, len(whitening)
+        result, free = Calibration.none(p + len(theta)), p + model.free
+        if not len(free) or not np.isfinite(covariance).all():
             return result
+        # How the logarithm of each coefficient's variance changes with θ.
+        loads = whitening @ model.directions
+        spread = model.directions @ np.linalg.solve(expansion.beta_information(theta), loads.T)
+        slopes = np.einsum("jab,ab->jb", expansion.derivatives(theta)[:, 1:, 1:] @ spread, spread)
+        slopes /= np.abs(np.sum(whitening.T * spread, axis=0)) + 1e-300
 
-        def summary(x: Array) -> Array:
-            information = state.expansion.at(point.with_log(model.free, x).logs).information
-            spread = np.linalg.solve(model.directions.T @ information @ model.directions, loads.T)
-            variances = np.sum(loads.T * spread, axis=0) + 1e-300
-            return np.append(restriction_term(information, model.directions), np.log(np.abs(variances)))
-
-        slopes = state.stencil.gradient(summary, point.logs[model.free])
-        shift = covariance @ slopes[:, 0] * (not model.reml)
+        shift = covariance @ expansion.restriction_score(theta) * (not model.reml)
         distance = np.max(np.abs(shift) / np.sqrt(covariance.diagonal()))
-        shift /= max(1.0, distance / 1.5)  # a linear step is not trusted further
-        result.inflation[:p] = np.exp(np.clip(shift @ slopes[:, 1:] / 2, 0, 1))
-        result.freedom[:p] = 2 / np.maximum(
-            np.sum(slopes[:, 1:] * (covariance @ slopes[:, 1:]), axis=0), 1e-12
-        )
-        variances = np.maximum(covariance.diagonal(), _least_variances(state))
+        shift /= max(1.0, distance / LONGEST_SHIFT)
+        result.inflation[:p] = np.exp(np.clip(shift @ slopes / 2, 0, 1))
+        result.freedom[:p] = 2 / np.maximum(np.sum(slopes * (covariance @ slopes), axis=0), 1e-12)
+        variances = np.maximum(covariance.diagonal(), _least_variances(at))
         if distance > FAR:
-            shift, restricted, result.reach[p + model.free] = _restricted(state)
+            shift, restricted, result.reach[free] = _restricted(at)
             variances = np.maximum(variances, restricted)
-        result.shift[p + model.free] = shift
-        result.inflation[p + model.free] = np.sqrt(variances / covariance.diagonal())
-        result.freedom[p + model.free] = 2 / variances
-        result.freedom[p + NUGGET :] = np.inf  # these rest on the rows, not on a few components
-        result.skewed[p + VARIANCE] = True
-        result.freedom[:] = np.maximum(result.freedom, 3)
+        result.shift[free] = shift
+        result.inflation[free] = np.sqrt(variances / covariance.diagonal())
+        result.freedom[free] = 2 / variances
+        result.freedom[p + model.of_rows] = np.inf  # these rest on the rows, not on a few components
+        result.skewed[p + np.setdiff1d(model.variances, model.of_rows)] = True
+        result.freedom[:] = np.maximum(result.freedom, LEAST_FREEDOM)
         return result
 
     def limits(self, estimate: Array, error: Array) -> tuple[Array, Array]:
-        """95% limits on the scale of `estimate`, which they always hold: logs for positive parameters."""
+        """95% limits on the scale of `estimate`, which they always hold: the working scale."""
         freedom = np.minimum(self.freedom, 1e9)
         half = special.stdtrit(freedom, 1 - TAIL)
         down, up = (
@@ -97,49 +99,39 @@ class Calibration:
         return 2 * special.stdtr(np.minimum(self.freedom, 1e9), -np.abs(estimate / (error * self.inflation)))
 
 
-def _restricted(state: State) -> tuple[Array, Array, Array]:
-    """For the free logs under the expansion's REML: how far they move, their variances, and their reach.
+def _restricted(at: Approximation) -> tuple[Array, Array, Array]:
+    """For the free θ under the expansion's REML: how far they move, their variances, and their reach.
 
-    Variance and range can grow together at little cost, which curvature at the maximum does not show. So
-    their reach is how far above the estimate the restricted profile likelihood puts the upper limit.
+    Variance and range can grow together at little cost, which curvature at the maximum does not show. So the
+    reach of a prior's parameter is how far above the estimate the restricted profile puts its upper limit.
     """
-    model, point, free = replace(state.model, reml=True), state.point, state.model.free
-    # The tilt puts the expansion's own maximum at the estimate, so that only REML moves it.
-    slope = state.expansion.derivatives(point, state.stencil)[0]
-    expansion = replace(state.expansion, model=model, _conditionals={})
+    model, psi, free = replace(at.model, reml=True), at.psi, at.model.free
+    # Taking away the score puts the expansion's own maximum at the estimate, so that only REML moves it.
+    score = at.expansion.score(psi)
 
-    def best(start: Point, *held: int) -> tuple[Point, float, Array]:
-        moving = np.append(np.ones(len(slope) - len(free), bool), ~np.isin(free, held))
-        tilt = Correction(point, -slope[moving], np.zeros((moving.sum(),) * 2))
-        found, value, information = expansion.under(model.holding(*held)).maximise(
-            start, tilt, 4.0, tolerance=0.01
-        )
-        return found, value - slope[~moving] @ model.displacement(point, found)[~moving], information
+    def best(start: Values, *held: int) -> tuple[Values, float]:
+        moving = np.append(np.ones(model.moving, bool), ~np.isin(free, held))
+        level = Correction(psi, -score[moving], np.zeros((moving.sum(),) * 2))
+        expansion = at.expansion.under(model.holding(*held))
+        found, optimum = expansion.maximise(start, level, reach=REML_REACH, tolerance=REML_TOLERANCE)
+        return found, optimum.value - score[~moving] @ model.displacement(psi, found)[~moving]
 
-    top, height, information = best(point)
+    top, height = best(psi)
+    information = profiled(at.expansion.under(model).information(top, at.steps), model.moving)
     covariance = np.linalg.inv(made_definite(information) + np.eye(len(free)) / FLAT**2)
     reach = np.zeros(len(free))
-    for place in np.flatnonzero(free <= RANGE):
-        step = NORMAL * covariance[place] / np.sqrt(covariance[place, place])
+    for index in np.flatnonzero(~np.isin(free, model.of_rows)):
+        step = NORMAL * covariance[index] / np.sqrt(covariance[index, index])
         for _ in range(2):  # the root of the deviance is nearly linear along the ridge
-            start = top.with_log(free, np.clip(top.logs[free] + step, *model.bounds[free].T))
-            drop = height - best(start, free[place])[1]
+            start = top.with_theta(free, np.clip(top.theta[free] + step, *model.bounds[free].T))
+            drop = height - best(start, free[index])[1]
             step = step * NORMAL / np.sqrt(2 * max(drop, 0.5))
-        reach[place] = top.logs[free[place]] + step[place] - point.logs[free[place]]
-    return top.logs[free] - point.logs[free], covariance.diagonal(), reach
+        reach[index] = top.theta[free[index]] + step[index] - psi.theta[free[index]]
+    return top.theta[free] - psi.theta[free], covariance.diagonal(), reach
 
 
-def _least_variances(state: State) -> Array:
-    """The variances of the free logs if δ were seen without error.
-
-    When the leading eigenvectors swap places as the range moves, the likelihood has narrow bumps, whose
-    curvature claims more than the field itself could tell.
-    """
-    prior, free, least = state.model.prior, state.model.free, np.zeros(4)
-    if prior.truncated and RANGE in free:
-        spectra = (prior.covariance(state.point.logs[RANGE] + step).diagonal() for step in (0.01, -0.01))
-        slopes = np.log(np.divide(*spectra))[: prior.frame.rank] / 0.02
-        design = np.column_stack([np.ones(len(slopes)), slopes])[:, int(VARIANCE not in free) :]
-        information = design.T @ design / 2 + np.eye(design.shape[1]) / 16
-        least[free[free <= RANGE]] = np.linalg.inv(information).diagonal()
-    return least[free]
+def _least_variances(at: Approximation) -> Array:
+    free, least = [at.model.names[place] for place in at.model.free], dict[str, float]()
+    for term in at.model.terms:
+        least |= term.least_variances(at.theta, [name for name in free if name in term.names])
+    return np.array([least.get(name, 0.0) for name in free])

@@ -5,18 +5,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ..frames.frame import PointFrame
-from ..likelihood.expansion import Expansion
-from ..likelihood.model import VARIANCE
-from ..methods.estimation import Method, estimate
+from ..estimation.approximation import Approximation
+from ..estimation.methods import Method, estimate
+from ..estimation.problem import Given
+from ..estimation.search import climb
+from ..ranks.base import FieldSearch
 from ..rows import Array
-from ..search.points import PointSearch
-from ..search.settle import State, settle
-from .inference import values
+from .inference import working_values
 from .refits import Fitted
 
 # Neighbouring points are about this many standard errors apart.
 SPACING = 0.5
+# The walk goes this many standard errors past each limit, so that the limit can be interpolated.
+OVERSHOOT = 0.4
+# On the working scale of θ, no standard error counts as more than the first and no step exceeds the second.
+LARGEST_ERROR, LONGEST_STEP = 2.0, 3.0
+# Each side has at most so many trials, of which so many may be steps taken back.
+TRIALS, RETREATS = 40, 12
 
 
 @dataclass(frozen=True)
@@ -42,32 +47,38 @@ class Profile:
         return lower, crossing(inside[-1], inside[-1] + 1) if inside[-1] < len(root) - 1 else np.inf
 
 
-def profile(fitted: Fitted, slot: int, error: float, level: float, seed: int) -> Profile:
-    """Walk out each way from the estimate until the likelihood has fallen past the limit, or to a bound."""
-    first, p = fitted.measured(), fitted.problem.covariates
-    centre, cut = values(first.point, fitted.problem.whitening)[slot], special.ndtri((1 + level) / 2) + 0.4
-    low, high = fitted.bounds[slot - p] if slot >= p else (-np.inf, np.inf)
-    start, top = _fit_at(fitted, first, slot, centre, seed)
+def profile(
+    fitted: Fitted, search: FieldSearch, index: int, error: float, level: float, seed: int
+) -> Profile:
+    """Walk out each way from the estimate until the likelihood has fallen past the limit, or to a bound.
+
+    `index` counts the coefficients and then θ.
+    """
+    first, p = fitted.approximation(), fitted.problem.covariates
+    centre = working_values(first.psi, fitted.problem.whitening)[index]
+    cut, (low, high) = special.ndtri((1 + level) / 2) + OVERSHOOT, (-np.inf, np.inf)
+    if index >= p:
+        (low, high), error = first.model.bounds[index - p], np.fmin(error, LARGEST_ERROR)
+    start, top = _fit_at(fitted, search, first, index, centre, seed)
     found = {centre: top}
     for direction in (-1, 1):
-        state, value, root, retreats = start, centre, 0.0, 0
-        step = SPACING * (error if slot < p else min(error, 2.0) if np.isfinite(error) else 2.0)
-        for _ in range(40):
+        near, value, root, retreats, step = start, centre, 0.0, 0, SPACING * error
+        for _ in range(TRIALS):
             if (trial := float(np.clip(value + direction * step, low, high))) in found:
                 break
             try:
-                moved, result = _fit_at(fitted, state, slot, trial, seed)
+                moved, result = _fit_at(fitted, search, near, index, trial, seed)
             except np.linalg.LinAlgError:
-                moved, result = state, (-np.inf, 0.0, False)
+                moved, result = near, (-np.inf, 0.0, False)
             reached = np.sqrt(2 * max(top[0] - result[0], 0))
             # Past a cliff, as beside a separated coefficient, a limit could not be interpolated.
-            if not reached - root < 3 * SPACING and (retreats := retreats + 1) < 12:
+            if not reached - root < 3 * SPACING and (retreats := retreats + 1) < RETREATS:
                 step /= 3
                 continue
             step *= np.clip(SPACING / max(reached - root, 1e-3), 0.7, 1.5)
-            step = step if slot < p else min(step, 3.0)
-            state, value, root, found[trial] = moved, trial, reached, result
-            flat = slot < p and root < SPACING and abs(value - centre) > 3 * error  # it will never fall
+            step = step if index < p else min(step, LONGEST_STEP)
+            near, value, root, found[trial] = moved, trial, reached, result
+            flat = index < p and root < SPACING and abs(value - centre) > 3 * error  # it will never fall
             if flat or not root <= cut:
                 break
     ordered = sorted(found)
@@ -76,18 +87,17 @@ def profile(fitted: Fitted, slot: int, error: float, level: float, seed: int) ->
 
 
 def _fit_at(
-    fitted: Fitted, near: State, slot: int, value: float, seed: int
-) -> tuple[State, tuple[float, float, bool]]:
+    fitted: Fitted, search: FieldSearch, near: Approximation, index: int, value: float, seed: int
+) -> tuple[Approximation, tuple[float, float, bool]]:
     """Fit with one parameter held. The same seed at every value keeps the curve smooth."""
-    problem = replace(fitted.problem, fixed={**fitted.problem.fixed, slot: value})
-    point, frame = problem.imposing(near.point, problem.fixed), near.model.prior.frame
-    # A variance that has collapsed must be able to return.
-    if problem.covariates + VARIANCE not in problem.fixed:
-        point = point.with_log(VARIANCE, max(point.logs[VARIANCE], fitted.bounds[VARIANCE, 0] + 12))
-    state = State(Expansion(near.model, near.expansion.centre), point)
-    if isinstance(frame, PointFrame) and fitted.survey is not None:
-        state = PointSearch(fitted.problem, fitted.survey, frame.kernel, 2).refreshed(state)
-    state = settle(State(Expansion(problem.freeing(state.model), state.expansion.centre), point))
+    parameters, p = near.model.parameters, fitted.problem.covariates
+    if index < p:
+        held = Given({index: value})
+    else:
+        held = Given(named={parameters[index - p].name: parameters[index - p].transform.natural(value)})
+    problem = replace(fitted.problem, fixed=fitted.problem.fixed | held)
+    near = search.refreshed(replace(near, psi=problem.imposing(near.psi, parameters, problem.fixed)))
+    found = climb(near.under(problem.freeing(near.model)).revived())
     method: Method = "laplace" if fitted.method == "laplace" else "mcml"
-    maximum = estimate(state, method, problem.control, seed)
-    return state, (maximum.loglik, maximum.loglik_error, not maximum.doubts)
+    maximum = estimate(found, method, problem.control, seed)
+    return found, (maximum.loglik, maximum.loglik_error, not maximum.warnings)

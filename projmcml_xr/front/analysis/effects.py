@@ -1,0 +1,143 @@
+"""One term's part of the link, and a test of each fixed term."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ...errors import DataError
+from ...labelled.arguments import checked_level
+from ...labelled.rows.effects import covariate_effect
+from ...labelled.tables.faults import listed, nearest
+from ...numerics.rows import Array, Rows
+from ...numerics.terms.base import FormulaTerm
+from ...numerics.terms.extension import Extensions, rooted
+from ..description.variables import described
+from ..result import Result
+from .prediction import link_units
+
+OUTPUTS = ("estimate", "std_error", "lower", "upper")
+# A measurement's effect is given at this many values.
+POINTS = 100
+# Degrees of freedom above this are as good as infinite.
+MOST_FREEDOM = 1e9
+
+
+def effect(fit: Result, name: Any, level: Any) -> xr.Dataset:
+    """See `Fit.effect`."""
+    level, recipe = checked_level(level), fit._specification.recipe
+    if not isinstance(name, str):
+        raise DataError(f"effect takes the name of a covariate or a group, not a {type(name).__name__}.")
+    if not recipe.spans and fit._data is not None and not recipe.calls:  # format 1 stored no spans
+        recipe = fit._training("effect").recipe
+    terms = {_bare(term.label): term for term in fit._surface.terms if isinstance(term, FormulaTerm)}
+    # A variable that is both a covariate and a group is the covariate, and "1|g" the group.
+    if (found := covariate_effect(recipe, name, POINTS)) is not None:
+        dim, values, columns = found.variable, found.values, _of_covariate(fit, found.design, level)
+        attrs = (
+            {"held": listed((f"{key} = {value!r}" for key, value in found.held.items()), str)}
+            if found.held
+            else {}
+        )
+    elif (term := terms.get(_bare(name))) is not None:
+        (values, columns), dim, attrs = _of_term(fit, term, level), term.call.inputs[0].name, {}
+    else:
+        known = [*recipe.variables(response=False), *(term.label for term in terms.values())]
+        hint = nearest(name, [each for each in dict.fromkeys(known) if each != name])
+        raise DataError(f"The model has no covariate or group {name!r} with an effect to show. {hint}")
+    dim = "value" if dim in OUTPUTS else dim
+    ds = xr.Dataset(
+        {output: (dim, each) for output, each in zip(OUTPUTS, columns, strict=True)}, {dim: values}
+    )
+    ds.estimate.attrs["long_name"] = f"part of the link due to {name}"
+    for variable in ds.data_vars.values():
+        variable.attrs["units"] = link_units(fit._specification)
+    return described(ds, fit._specification.provenance() | {"effect": name, "level": level} | attrs)
+
+
+def _bare(label: str) -> str:
+    """A random term's label, however the formula would spell it."""
+    label = "".join(label.split()).replace("`", "")
+    return (label[1:-1] if label.startswith("(") else label).removeprefix("1|").removeprefix("0+")
+
+
+def _coefficients(fit: Result) -> tuple[Array, Array, Array, Array]:
+    """Their estimates and covariance, and their intervals' inflation and freedom. A fixed one has no variance."""
+    specification = fit._specification
+    names = specification.parameters.names[: specification.parameters.coefficients]
+    free = np.array([name not in specification.options.fixed for name in names], bool)
+    covariance = np.where(np.outer(free, free), fit.covariance.values[: len(names), : len(names)], 0)
+    freedom = np.where(free, np.minimum(specification.freedom, MOST_FREEDOM), MOST_FREEDOM)
+    return fit.estimates.estimate.values[: len(names)], covariance, np.array(specification.inflation), freedom
+
+
+def _of_covariate(fit: Result, design: Array, level: float) -> tuple[Array, ...]:
+    """The interval is widened as those of the coefficients are, so that it agrees with theirs."""
+    beta, covariance, inflation, freedom = _coefficients(fit)
+    used = design.any(axis=0)
+    design, covariance = design[:, used], covariance[np.ix_(used, used)]
+    error, widened = (
+        np.sqrt(np.sum(each @ covariance * each, axis=1)) for each in (design, design * inflation[used])
+    )
+    fewest = np.where(design != 0, freedom[used], MOST_FREEDOM).min(axis=1, initial=MOST_FREEDOM)
+    estimate, reach = design @ beta[used], widened * special.stdtrit(fewest, (1 + level) / 2)
+    return estimate, error, estimate - reach, estimate + reach
+
+
+def _of_term(fit: Result, term: FormulaTerm, level: float) -> tuple[Array, tuple[Array, ...]]:
+    """Over the values of the term's first variable, with any other at 1, given the data."""
+    surface, (first, *others) = fit._surface, term.call.inputs
+    codes = (
+        np.arange(len(first.levels), dtype=float)
+        if first.levels
+        else np.linspace(first.lower, first.upper, POINTS)
+    )
+    count, place = len(codes), surface.terms.index(term)
+    inputs = np.ones((count, 1 + max(each.column for each in (first, *others))))
+    inputs[:, first.column] = codes
+    nothing, ones = np.empty((count, 0)), np.ones(count)
+    rows = Rows(ones, ones, 0 * ones, nothing, nothing, np.arange(count), ones, inputs)
+    extension = surface.extensions.terms[place]
+    columns = Extensions(np.empty((0, 0)), (extension,)).columns[-1]
+    design = columns.design(rows)
+    mean, root = (
+        columns.lift(rooted(extension.root, surface.by_term(each)[place]))
+        for each in (surface.delta, surface.spread[len(surface.whitening) :])
+    )
+    estimate, error = design.restore(design.times(mean)), np.sqrt(design.restore(design.variances(root)))
+    reach = error * special.ndtri((1 + level) / 2)
+    text = bool(first.levels) and isinstance(first.levels[0], str)
+    values = np.array(first.levels, dtype=object if text else None) if first.levels else codes
+    return values, (estimate, error, estimate - reach, estimate + reach)
+
+
+def anova(fit: Result) -> xr.Dataset:
+    """See `Fit.anova`."""
+    beta, covariance, inflation, freedom = _coefficients(fit)
+    terms = {
+        label: each for label, each in fit._specification.recipe.term_columns.items() if label != "Intercept"
+    }
+    statistic, p_value, df = (
+        np.full(len(terms), np.nan),
+        np.full(len(terms), np.nan),
+        np.zeros(len(terms), int),
+    )
+    for row, columns in enumerate(terms.values()):
+        free = [column for column in columns if covariance[column, column] != 0]
+        df[row], own = len(free), covariance[np.ix_(free, free)]
+        if not free or not np.isfinite(own).all():
+            continue
+        # On the scale of correlations, so that the columns' units do not matter.
+        errors = np.sqrt(own.diagonal())
+        z, inverse = beta[free] / errors, np.linalg.inv(own / errors / errors[:, None])
+        statistic[row] = z @ inverse @ z
+        # One factor for the whole term, so that the test does not depend on how the term is coded.
+        ratio = statistic[row] / np.exp(2 * np.log(inflation[free]).mean()) / len(free)
+        p_value[row] = special.fdtrc(len(free), 1 / np.mean(1 / freedom[free]), ratio)
+    ds = xr.Dataset(
+        {"statistic": ("term", statistic), "df": ("term", df), "p_value": ("term", p_value)},
+        {"term": np.array(list(terms), dtype=object)},
+    )
+    ds.p_value.attrs["long_name"] = "p-value against all of the term's coefficients being zero"
+    return described(ds, fit._specification.provenance())

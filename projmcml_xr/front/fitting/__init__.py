@@ -1,1 +1,0 @@
-"""From a Dataset and the user's arguments to a `Fit`."""

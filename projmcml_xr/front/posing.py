@@ -1,0 +1,63 @@
+"""From checked training data to the numerics' problem."""
+
+import numpy as np
+from scipy import linalg
+
+from ..errors import DataError
+from ..execution.arrange import GATHERED_ROWS, arranged
+from ..labelled.rows.training import Training
+from ..labelled.tables.faults import counted
+from ..numerics.control import NUGGET_ROW_LIMIT
+from ..numerics.estimation.problem import Problem
+from ..numerics.projection.sites import Box
+from ..numerics.running import Runner
+from ..numerics.terms.base import FormulaTerm, Term
+from .description.options import Options
+from .description.parameters import ParameterTable, other_terms
+
+
+def pose(training: Training, options: Options, runner: Runner) -> Problem:
+    """The rows arranged for passes, with the user's choices in the numerics' terms."""
+    rows, p, box = training.n_obs, len(training.recipe.columns), Box(training.lower, training.upper)
+    parameters = ParameterTable.of(training.recipe, options.family)
+    fixed, start = parameters.given(options.fixed), parameters.given(options.start)
+    terms = other_terms(training.recipe, np.array([box.lower, box.upper]))
+    if rows < (count := len(parameters.names) - len(options.fixed)):
+        raise DataError(
+            f"The model has {count:,} parameters, but only {counted(rows, 'row')} of {training.table.size:,} can "
+            "be used. Use fewer terms or levels, or more data."
+        )
+    for term in terms:
+        _check(term, options, rows)
+    return Problem(
+        source=arranged(training.blocks, rows, p, box, any(term.integrated for term in terms), runner),
+        rows=rows,
+        whitening=np.sqrt(rows) * linalg.solve_triangular(training.triangle, np.eye(p)),
+        family=options.family,
+        terms=terms,
+        numbered=rows <= GATHERED_ROWS,
+        reml=options.reml,
+        laplace=options.method == "laplace",
+        fixed=fixed,
+        start=start,
+        control=options.control,
+        runner=runner,
+    )
+
+
+def _check(term: Term, options: Options, rows: int) -> None:
+    if term.integrated and options.method == "park-haran":
+        raise DataError(f"method='park-haran' has no {term.label}. Use method='mcml'.")
+    if term.integrated and rows > NUGGET_ROW_LIMIT:
+        raise DataError(
+            f"A {term.label} takes at most {NUGGET_ROW_LIMIT:,} rows, which it holds in memory; these "
+            f"{rows:,} would need about {rows * 6e3 / 1e9:,.1f} GB at rank 500. Use "
+            "family='negative_binomial' for overdispersed counts."
+        )
+    both = (term.names[0], *(each.name for each in options.family.parameters(1.0)))
+    alike = isinstance(term, FormulaTerm) and term.saturates(rows) and options.family.quadratic
+    if alike and not set(both) & set(options.fixed):
+        raise DataError(
+            f"Each level of {term.label!r} has one row, so in a Gaussian model {' and '.join(both)} are the same "
+            "thing. Leave the term out, or fix one of them."
+        )

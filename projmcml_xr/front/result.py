@@ -1,0 +1,104 @@
+"""What a fit holds. `Fit` adds its methods, each of which is a module of `analysis` that needs only this."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from ..errors import DataError
+from ..execution.runner import DaskRunner
+from ..labelled.files import storage
+from ..labelled.files.opening import sources
+from ..labelled.rows.training import Training, reread_training
+from ..numerics.prediction.surface import Surface
+from ..numerics.uncertainty.refits import Fitted
+from .description.specification import Specification
+from .posing import pose
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    estimates: xr.Dataset
+    covariance: xr.DataArray
+    diagnostics: xr.Dataset
+    draws: xr.Dataset
+    _specification: Specification
+    _surface: Surface
+    _data: xr.Dataset | None = None
+    _fitted: list[xr.Dataset] = field(default_factory=list, init=False)
+
+    @property
+    def _inputs(self) -> list[str]:
+        return [] if self._data is None else sources(self._data)
+
+    def _training_data(self, purpose: str) -> xr.Dataset:
+        if self._data is None:
+            raise DataError(f"{purpose} needs the training rows. Pass them as open_fit(path, data=ds).")
+        return self._data
+
+    def _training(self, purpose: str) -> Training:
+        """The training rows, once they are known to be the ones that were fitted."""
+        training = reread_training(self._training_data(purpose), self._specification.recipe)
+        if training.fingerprint != self._specification.fingerprint:
+            raise DataError(
+                f"This is not the data that was fitted: its {training.n_obs:,} usable rows differ "
+                f"from the fit's {int(self.diagnostics.n_obs):,}. Pass the same data, or use "
+                "predict for other data."
+            )
+        return training
+
+    @contextlib.contextmanager
+    def _refitting(self, purpose: str, bar: Any) -> Iterator[Fitted]:
+        """The fit with its rows arranged for further passes, and a runner that lasts as long as the block."""
+        training, options = self._training(purpose), self._specification.options
+        with DaskRunner.open(options.control.memory, None, bar) as runner:
+            yield Fitted(pose(training, options, runner), self._surface, options.method)
+
+    def _as_tree(self) -> xr.DataTree:
+        specification = self._specification
+        surface, arrays = storage.pack(storage.stored_surface(self._surface))
+        described = json.dumps(
+            {"model": storage.pack(specification.stored())[0], "surface": surface}, allow_nan=False
+        )
+        marks = {storage.FORMAT_MARK: storage.FORMAT_VERSION, storage.SPECIFICATION_MARK: described}
+        groups = {
+            "/": xr.Dataset(attrs=specification.provenance() | marks),
+            "estimates": self.estimates,
+            "covariance": self.covariance.to_dataset(),
+            "diagnostics": self.diagnostics,
+            "draws": self.draws.compute(),
+            "surface": arrays,
+        }
+        return xr.DataTree.from_dict(groups)
+
+
+def stored_parts(
+    tree: xr.DataTree, where: str
+) -> tuple[xr.Dataset, Any, xr.Dataset, xr.Dataset, Specification, Surface]:
+    """The first six fields of a `Result`, from its stored tree."""
+    try:
+        model, surface = storage.read_stored(tree, where)
+        specification = Specification.from_stored(model)
+        groups = {name: _labelled(node.to_dataset()) for name, node in tree.children.items()}
+        tables = (
+            groups["estimates"],
+            groups["covariance"]["covariance"],
+            groups["diagnostics"],
+            groups["draws"],
+        )
+        return *tables, specification, storage.surface_from(surface, specification.recipe.calls)
+    except DataError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"The fit in {where} is damaged or incomplete ({error!r}). Fit it again.") from None
+
+
+def _labelled(ds: xr.Dataset) -> xr.Dataset:
+    """As it was before storing: names as objects, and no encoding."""
+    texts = [name for name in ("parameter", "parameter_other", "term") if name in ds.coords]
+    return ds.drop_encoding().assign_coords(
+        {name: (ds[name].dims, ds[name].values.astype(object)) for name in texts}
+    )

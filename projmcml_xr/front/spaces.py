@@ -1,0 +1,246 @@
+"""All that differs between points, areas and no field at all. Nothing else in this layer asks which it has."""
+
+import contextlib
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import DataError
+from ..labelled.rows.recipe import Recipe
+from ..labelled.space import coordinates, grids
+from ..labelled.space.locate import Areas, Points
+from ..labelled.tables.masking import mask_missing
+from ..labelled.tables.table import Cells
+from ..numerics.estimation.problem import Problem
+from ..numerics.kernels import MaternKernel
+from ..numerics.parameters import Transform
+from ..numerics.prediction.checks import nearest_neighbours
+from ..numerics.prediction.folds import Units
+from ..numerics.prediction.surface import Surface
+from ..numerics.projection.sites import Box, SiteSummary
+from ..numerics.ranks.areas import AreaSearch
+from ..numerics.ranks.base import FieldSearch
+from ..numerics.ranks.points import PointSearch
+from ..numerics.rows import Array
+from ..numerics.terms import matern, moran
+from ..numerics.terms.base import Term
+from ..numerics.terms.nugget import Nugget
+
+# Residuals are tested for correlation on at most this many sites.
+TESTED_SITES = 50_000
+# New coordinates are judged on about this many values along each axis.
+JUDGED_VALUES = 200
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where a recipe's rows lie. These defaults are those of a model without a field."""
+
+    recipe: Recipe
+
+    @staticmethod
+    def of(recipe: Recipe) -> "Space":
+        return {Points: PointSpace, Areas: AreaSpace}.get(type(recipe.locator), Space)(recipe)
+
+    @property
+    def locator(self) -> Any:
+        return self.recipe.locator
+
+    @property
+    def transforms(self) -> dict[str, Transform]:
+        """The field's parameters, which are known before its basis is."""
+        return {}
+
+    @property
+    def units(self) -> dict[str, str | None]:
+        """The parameters that are lengths, each with its units if they are known."""
+        return {}
+
+    def terms(self, extent: Array) -> tuple[Term, ...]:
+        """Those that come with the field, given the bounds of the sites."""
+        return ()
+
+    def search(self, problem: Problem, ds: xr.Dataset, extent: Array) -> FieldSearch:
+        """What chooses the field's basis."""
+        return FieldSearch(problem)
+
+    def refresher(self, problem: Problem, ds: xr.Dataset, extent: Array) -> FieldSearch:
+        """What keeps a finished fit's basis suited to other values of its parameters."""
+        return FieldSearch(problem)
+
+    def projection(self, surface: Surface) -> str:
+        return "none"
+
+    def identity(self) -> dict[str, Any]:
+        """What tells it from other spaces, as JSON values. Stored fits hold a hash of this."""
+        return {key: value for key, value in self.locator.to_json().items() if key != "notes"}
+
+    def sample_of(self, new: xr.Dataset) -> Array | None:
+        """A thin sample of new sites, if they have distances and are in memory."""
+        return None
+
+    def is_lazy(self, new: xr.Dataset) -> bool:
+        """Whether new sites have distances, but can be judged only block by block."""
+        return False
+
+    def squares(self, extent: Array, size: float, salt: int) -> Units:
+        """The units of blocked cross-validation."""
+        raise DataError(
+            "A model without a field has no coordinates to cut into blocks. Leave out block_size."
+        )
+
+    @property
+    def tested_sites(self) -> int:
+        return TESTED_SITES
+
+    def neighbours(self, sites: Array, surface: Surface) -> tuple[Any, str]:
+        """Symmetric 0/1 weights among these sites, if there are any, and what they are."""
+        return None, "none"
+
+    def axes(self, ds: xr.Dataset, dims: tuple[str, ...]) -> tuple[str, ...]:
+        """The variables to draw a map against, horizontal first, if it has any of its own."""
+        return ()
+
+    def is_geographic(self, ds: xr.Dataset, names: tuple[str, ...]) -> bool:
+        return bool(coordinates.detect_geographic(ds, names))
+
+    def _usual_axes(
+        self, ds: xr.Dataset, dims: tuple[str, ...], otherwise: tuple[str, ...]
+    ) -> tuple[str, ...]:
+        with contextlib.suppress(DataError):
+            if set(usual := coordinates.find_coordinates(ds, dims)) <= set(self.locator.variables):
+                return usual
+        return otherwise[:2]
+
+
+class PointSpace(Space):
+    """A `Matern`."""
+
+    @property
+    def transforms(self) -> dict[str, Transform]:
+        return dict(matern.TRANSFORMS)
+
+    @property
+    def units(self) -> dict[str, str | None]:
+        return {matern.RANGE: self.locator.units}
+
+    def terms(self, extent: Array) -> tuple[Term, ...]:
+        return (Nugget(extent),) * self.locator.nugget
+
+    def search(self, problem: Problem, ds: xr.Dataset, extent: Array) -> FieldSearch:
+        locator = self.locator
+        sites = SiteSummary.of(problem.source, Box(*extent), problem.rows, locator.geographic)
+        both_free = not {"nugget", "dispersion"} & set(problem.fixed.named)
+        if locator.nugget and problem.family.quadratic and both_free and sites.distinct >= problem.rows:
+            raise DataError(
+                "With one row to each site, a Gaussian model's nugget and dispersion are the same thing. "
+                "Leave out nugget=True and read the dispersion, or fix one of them."
+            )
+        return PointSearch(
+            problem, sites, MaternKernel(locator.nu), len(locator.variables), locator.restricted
+        )
+
+    refresher = search
+
+    def projection(self, surface: Surface) -> str:
+        basis: Any = surface.terms[0].basis
+        return basis.projection
+
+    def sample_of(self, new: xr.Dataset) -> Array | None:
+        if self.is_lazy(new):
+            return None
+        prepared, names = self.locator.prepare(new), self.locator.variables
+        thinned = [
+            axis.isel(
+                {dim: slice(None, None, 1 + n * axis.ndim // JUDGED_VALUES) for dim, n in axis.sizes.items()}
+            )
+            for axis in (prepared[name].variable for name in names)
+        ]
+        columns = xr.broadcast(*(mask_missing(xr.DataArray(axis)) for axis in thinned))
+        return self.locator.sites(
+            {name: each.values.ravel() for name, each in zip(names, columns, strict=True)}
+        )
+
+    def is_lazy(self, new: xr.Dataset) -> bool:
+        return any(new[name].chunks is not None for name in self.locator.variables)
+
+    def squares(self, extent: Array, size: float, salt: int) -> Units:
+        return Units(extent, size, self.locator.geographic, (), salt)
+
+    def neighbours(self, sites: Array, surface: Surface) -> tuple[Any, str]:
+        return nearest_neighbours(sites), "nearest sites"
+
+    def axes(self, ds: xr.Dataset, dims: tuple[str, ...]) -> tuple[str, ...]:
+        return self._usual_axes(ds, dims, self.locator.variables)
+
+    def is_geographic(self, ds: xr.Dataset, names: tuple[str, ...]) -> bool:
+        return (
+            self.locator.geographic if names == self.locator.variables else super().is_geographic(ds, names)
+        )
+
+
+class AreaSpace(Space):
+    """A `Lattice`."""
+
+    @property
+    def transforms(self) -> dict[str, Transform]:
+        return dict(moran.TRANSFORMS)
+
+    def search(self, problem: Problem, ds: xr.Dataset, extent: Array) -> FieldSearch:
+        """The field is projected off the covariates of every area that has them, observed or not."""
+        blocks = self.recipe.table(ds, response=True).blocks
+        totals = blocks.reduce(_area_totals, self.recipe, problem.whitening, self.locator.count)
+        return AreaSearch(
+            problem, self.locator.adjacency, totals[:, 1:], totals[:, 0], self.locator.restricted
+        )
+
+    def projection(self, surface: Surface) -> str:
+        return "moran"
+
+    def identity(self) -> dict[str, Any]:
+        pairs = b"".join(
+            each.astype("<i8").tobytes() for each in self.locator.adjacency.sorted_indices().nonzero()
+        )
+        return super().identity() | {"graph": hashlib.sha256(pairs).hexdigest()}
+
+    def squares(self, extent: Array, size: float, salt: int) -> Units:
+        if not self.locator.contiguity:
+            raise DataError(
+                "The areas of a graph have no coordinates to cut into blocks. Leave out block_size."
+            )
+        return Units(extent, size, False, tuple(np.array(axis, float) for axis in self.locator.labels), salt)
+
+    @property
+    def tested_sites(self) -> int:
+        return self.locator.count
+
+    def neighbours(self, sites: Array, surface: Surface) -> tuple[Any, str]:
+        locator, areas = self.locator, sites[:, 0].astype(np.intp)
+        adjacency = locator.adjacency
+        if locator.contiguity:
+            axes = zip(locator.variables, locator.labels, strict=True)
+            touches = [grids.touching(name, np.array(axis))[0] for name, axis in axes]
+            adjacency = grids.grid_adjacency(touches, locator.contiguity)
+        if adjacency is not None:
+            return adjacency[areas][:, areas], "graph"
+        # Without the graph, areas are near if its smoothest patterns are alike on them. A tree of many areas is
+        # slow in many dimensions.
+        basis: Any = surface.terms[0].basis
+        patterns = basis.values[areas, : 50 if len(areas) < 20_000 else 12]
+        lengths = np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300)
+        return nearest_neighbours(patterns / lengths), "nearest areas in the Moran basis"
+
+    def axes(self, ds: xr.Dataset, dims: tuple[str, ...]) -> tuple[str, ...]:
+        # A grid lists its rows before its columns.
+        return self._usual_axes(ds, dims, self.locator.variables[::-1]) if self.locator.contiguity else ()
+
+
+def _area_totals(cells: Cells, recipe: Recipe, whitening: Array, areas: int) -> Array:
+    rows = recipe.rows(cells, response=False, lenient=True)[0]
+    columns = [np.ones(len(rows)), *(rows.design @ whitening).T]
+    return np.column_stack(
+        [np.bincount(rows.sites[:, 0].astype(np.intp), column, areas) for column in columns]
+    )

@@ -1,0 +1,231 @@
+"""One fit, from data to a `Fit`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import DataError
+from ..execution import progress as bars
+from ..execution.checkpoints import Checkpoints
+from ..execution.runner import JOURNAL, DaskRunner
+from ..execution.stores import Target
+from ..labelled.arguments import as_dataset, checked_seed
+from ..labelled.files import storage
+from ..labelled.files.targets import check_apart
+from ..labelled.files.writing import sources
+from ..labelled.rows.training import Training, digest, read_training
+from ..labelled.space.spatial import Lattice, Matern
+from ..numerics.control import Control
+from ..numerics.estimation.maximum import Maximum
+from ..numerics.estimation.methods import estimate
+from ..numerics.estimation.park_haran import papers_start
+from ..numerics.prediction.surface import Surface
+from ..numerics.ranks.base import FieldSearch
+from ..numerics.uncertainty.boundaries import separated
+from ..numerics.uncertainty.inference import Inference
+from .description import results, warning_records
+from .description.options import Options
+from .description.specification import Specification, store_identity
+from .description.warning_records import WarningRecord
+from .fit import STORED_FIT, Fit, open_fit
+from .posing import pose
+from .spaces import Space
+
+
+def fit(
+    data: xr.Dataset | pd.DataFrame,
+    formula: str,
+    *,
+    family: str = "poisson",
+    link: str | None = None,
+    spatial: Matern | Lattice | bool | None = None,
+    rank: int | float | str = "auto",
+    trials: str | None = None,
+    exposure: str | None = None,
+    weights: str | None = None,
+    method: str = "mcml",
+    reml: bool = False,
+    fixed: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    control: Control | None = None,
+    store: Target | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit g(E[z]) = offset + Xβ + field + group effects by maximum likelihood.
+
+    Every element of the response is a row, whatever its dimensions. Covariates and coordinates broadcast
+    against it, and rows at one site share one value of the field. Work runs on the active dask scheduler.
+
+    Parameters
+    ----------
+    data : xarray.Dataset or pandas.DataFrame
+    formula : str
+        Such as ``"count ~ elevation + C(soil) + (1|observer)"``, with R's ``offset(...)`` and ``cbind(...)``.
+    family : {"poisson", "binomial", "bernoulli", "negative_binomial", "gaussian"}
+    link : str, optional
+        The family's usual link by default; ``"probit"`` and ``"cloglog"`` for the binomial.
+    spatial : Matern, Lattice or False, optional
+        By default `Matern`, on coordinates found by their CF attributes or usual names. False fits no field.
+    rank : "auto", int, "full", float or "aic"
+        The number of components of the field, or a rule for it: those that the data can see, all, a
+        share of the variance such as 0.95, or the best AIC among ordinary regressions.
+    trials, exposure : str, optional
+        Names of variables. The exposure enters as its logarithm.
+    weights : str, optional
+        The name of a variable that multiplies each row's log density.
+    method : {"mcml", "laplace", "park-haran"}
+        Monte Carlo maximum likelihood, the Laplace approximation, or the paper's algorithms as printed.
+    reml : bool
+        Maximise the likelihood with the coefficients integrated out.
+    fixed, start : mapping, optional
+        Values by parameter name, such as ``{"phi": 5000}``.
+    control : Control, optional
+    store : path, URL or zarr store, optional
+        Holds checkpoints, and then the fit with its draws. The same call resumes from it.
+    seed : int, optional
+        The one seed for everything. If None, one is drawn and recorded.
+    progress : bool, optional
+        By default a bar appears when the work is long and someone is watching.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    DataError
+        If the data or an argument cannot be used.
+
+    Warns
+    -----
+    FitWarning
+        For each reason to doubt the fit. They are repeated in its summary.
+    """
+    options = Options.checked(family, link, rank, method, reml, fixed, start, control)
+    ds = as_dataset(data, "The data").copy(deep=False)
+    roles = {"trials": trials, "exposure": exposure, "weights": weights}
+    training = read_training(
+        ds, formula, support=options.family.support, spatial=spatial, fixed=options.fixed, **roles
+    )
+    model = _model_fingerprint(training, options)
+    if store is None:
+        found = _estimate(ds, training, options, model, checked_seed(seed), None, progress)
+    else:
+        found = _through_store(ds, training, options, model, seed, store, progress)
+    warning_records.warn(found._specification.warnings)
+    return found
+
+
+def _estimate(
+    ds: xr.Dataset,
+    training: Training,
+    options: Options,
+    model: str,
+    seed: int,
+    checkpoints: Checkpoints | None,
+    show: bool | None,
+) -> Fit:
+    """Choose the field's basis, find the maximum, measure its uncertainty, and label it all."""
+    recipe, extent = training.recipe, np.array([training.lower, training.upper])
+    with DaskRunner.open(options.control.memory, checkpoints, bars.bar(show, "fitting")) as runner:
+        problem = pose(training, options, runner)
+        search = Space.of(recipe).search(problem, ds, extent)
+        found = search.run(options.rank)
+        start = (
+            papers_start(problem, found.model, search.papers_start)
+            if options.method == "park-haran"
+            else None
+        )
+        maximum = estimate(
+            found, options.method, options.control, seed, start=start, refresh=search.refreshed
+        )
+        inference = Inference.of(maximum, problem, options.method, seed)
+        # Laid out in memory as a reopened fit's is, so that the two round alike and predict identically.
+        stored = storage.pack(storage.stored_surface(Surface.of(maximum, problem.whitening)))
+        surface, p = storage.surface_from(storage.unpack(*stored), recipe.calls), problem.covariates
+        specification = Specification(
+            recipe,
+            options,
+            seed,
+            training.fingerprint,
+            training.response_fingerprint,
+            model,
+            extent.tolist(),
+            inference.calibration.inflation[:p].tolist(),
+            inference.calibration.freedom[:p].tolist(),
+            *_warnings_and_notes(training, options, search, maximum, inference),
+        )
+        return Fit(
+            results.estimates(specification, inference, surface),
+            results.covariance(specification, inference),
+            results.diagnostics(specification, training, problem, maximum, surface),
+            results.draws(specification, maximum, surface),
+            specification,
+            surface,
+            ds,
+        )
+
+
+def _through_store(
+    ds: xr.Dataset,
+    training: Training,
+    options: Options,
+    model: str,
+    seed: Any,
+    store: Target,
+    show: bool | None,
+) -> Fit:
+    """Finish the fit in a store if it is not finished, and open it."""
+    check_apart(store, sources(ds))
+    recorded = Checkpoints.recorded(store)
+    seed = checked_seed(seed, None if recorded is None else int(recorded["seed"]))
+    checkpoints = Checkpoints.open(store, store_identity(training.fingerprint, model, seed))
+    if checkpoints.load("finished") is None:
+        try:
+            found = _estimate(ds, training, options, model, seed, checkpoints, show)
+        except DataError:
+            # A call that was refused must not claim a new store from its correction, but work is never thrown away.
+            if recorded is None and not checkpoints.names():
+                checkpoints.place.clear()
+            raise
+        found.to_zarr(checkpoints.location(STORED_FIT), overwrite=True)
+        checkpoints.save("finished", {})
+    for name in checkpoints.names(JOURNAL):
+        checkpoints.discard(name)
+    found = open_fit(checkpoints.location(STORED_FIT))
+    # The stored recipe lacks a lattice's graph.
+    specification = replace(found._specification, recipe=training.recipe)
+    return replace(found, draws=found.draws.chunk(), _specification=specification, _data=ds)
+
+
+def _warnings_and_notes(
+    training: Training, options: Options, search: FieldSearch, maximum: Maximum, inference: Inference
+) -> tuple[tuple[WarningRecord, ...], tuple[str, ...]]:
+    found, problem = maximum.approximation, search.problem
+    columns = training.separated or [training.recipe.columns[i] for i in separated(found, problem.whitening)]
+    rivals, notes = warning_records.of_rivals(found, inference.boundaries)
+    rank = sum(term.rank for term in found.model.terms if term.spatial)
+    records = (
+        *warning_records.of_exact_fit(problem.baseline.exact),
+        *(
+            WarningRecord("ConvergenceWarning", f"The fit has not converged. {why}")
+            for why in maximum.warnings
+        ),
+        *warning_records.of_separation(columns),
+        *warning_records.of_boundaries(found.model.parameters, inference.boundaries),
+        *rivals,
+        *warning_records.of_rank(rank, search.shortfall(found), not isinstance(options.rank, int)),
+    )
+    return records, tuple(notes)
+
+
+def _model_fingerprint(training: Training, options: Options) -> str:
+    """A hash of the model and its options, but for the memory allowed, which changes no result."""
+    asked = options.to_json()
+    del asked["control"]["memory"]
+    return digest(training.recipe.formula, Space.of(training.recipe).identity(), asked)

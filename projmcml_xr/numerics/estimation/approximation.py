@@ -1,0 +1,237 @@
+"""Maxima of approximations to the likelihood, from which sampling starts.
+
+Penalised quasi-likelihood (PQL) is cheap, and close to the truth when the data fixes each row's η well. When it
+does not, expectation propagation (EP) is.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..parameters import Values
+from ..rows import Array
+from .expansion import Expansion, profiled
+from .model import Model
+from .optimise import Evaluation, difference_steps, maximise
+
+# A parameter whose working value has a standard error above this is not identified, and stays where it is.
+FLAT = 4.0
+# The centre counts as the mode when Newton's decrement is below this. It is twice the log-likelihood left to gain.
+MODE_TOLERANCE = 0.05
+# Limits on Newton's steps towards the mode, on the times that one is shortened, and on the rounds of PQL and EP.
+MODE_STEPS, SHORTENINGS, PQL_ROUNDS, EP_SWEEPS = 60, 40, 30, 40
+# A search stops when a step in θ promises less than this. That is a tenth of a standard error.
+TOLERANCE = 4e-3
+# Each round of PQL takes only so many steps in θ, as the expansion is about to change.
+PQL_STEPS = 4
+# An oscillating sweep of EP multiplies the damping by the first, down to the second.
+DAMPING, LEAST_DAMPING = 0.6, 0.2
+# The likelihood is flat in a log variance near zero. To be seen again, one is put back this far above its lower
+# limit, which is at about a tenth of the variance of the errors.
+REVIVAL = 16.0
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Another local maximum: the place in θ along which it lies, its working value, and how much lower it is."""
+
+    place: int
+    value: float
+    gap: float
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """Values of the parameters, and an expansion that is good near them.
+
+    Attributes
+    ----------
+    information : (d, d), optional
+        Roughly that on the free θ, with β estimated.
+    rivals : tuple of Rival
+        What a scan found besides.
+    """
+
+    expansion: Expansion
+    psi: Values
+    information: Array | None = None
+    rivals: tuple[Rival, ...] = ()
+
+    @property
+    def model(self) -> Model:
+        return self.expansion.model
+
+    @property
+    def theta(self) -> dict[str, float]:
+        return self.model.named(self.psi.theta)
+
+    @property
+    def loglik(self) -> float:
+        return self.expansion.loglik(self.psi)
+
+    @property
+    def mean_weight(self) -> float:
+        return self.expansion.quadratic(self.psi.theta).weight / self.model.passes.rows
+
+    @property
+    def steps(self) -> Array:
+        """Over which to difference the score."""
+        if self.information is None:
+            return difference_steps(profiled(self.expansion.curvature(self.psi), self.model.moving))
+        return difference_steps(self.information)
+
+    def under(self, model: Model) -> "Approximation":
+        """The same, with other parameters free."""
+        return replace(self, expansion=self.expansion.under(model), information=None)
+
+    def revived(self) -> "Approximation":
+        """With every free variance that has collapsed put back where the search can move it."""
+        places = np.intersect1d(self.model.variances, self.model.free)
+        lowest = self.model.bounds[places, 0] + REVIVAL
+        return replace(self, psi=self.psi.with_theta(places, np.maximum(self.psi.theta[places], lowest)))
+
+    def moved_to(self, psi: Values) -> "Approximation":
+        """At other values, with an expansion of the same kind that is good there."""
+        if self.expansion.cavities is None:
+            return replace(self, expansion=find_mode(self.expansion, psi), psi=psi)
+        return replace(
+            self, expansion=match_moments(self.expansion, psi, TOLERANCE, move_beta=False)[0], psi=psi
+        )
+
+
+def newton_step(expansion: Expansion, psi: Values, tolerance: float) -> tuple[Expansion, bool]:
+    """One step of the centre towards the mode of the random coefficients, and whether it was there already."""
+    conditional = expansion.at(psi.theta)
+    step = conditional.mean(psi.beta) - expansion.centre
+    size = step @ conditional.quadratic.information @ step
+    if size < tolerance:
+        return expansion, True
+    for _ in range(SHORTENINGS):
+        moved = Expansion(expansion.model, expansion.centre + step)
+        found = moved.quadratic(psi.theta)
+        # The step is too long if the likelihood falls short of the expansion by nearly as much as its bend.
+        shortfall = conditional.quadratic(moved.centre) - found.value
+        if shortfall < 0.4 * size + 2 * MODE_TOLERANCE and np.isfinite(found.information).all():
+            return moved, False
+        shrink = 0.5 if shortfall < 20 * size else 0.15  # an exponential wall needs the faster retreat
+        step, size = shrink * step, shrink**2 * size
+    return expansion, True
+
+
+def find_mode(expansion: Expansion, psi: Values, tolerance: float = MODE_TOLERANCE) -> Expansion:
+    """Taylor's expansion about the mode of the random coefficients at these values."""
+    for _ in range(MODE_STEPS):
+        expansion, arrived = newton_step(expansion, psi, tolerance)
+        if arrived:
+            break
+    return expansion
+
+
+def near_mode(start: Approximation) -> Approximation:
+    """Move β and the centre until the expansion can be trusted on θ, of which it says nothing true from afar."""
+    expansion, psi, model = start.expansion, start.psi, start.model
+    # A step is small once it is within the noise of the components, or moves the rows' η by about 0.05.
+    tolerance = max(model.rank, 2e-3 * model.passes.rows, MODE_TOLERANCE)
+    for _ in range(MODE_STEPS):
+        psi = expansion.best_beta(psi)[0]
+        expansion, arrived = newton_step(expansion, psi, tolerance)
+        if arrived:
+            break
+    return replace(start, expansion=expansion, psi=psi)
+
+
+def pql(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
+    """Maximise the expansion and move its centre, in turn, until both rest (Breslow and Clayton 1993)."""
+    start = near_mode(start)
+    expansion, psi = start.expansion, start.psi
+    for _ in range(PQL_ROUNDS):
+        psi, optimum = expansion.maximise(psi, tolerance=tolerance, iterations=PQL_STEPS)
+        expansion, arrived = newton_step(expansion, psi, 2 * MODE_TOLERANCE * tolerance / TOLERANCE)
+        if arrived and len(optimum.path) <= PQL_STEPS:
+            break
+    return replace(start, expansion=expansion, psi=psi, information=optimum.curvature)
+
+
+def marginals(expansion: Expansion, psi: Values) -> Array:
+    """`Passes.marginals` under the expansion's own law."""
+    model, mean = expansion.model, expansion.at(psi.theta).mean(psi.beta)
+    root = expansion.covariance_root(psi.theta)
+    return model.passes.marginals(
+        model.observation(psi.theta), expansion.centre, expansion.cavities, mean, root
+    )
+
+
+def is_rough(approximation: Approximation) -> bool:
+    """Whether Taylor's expansion is too rough to find the maximum, and something better can be afforded.
+
+    It misses about Σ weight·variance² / 4 of a log variance's score, whose standard deviation is about
+    √(freedom / 2). So this asks whether its maximum may be a third of a standard error out.
+    """
+    expansion, psi = approximation.expansion, approximation.psi
+    if expansion.cavities is not None or not expansion.model.matchable:
+        return expansion.cavities is not None
+    *_, variance, _, weight = marginals(expansion, psi)
+    return bool(weight @ variance**2 > np.sqrt(max(expansion.at(psi.theta).freedom, 1e-6)))
+
+
+def match_moments(
+    expansion: Expansion, psi: Values, tolerance: float, move_beta: bool = True
+) -> tuple[Expansion, Values]:
+    """The fixed point of EP at one θ, by parallel sweeps, with β at its maximum if it may move.
+
+    Each sweep takes the rows' marginal laws from the solver, removes each row's own quadratic to get its cavity,
+    and matches a new quadratic to that. It stops when the marginals move by less than `tolerance`, measured like
+    Newton's decrement. Sweeps are damped when they start to oscillate.
+    """
+    damping, earlier = 1.0, None
+    for _ in range(EP_SWEEPS):
+        psi = expansion.best_beta(psi)[0] if move_beta else psi
+        found, old = marginals(expansion, psi), expansion.cavities
+        cavities, weight = found[:4], found[5]
+        if old is not None:
+            shift, stretch = cavities[2] - old[2], np.log((cavities[3] + 1e-300) / (old[3] + 1e-300))
+            change = weight @ (shift**2 + cavities[3] * stretch**2 / 2)
+            if not change > tolerance * damping**2:
+                break
+            if earlier is not None and weight @ (shift * earlier) < -0.5 * weight @ earlier**2:
+                damping = max(DAMPING * damping, LEAST_DAMPING)
+            cavities[:2], earlier = old[:2] + damping * (cavities[:2] - old[:2]), shift
+        expansion = Expansion(expansion.model, expansion.at(psi.theta).mean(psi.beta), cavities)
+    return expansion, expansion.best_beta(psi)[0] if move_beta else psi
+
+
+def expectation_propagation(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
+    """The maximum of EP's approximation to the likelihood.
+
+    At EP's fixed point that approximation is stationary in the rows' quadratics, so the expansion's score is its
+    exact gradient. The expansion's curvature is too great, and the optimiser's secants correct it.
+    """
+    free, variances = start.model.free, np.isin(start.model.free, start.model.variances)
+
+    def evaluate(x: Array, best: Approximation | None) -> Evaluation:
+        near = best or start
+        expansion, psi = match_moments(near.expansion, near.psi.with_theta(free, x), 4 * tolerance)
+        found = replace(start, expansion=expansion, psi=psi)
+        return Evaluation(found.loglik, lambda: expansion.profile_derivatives(psi), found)
+
+    optimum = maximise(evaluate, start.psi.theta[free], start.model.bounds[free], variances, tolerance)
+    return replace(optimum.result, information=optimum.curvature)
+
+
+def identified(approximation: Approximation) -> Approximation:
+    """The same, with those parameters held that lie on a bound or that the data cannot see."""
+    model, psi = approximation.model, approximation.psi
+    information = profiled(approximation.expansion.information(psi, approximation.steps), model.moving)
+    theta, bounds = psi.theta[model.free], model.bounds[model.free]
+    kept = np.flatnonzero((theta > bounds[:, 0] + 1e-6) & (theta < bounds[:, 1] - 1e-6))
+    while len(kept):
+        values, vectors = np.linalg.eigh(information[np.ix_(kept, kept)])
+        # Away from the expansion's own maximum a ridge may bend upwards, and that is not flatness.
+        flattest = np.argmin(np.abs(values))
+        if abs(values[flattest]) > FLAT**-2:
+            break
+        kept = np.delete(kept, np.argmax(np.abs(vectors[:, flattest])))
+    if len(kept) == len(theta) and approximation.information is not None:
+        return approximation  # with its steps, at whose ends the solver's work is now cached
+    held = approximation.under(model.holding(*np.delete(model.free, kept)))
+    return replace(held, information=information[np.ix_(kept, kept)])

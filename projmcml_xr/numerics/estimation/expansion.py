@@ -1,0 +1,235 @@
+"""The likelihood when each row's log density is replaced by a quadratic, so that the terms integrate out.
+
+Nothing here touches the rows, except to sum their quadratics again when a parameter of the rows changes.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..algebra import positive_definite
+from ..likelihood.passes import Quadratic
+from ..parameters import Values
+from ..rows import Array
+from ..running import Recent
+from ..solvers.base import Conditional, Solver
+from .model import Model
+from .optimise import Evaluation, Optimum, maximise
+
+# A family gives no derivatives in its own parameters, so the rows' sums are differenced over this step.
+ROW_STEP = 1e-5
+# Those parameters have no average information either. Their curvature is a difference of scores over this step.
+CURVATURE_STEP = 1e-2
+# An estimate and a step each way in three directions fit in these caches.
+KEPT = 8
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What another log-likelihood adds to the expansion's, to second order in ψ around some values."""
+
+    psi: Values
+    gradient: Array
+    hessian: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The expansion about one `centre`, as a function of all the parameters.
+
+    The rows' quadratics are Taylor's at the centre or, given `cavities`, matched to the rows' moments.
+    """
+
+    model: Model
+    centre: Array
+    cavities: Array | None = None
+    _quadratics: Recent[Quadratic] = field(default_factory=lambda: Recent(KEPT), repr=False)
+    _conditionals: Recent[Conditional] = field(default_factory=lambda: Recent(KEPT), repr=False)
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return self.model.solver()
+
+    def under(self, model: Model) -> "Expansion":
+        """The same expansion with other parameters free, or with REML."""
+        other = replace(self, model=model)
+        vars(other)["_solver"] = self._solver
+        return other
+
+    def emptied(self) -> "Expansion":
+        """The same expansion without the matrices that it has cached."""
+        return Expansion(self.model, self.centre, self.cavities)
+
+    def anchored(self, psi: Values) -> "Expansion":
+        """The expansion with every term anchored at these values, so that draws move smoothly from there."""
+        terms = tuple(term.anchored(self.model.named(psi.theta)) for term in self.model.terms)
+        if all(new is old for new, old in zip(terms, self.model.terms, strict=True)):
+            return self
+        return Expansion(replace(self.model, terms=terms), self.centre, self.cavities, self._quadratics)
+
+    def quadratic(self, theta: Array) -> Quadratic:
+        """The rows' part, which takes a pass for each new value of their own parameters."""
+        observation = self.model.observation(theta)
+        if (known := self._quadratics.get(observation)) is not None:
+            return known
+        if observation.quadratic and (first := self._quadratics.get("any")) is not None:
+            return self._quadratics.put(observation, first.rescaled(observation.family.dispersion))
+        self.model.passes.runner.report("expanding")
+        found = self.model.passes.curvature(observation, self.centre, self.cavities)
+        if observation.quadratic:
+            self._quadratics.put("any", found)
+        return self._quadratics.put(observation, found)
+
+    def quadratic_slope(self, theta: Array, place: int) -> Quadratic:
+        """Its derivative in one parameter of the rows. The difference is central where that costs no pass."""
+        step = ROW_STEP * (np.arange(len(theta)) == place)
+        central = self.model.observation(theta).quadratic
+        below, above = self.quadratic(theta - central * step), self.quadratic(theta + step)
+        return below.slope_towards(above, (1 + central) * ROW_STEP)
+
+    def at(self, theta: Array) -> Conditional:
+        """The law of the random coefficients at θ."""
+        if (known := self._conditionals.get(key := theta.tobytes())) is not None:
+            return known
+        return self._conditionals.put(
+            key, self._solver.condition(self.quadratic(theta), self.model.named(theta))
+        )
+
+    def beta_information(self, theta: Array) -> Array:
+        """(p′, p′), with the terms integrated out."""
+        return self.model.directions.T @ self.at(theta).information @ self.model.directions
+
+    def loglik(self, psi: Values) -> float:
+        """With REML it includes what integrating out β adds."""
+        value = self.at(psi.theta).loglik(psi.beta)
+        if self.model.reml:
+            value -= np.linalg.slogdet(self.beta_information(psi.theta) / (2 * np.pi))[1] / 2
+        return value
+
+    def derivatives(self, theta: Array) -> Array:
+        """Those of `Conditional.form` in each free parameter, (d, 1 + p, 1 + p)."""
+        conditional, model = self.at(theta), self.model
+        for place in model.free:
+            if place not in conditional.derivatives:
+                conditional.derivatives[place] = (
+                    conditional.data_derivative(self.quadratic_slope(theta, place))
+                    if place in model.of_rows
+                    else conditional.prior_derivative(model.names[place])
+                )
+        found = [conditional.derivatives[place] for place in model.free]
+        return np.reshape(found, (len(found), *conditional.form.shape))
+
+    def restriction_score(self, theta: Array) -> Array:
+        """The gradient in the free θ of what REML adds, −½ log det of the information on β."""
+        directions = self.model.directions
+        covariance = directions @ np.linalg.solve(self.beta_information(theta), directions.T)
+        return np.einsum("jab,ab->j", self.derivatives(theta)[:, 1:, 1:], covariance) / 2
+
+    def score(self, psi: Values) -> Array:
+        """The gradient in ψ, from the one factorisation at θ."""
+        conditional = self.at(psi.theta)
+        x = conditional.homogeneous(psi.beta)
+        along = self.derivatives(psi.theta) @ x @ x / 2
+        if self.model.reml:
+            along += self.restriction_score(psi.theta)
+        return np.concatenate([conditional.score(psi.beta) @ self.model.directions, along])
+
+    def curvature(self, psi: Values) -> Array:
+        """A Newton matrix in ψ, which needs no further factorisation unless the rows have free parameters."""
+        model, conditional = self.model, self.at(psi.theta)
+        of_priors, among = ~np.isin(model.free, model.of_rows), np.zeros((len(model.free),) * 2)
+        names = [model.names[place] for place in model.free[of_priors]]
+        among[np.ix_(of_priors, of_priors)] = conditional.average_information(psi.beta, names)
+        cross = -self.derivatives(psi.theta)[:, 1:] @ conditional.homogeneous(psi.beta) @ model.directions
+        for index, place in zip(np.flatnonzero(~of_priors), model.free[~of_priors], strict=True):
+            change = self.score(psi) - self.score(psi.with_theta(place, psi.theta[place] + CURVATURE_STEP))
+            among[index] = among[:, index] = change[model.moving :] / CURVATURE_STEP
+        return np.block([[self.beta_information(psi.theta), cross.T], [cross, among]])
+
+    def information(self, psi: Values, steps: Array) -> Array:
+        """The observed information in ψ, by central differences of the score over the rows of `steps` (d, d)."""
+        here, p = psi.theta[self.model.free], self.model.moving
+        falls = [
+            self.score(psi.with_theta(self.model.free, here - step))
+            - self.score(psi.with_theta(self.model.free, here + step))
+            for step in steps
+        ]
+        rows = np.linalg.solve(2 * steps, np.reshape(falls, (len(steps), p + len(steps))))
+        cross, among = rows[:, :p], (rows[:, p:] + rows[:, p:].T) / 2
+        return np.block([[self.beta_information(psi.theta), cross.T], [cross, among]])
+
+    def best_beta(self, psi: Values, correction: Correction | None = None) -> tuple[Values, float]:
+        """The values with β at its maximum, and the log-likelihood there."""
+        directions, information = self.model.directions, self.beta_information(psi.theta)
+        score, value, p = self.at(psi.theta).score(psi.beta) @ directions, self.loglik(psi), self.model.moving
+        if correction is not None:
+            step = self.model.displacement(correction.psi, psi)
+            value += step @ (correction.gradient + correction.hessian @ step / 2)
+            score = score + (correction.gradient + correction.hessian @ step)[:p]
+            # A noisy correction must not take away nearly all of the curvature.
+            if positive_definite(0.9 * information - correction.hessian[:p, :p]):
+                information = information - correction.hessian[:p, :p]
+        along = np.linalg.solve(information, score)
+        return Values(psi.beta + directions @ along, psi.theta), value + score @ along / 2
+
+    def profile_derivatives(
+        self, psi: Values, correction: Correction | None = None, curvature: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The gradient and the curvature in the free θ, where β is at its maximum and stays so."""
+        gradient = self.score(psi)
+        if correction is not None:
+            gradient += correction.gradient + correction.hessian @ self.model.displacement(
+                correction.psi, psi
+            )
+        p = self.model.moving
+        return gradient[p:], profiled(self.curvature(psi) if curvature is None else curvature, p)
+
+    def maximise(
+        self,
+        psi: Values,
+        correction: Correction | None = None,
+        curvature: Array | None = None,
+        reach: float = np.inf,
+        **options: Any,
+    ) -> tuple[Values, Optimum]:
+        """The maximum within `reach` of θ, with any `correction` added. `curvature` in ψ is used if it is known."""
+        free = self.model.free
+
+        def evaluate(x: Array, _: None) -> Evaluation:
+            best, value = self.best_beta(psi.with_theta(free, x), correction)
+            return Evaluation(value, partial(self.profile_derivatives, best, correction, curvature))
+
+        bounds = np.clip(psi.theta[free, None] + [-reach, reach], *self.model.bounds[free].T[:, :, None])
+        optimum = maximise(evaluate, psi.theta[free], bounds, np.isin(free, self.model.variances), **options)
+        return self.best_beta(psi.with_theta(free, optimum.x), correction)[0], optimum
+
+    def covariance_root(self, theta: Array) -> Array:
+        """A root of the covariance of c. β counts as known, unless REML integrates it out."""
+        conditional, directions = self.at(theta), self.model.directions
+        root = np.vstack([np.zeros((len(directions), self.model.rank)), conditional.loading])
+        if not self.model.reml:
+            return root
+        beta = directions @ np.linalg.inv(np.linalg.cholesky(self.beta_information(theta))).T
+        return np.hstack([np.vstack([beta, conditional.means[:, 1:] @ beta]), root])
+
+    def flow(self, psi: Values, u: Array, gradient: Array) -> Array:
+        """(K, ψ): each gradient in c, (K, q), times how the draw u moves with ψ if it is to keep its law."""
+        model, conditional, p = self.model, self.at(psi.theta), len(psi.beta)
+        result, of_priors = np.empty((len(u), len(model.free))), ~np.isin(model.free, model.of_rows)
+        names = [model.names[place] for place in model.free[of_priors]]
+        if names:
+            result[:, of_priors] = conditional.prior_flow(psi.beta, names, u, gradient[:, p:])
+        for index in np.flatnonzero(~of_priors):
+            slope = self.quadratic_slope(psi.theta, model.free[index])
+            result[:, index] = conditional.data_flow(psi.beta, slope, u, gradient[:, p:])
+        along = gradient[:, :p] + gradient[:, p:] @ conditional.means[:, 1:]
+        return np.hstack([along @ model.directions, result])
+
+
+def profiled(information: Array, p: int) -> Array:
+    """The information on θ when the p coefficients before it are estimated too."""
+    return information[p:, p:] - information[p:, :p] @ np.linalg.solve(
+        information[:p, :p], information[:p, p:]
+    )

@@ -1,0 +1,88 @@
+"""What every method of estimation returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..algebra import positive_definite
+from ..parameters import Values
+from ..rows import Array
+from .approximation import Approximation
+
+
+@dataclass(frozen=True)
+class Round:
+    """One step of the search: where it led, and the log-likelihood that it gained."""
+
+    psi: Values
+    gain: float
+    ess: float = np.nan
+    draws: int = 0
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The final chains.
+
+    Attributes
+    ----------
+    delta : (steps, chains, m)
+    influence : (steps, chains, ψ)
+        The estimate's Monte Carlo error is that of the mean of this series.
+    drift : (k, ψ) or None
+        drift′·drift is added to that error's covariance. None asks for the paper's sandwich instead, which
+        takes the draws as independent.
+    """
+
+    sampler: str
+    delta: Array
+    influence: Array
+    ess: float
+    rhat: float
+    acceptance: float
+    drift: Array | None
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The estimate, in `approximation`, whose model's free parameters are those that `information` covers.
+
+    `loglik` lacks the family's constant. `u_mean` and `u_root` give the mean and a root of the covariance of
+    the standardised coefficients, which are zero and the identity if they are None. `warnings` are the reasons, in
+    plain words, why the fit has not converged.
+    """
+
+    approximation: Approximation
+    information: Array
+    loglik: float
+    loglik_error: float = 0.0
+    u_mean: Array | None = None
+    u_root: Array | None = None
+    sample: Sample | None = None
+    history: list[Round] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def covariance(self) -> Array:
+        """The inverse of the observed information on ψ; NaN if the estimate is no maximum."""
+        if positive_definite(self.information):
+            return np.linalg.inv(self.information)
+        return np.full_like(self.information, np.nan)
+
+    def loads(self, whitening: Array) -> Array:
+        """How the user's coefficients and the whole of θ move with ψ."""
+        model, p = self.approximation.model, len(whitening)
+        result = np.zeros((p + len(model.parameters), len(self.information)))
+        result[:p, : model.moving] = whitening @ model.directions
+        result[p + model.free, model.moving + np.arange(len(model.free))] = 1
+        return result
+
+
+def curvature_warnings(information: Array) -> list[str]:
+    """A warning, unless the information shows a maximum."""
+    if positive_definite(information):
+        return []
+    return [
+        "The likelihood does not curve down in every direction at the estimate, so there are no standard "
+        "errors. Fix a parameter that the data cannot identify, or simplify the model."
+    ]

@@ -1,0 +1,35 @@
+"""From the maximum of an approximation to an estimate, by the method asked for."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from ..control import Control
+from ..parameters import Values
+from .approximation import Approximation
+from .laplace import laplace
+from .maximum import Maximum
+from .mcml import mcml
+from .park_haran import park_haran
+
+Method = Literal["mcml", "laplace", "park-haran"]
+
+
+def estimate(
+    found: Approximation,
+    method: Method,
+    control: Control,
+    seed: int,
+    *,
+    complete: bool = True,
+    start: Values | None = None,
+    refresh: Callable[[Approximation], Approximation] = lambda same: same,
+) -> Maximum:
+    """Maximise. `start` and `refresh` serve the paper's own search, which does not begin at what was `found`.
+
+    With no random coefficient there is nothing to integrate, and Laplace's method is exact.
+    """
+    if method == "laplace" or not found.model.size:
+        return laplace(found, control)
+    if method == "park-haran":
+        return park_haran(found, start or found.psi, control, seed, refresh)
+    return mcml(found, control, seed, complete=complete)

@@ -1,0 +1,120 @@
+"""A model: a family and a list of terms, with its rows prepared for passes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..families import Family
+from ..likelihood.blocks import Observation
+from ..likelihood.passes import Passes
+from ..parameters import Parameter, Values
+from ..rows import Array
+from ..solvers.base import Solver
+from ..solvers.dense import DenseSolver
+from ..terms.base import Term
+
+
+def declared(terms: tuple[Term, ...], family: Family, scale: float) -> tuple[Parameter, ...]:
+    """The parameters of a model, in the order of θ: each term's, and then the family's."""
+    owners: list[Term | Family] = [*terms, family]
+    every = (each for owner in owners for each in owner.parameters(scale))
+    return tuple({each.name: each for each in every}.values())
+
+
+@dataclass(frozen=True)
+class Model:
+    """g(E[z]) = offset + Xβ + Σₖ Aₖaₖ, with aₖ ~ N(0, Cₖ(θ)).
+
+    A vector over the free parameters, such as a step or a gradient in ψ, runs along `directions` and then over
+    `free`.
+
+    Attributes
+    ----------
+    directions : (p, p′)
+        The orthonormal directions in which β may move; fewer than p when coefficients are fixed.
+    free : (d,)
+        The places in θ that may move.
+    scale : float
+        The variance of the errors in η, which is 1 unless η has units.
+    laplace : bool
+        Whether the Laplace approximation is what is to be maximised.
+    matchable : bool
+        Whether each row can have a quadratic of its own, matched to its moments.
+    """
+
+    passes: Passes
+    terms: tuple[Term, ...]
+    family: Family
+    parameters: tuple[Parameter, ...]
+    directions: Array
+    free: Array
+    scale: float
+    reml: bool = False
+    laplace: bool = False
+    matchable: bool = False
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.parameters)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The limits of θ, (parameters, 2)."""
+        return np.array([(each.lower, each.upper) for each in self.parameters]).reshape(-1, 2)
+
+    @cached_property
+    def variances(self) -> Array:
+        """The places in θ of the terms' variances."""
+        return self.places(term.names[0] for term in self.terms)
+
+    @cached_property
+    def of_rows(self) -> Array:
+        """The places in θ of the parameters that change the rows' likelihood, rather than a prior."""
+        of_priors = {name for term in self.terms if not term.integrated for name in term.names}
+        return self.places(name for name in self.names if name not in of_priors)
+
+    @property
+    def size(self) -> int:
+        """r, the number of random coefficients."""
+        return self.passes.columns.size - self.passes.columns.covariates
+
+    @property
+    def rank(self) -> int:
+        """m, the length of δ."""
+        return sum(term.rank for term in self.terms)
+
+    @property
+    def moving(self) -> int:
+        """p′."""
+        return self.directions.shape[1]
+
+    def places(self, names: Any) -> Array:
+        return np.array([self.names.index(name) for name in names], int)
+
+    def named(self, theta: Array) -> dict[str, float]:
+        return dict(zip(self.names, theta.tolist(), strict=True))
+
+    def observation(self, theta: Array) -> Observation:
+        """The family, and the variance of any integrated term, at θ."""
+        values = {self.names[i]: float(self.parameters[i].transform.natural(theta[i])) for i in self.of_rows}
+        variance = sum(values.pop(term.names[0]) for term in self.terms if term.integrated)
+        return Observation(self.family.at(**values), variance, self.laplace)
+
+    def solver(self) -> Solver:
+        return DenseSolver(self.terms, self.passes.columns.covariates)
+
+    def holding(self, *places: int) -> "Model":
+        """The model with these places in θ kept where they are."""
+        return replace(self, free=np.array([each for each in self.free if each not in places], int))
+
+    def displacement(self, start: Values, end: Values) -> Array:
+        """The step in ψ from one set of values to another."""
+        along = self.directions.T @ (end.beta - start.beta)
+        return np.concatenate([along, end.theta[self.free] - start.theta[self.free]])
+
+    def moved(self, psi: Values, step: Array) -> Values:
+        """The values a step in ψ away."""
+        moved = Values(psi.beta + self.directions @ step[: self.moving], psi.theta)
+        return moved.with_theta(self.free, psi.theta[self.free] + step[self.moving :])

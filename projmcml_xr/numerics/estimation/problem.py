@@ -1,0 +1,233 @@
+"""The data and the user's choices, before a basis is chosen for the field."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ...errors import DataError
+from ..control import RANK_LIMIT, Control
+from ..families import Family
+from ..likelihood.blocks import Observation
+from ..likelihood.columns import Columns
+from ..likelihood.passes import Passes, Quadratic
+from ..parameters import Parameter, Values
+from ..rows import Array, Rows
+from ..running import Runner, Source, add_up
+from ..terms.base import Term
+from .model import Model, declared
+
+# An ordinary regression stops when Newton's decrement is below this, or after this many steps.
+REGRESSION_TOLERANCE, REGRESSION_STEPS = 0.01, 50
+# Residuals below this share of the response, in mean square, are the rounding of float64 arithmetic.
+ROUNDING = 1e-26
+# Below this share of its variance, they are the rounding of float32 or of a text file.
+STORAGE_ROUNDING = 1e-10
+# Moments are matched while a pass takes at most this many multiplications, about a tenth of a second.
+MATCHING_COST = 2e9
+# A fit holds about this many matrices of the solver's order.
+MATRICES = 50
+
+
+@dataclass(frozen=True)
+class Given:
+    """Values that the user gave: coefficients by their place, and other parameters by name, on their own scales."""
+
+    coefficients: Mapping[int, float] = field(default_factory=dict)
+    named: Mapping[str, float] = field(default_factory=dict)
+
+    def __or__(self, other: "Given") -> "Given":
+        return Given({**self.coefficients, **other.coefficients}, {**self.named, **other.named})
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The regression on the covariates alone.
+
+    Attributes
+    ----------
+    scale : float
+        The variance of its errors in η if η has units, and otherwise 1.
+    exact : bool
+        Whether those errors are no more than the rounding of stored data.
+    """
+
+    beta: Array
+    scale: float
+    exact: bool = False
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is to be fitted.
+
+    Attributes
+    ----------
+    source
+        Blocks of `Rows`.
+    whitening : (p, p)
+        Makes the covariates orthogonal with unit mean square. The user's coefficients are whitening·β.
+    terms
+        All but the field.
+    numbered : bool
+        Whether the rows are held in memory, with positions that count from 0.
+    """
+
+    source: Source
+    rows: int
+    whitening: Array
+    family: Family
+    terms: tuple[Term, ...] = ()
+    numbered: bool = False
+    reml: bool = False
+    laplace: bool = False
+    fixed: Given = field(default_factory=Given)
+    start: Given = field(default_factory=Given)
+    control: Control = field(default_factory=Control)
+    runner: Runner = field(default_factory=Runner)
+
+    @property
+    def covariates(self) -> int:
+        return len(self.whitening)
+
+    @cached_property
+    def directions(self) -> Array:
+        """Orthonormal directions, (p, p′), along which β leaves the fixed coefficients alone."""
+        held = self.whitening[list(self.fixed.coefficients)]
+        if not len(held):
+            return np.eye(self.covariates)
+        unit = held / np.linalg.norm(held, axis=1, keepdims=True)
+        return np.linalg.qr(unit.T, mode="complete")[0][:, len(held) :]
+
+    def imposing(self, psi: Values, parameters: tuple[Parameter, ...], given: Given) -> Values:
+        """The nearest values at which the given parameters are as given."""
+        beta = psi.beta
+        if held := list(given.coefficients):
+            scale = np.linalg.norm(self.whitening[held], axis=1)
+            gaps = (np.array(list(given.coefficients.values())) - self.whitening[held] @ beta) / scale
+            beta = beta + linalg.lstsq(self.whitening[held] / scale[:, None], gaps)[0]
+        theta = [
+            each.transform.working(given.named[each.name]) if each.name in given.named else value
+            for each, value in zip(parameters, psi.theta, strict=True)
+        ]
+        return Values(beta, np.array(theta))
+
+    def first_values(self, model: Model, suggested: Mapping[str, float] | None = None) -> Values:
+        """Where the search begins. The user's values go before those `suggested`, and those before the defaults."""
+        psi = Values(self.baseline.beta, np.array([each.start for each in model.parameters]))
+        return self.imposing(psi, model.parameters, Given(named=suggested or {}) | self.start | self.fixed)
+
+    @cached_property
+    def _moments(self) -> tuple[Any, ...]:
+        return self.source.reduce(_moments, self.family, self.whitening, combine=add_up)
+
+    @property
+    def constant(self) -> float:
+        """The part of the log-likelihood that no parameter touches."""
+        return float(self._moments[0])
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        self.runner.report("starting")
+        _, projection, total, first, second = self._moments
+        passes = Passes.over(self.source, self.rows, Columns(self.whitening, ()), self.runner)
+        start = self.imposing(Values(projection / self.rows, np.empty(0)), (), self.fixed).beta
+        found = regress(passes, Observation(self.family), start, self.directions)
+        if not np.isfinite(found.value):
+            raise DataError("The likelihood is zero at the start. Check the offsets and the `fixed` values.")
+        if self.family.support != "real":
+            return Baseline(found.centre, 1.0)
+        # The regression's tolerance has the response's units, so a small response needs one more step.
+        along = self.directions.T @ found.score
+        step = np.linalg.solve(self.directions.T @ found.information @ self.directions, along)
+        beta = found.centre + self.directions @ step
+        square = self.source.reduce(_residual_squares, self.whitening @ beta) / total
+        if square <= ROUNDING * second / total:
+            if not {each.name for each in self.family.parameters(1.0)} <= set(self.fixed.named):
+                raise DataError(
+                    "The covariates give the response exactly, so no error is left to model. Check that the "
+                    "response was not computed from them, as a change of units is."
+                )
+            return Baseline(beta, max(*self.fixed.named.values(), 1e-200), exact=True)
+        return Baseline(
+            beta, square, bool(square < STORAGE_ROUNDING * (second / total - (first / total) ** 2))
+        )
+
+    def model(self, terms: tuple[Term, ...], scale: float | None = None) -> Model:
+        """The model with these terms, with the rows prepared for passes over them.
+
+        An earlier model's `scale` keeps its limits, and spares the baseline.
+        """
+        size = sum(term.size for term in terms)
+        check_size(size)
+        self.runner.expect(size)
+        terms = tuple(term.running_on(self.runner) for term in terms)
+        keys = next((term.keys for term in terms if term.integrated), None)
+        bases = tuple(term.basis for term in terms)
+        columns = Columns(self.whitening, bases, restriction(terms, self.covariates), keys is not None)
+        passes = Passes.over(self.source, self.rows, columns, self.runner, keys)
+        scale = scale or self.baseline.scale
+        model = Model(
+            passes, terms, self.family, declared(terms, self.family, scale), np.eye(0), np.empty(0), scale
+        )
+        cost = self.rows * columns.dense_size**2 + size**3
+        matchable = self.numbered and keys is None and not self.family.quadratic and cost <= MATCHING_COST
+        return self.freeing(replace(model, matchable=matchable))
+
+    def freeing(self, model: Model) -> Model:
+        """The model with the free parameters and the options of this problem."""
+        free = model.places(name for name in model.names if name not in self.fixed.named)
+        return replace(model, directions=self.directions, free=free, reml=self.reml, laplace=self.laplace)
+
+
+def restriction(terms: tuple[Term, ...], covariates: int) -> Array | None:
+    """The terms' restrictions side by side, (p, r), or None if none has one."""
+    if all(term.restriction is None for term in terms):
+        return None
+    return np.hstack(
+        [np.zeros((covariates, t.size)) if t.restriction is None else t.restriction for t in terms]
+    )
+
+
+def check_size(size: int) -> None:
+    """Refuse more random coefficients than would fit, before any work on them."""
+    # A truncated field has a fifth more functions than its rank, and 150 besides.
+    if size > 1.2 * RANK_LIMIT + 150:
+        raise DataError(
+            f"The field's functions and the groups' levels come to {size:,}, which would need about "
+            f"{MATRICES * 8 * size**2 / 1e9:,.0f} GB of memory. Pass a smaller rank, or merge levels."
+        )
+
+
+def regress(passes: Passes, observation: Observation, start: Array, directions: Array) -> Quadratic:
+    """The expansion at the maximum over start + directions·b, by Newton's method with shortened steps."""
+    current = passes.curvature(observation, start)
+    for _ in range(REGRESSION_STEPS):
+        information = directions.T @ current.information @ directions
+        information += np.eye(len(information)) * (1e-12 * information.trace() + 1e-300)
+        step = directions @ np.linalg.solve(information, directions.T @ current.score)
+        if not step @ current.score > REGRESSION_TOLERANCE:
+            break
+        for length in 0.3 ** np.arange(30):
+            trial = passes.curvature(observation, current.centre + length * step)
+            if trial.value > current.value:
+                break
+        else:
+            break
+        current = trial
+    return current
+
+
+def _moments(rows: Rows, family: Family, whitening: Array) -> tuple[Any, ...]:
+    """The constant; a guess of η projected on the covariates; and the weighted sums of its powers 0, 1 and 2."""
+    guess = family.guess(rows.response, rows.trials) - rows.offset
+    constant = rows.weights @ family.constant(rows.response, rows.trials)
+    powers = rows.weights.sum(), rows.weights @ guess, rows.weights @ guess**2
+    return constant, guess @ (rows.design @ whitening), *powers
+
+
+def _residual_squares(rows: Rows, coefficients: Array) -> float:
+    return float(rows.weights @ (rows.response - rows.offset - rows.design @ coefficients) ** 2)

@@ -1,0 +1,119 @@
+"""From a first guess to the highest maximum of an approximation to the likelihood.
+
+A parameter such as a range can have several maxima, or a plateau on which a climb would stall. So if a parameter
+asks for a `Scan`, the likelihood is profiled along its whole span before any climb, and every peak that comes near
+the highest is climbed.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..rows import Array
+from .approximation import TOLERANCE, Approximation, Rival, expectation_propagation, is_rough, near_mode, pql
+from .laplace import maximise_laplace
+
+# The whole span is scanned in these steps, a factor of 2.7 on the log scale.
+STEP = 1.0
+# A peak of the scan is climbed if it is within this of the highest. A maximum with a standard error of 0.11 that
+# lies halfway between two points of the scan stands that far above them.
+CONTENDER = 10.0
+# A peak must stand this far above the valley between it and any higher one. Less is the noise of the scan.
+PROMINENCE = 0.1
+# Each point of a scan is maximised over the other parameters to this tolerance.
+SCAN_TOLERANCE = 0.02
+# A bumpy likelihood is scanned again near its maximum in each of these steps, out to where it has fallen so far.
+BUMP_SCANS = ((0.5, 8.0), (0.125, 4.0))
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A scan: the place in θ, its values in ascending order, and the best that the other parameters give at each."""
+
+    place: int
+    values: Array
+    loglik: Array
+
+
+def search(
+    start: Approximation, thorough: bool = False, whole: bool = True
+) -> tuple[Approximation, Profile | None]:
+    """The highest maximum, with the others as its `rivals`, and the scan that found them.
+
+    A quick scan keeps the first expansion throughout. A `thorough` one expands again at every point. Unless
+    `whole`, an earlier scan has found just one peak, and only its bumps are looked at.
+    """
+    model = start.model
+    place = next((each for each in model.free if model.parameters[each].scan), None)
+    if place is None:
+        return climb(start), None
+    start = start if start.expansion.cavities is not None else near_mode(start)
+    points, profile = _walk(start, place, STEP, np.inf, thorough) if whole else ([start], None)
+    peaks = [
+        climb(points[index].under(model).revived()) for index in (_peaks(profile.loglik) if profile else [0])
+    ]
+    best = max(peaks, key=lambda each: each.loglik)
+    for step, drop in BUMP_SCANS if model.parameters[place].scan.bumpy else ():
+        points, near = _walk(best, place, step, drop, thorough=False)
+        top = int(np.argmax(near.loglik))
+        if abs(near.values[top] - best.psi.theta[place]) > 0.6 * step:
+            peaks.append(climb(points[top].under(model)))
+            best = max(peaks, key=lambda each: each.loglik)
+    rivals = (Rival(place, each.psi.theta[place], best.loglik - each.loglik) for each in peaks)
+    apart = [each for each in rivals if abs(each.value - best.psi.theta[place]) > STEP / 2]
+    return replace(best, rivals=tuple(sorted(apart, key=lambda each: each.gap))), profile
+
+
+def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
+    """The nearest maximum: by PQL, and then, if that is too rough, by the approximation that the method wants."""
+    found = start if start.expansion.cavities is not None else pql(start, tolerance)
+    if not is_rough(found):
+        return found
+    if found.model.laplace:
+        return maximise_laplace(found, tolerance)[0]
+    return expectation_propagation(found, tolerance)
+
+
+def _walk(
+    start: Approximation, place: int, step: float, drop: float, thorough: bool
+) -> tuple[list[Approximation], Profile]:
+    """Step out each way from the start, to the bounds or until the profile has fallen by `drop`."""
+    model, parameter = start.model, start.model.parameters[place]
+    # A quick scan holds what would take a pass to change.
+    free_of_charge = thorough or model.observation(start.psi.theta).quadratic
+    held = start.under(model.holding(place, *(() if free_of_charge else model.of_rows)))
+
+    def best_at(near: Approximation, value: float) -> tuple[Approximation, float]:
+        near = replace(near, psi=near.psi.with_theta(place, value)).revived()
+        if thorough:
+            found = climb(near, SCAN_TOLERANCE)
+            # Each point keeps its centre, but not the solver's matrices.
+            return replace(found, expansion=found.expansion.emptied()), found.loglik
+        psi, optimum = near.expansion.maximise(near.psi, tolerance=SCAN_TOLERANCE)
+        return replace(near, psi=psi), optimum.value
+
+    assert parameter.scan is not None
+    origin, inside = parameter.scan.origin, np.clip(start.psi.theta[place], parameter.lower, parameter.upper)
+    first = round((inside - origin) / step)
+    found = {first: best_at(held, origin + step * first)}
+    for direction in (-1, 1):
+        index = first
+        while parameter.lower <= origin + step * (index + direction) <= parameter.upper:
+            if not found[index][1] > max(value for _, value in found.values()) - drop:
+                break
+            found[index + direction] = best_at(found[index][0], origin + step * (index + direction))
+            index += direction
+    order = np.array(sorted(found))
+    loglik = np.nan_to_num([found[index][1] for index in order], nan=-np.inf)
+    return [found[index][0] for index in order], Profile(place, origin + step * order, loglik)
+
+
+def _peaks(loglik: Array) -> list[int]:
+    """The highest point, and each other contender with a valley between it and every higher one."""
+    order = np.argsort(-loglik.round(6), kind="stable")
+    peaks = [int(order[0])]
+    for index in order[1:]:
+        valleys = (loglik[min(index, peak) : max(index, peak) + 1].min() for peak in peaks)
+        if loglik[index] > max(loglik[order[0]] - CONTENDER, max(valleys) + PROMINENCE):
+            peaks.append(int(index))
+    return peaks

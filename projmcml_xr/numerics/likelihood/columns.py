@@ -1,0 +1,220 @@
+"""The columns of a model: the covariates and each term's basis, side by side.
+
+The engine's coefficients are c = (β, a₁, a₂, ...), in the order of the terms. A design orders its columns by how
+they are stored, and may hold more than there are coefficients: splines carry a few hundred functions on
+thousands of nodes. `Columns` makes designs, and translates between the two.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..rows import Array, Rows
+from .designs import DenseDesign, Design, ExtendedDesign, TiledDesign
+
+# Rows in one design. Beyond `NARROW` dense functions, a design must be short to stay in cache.
+LONG_DESIGN, SHORT_DESIGN, NARROW = 2**18, 1024, 16
+
+
+@dataclass(frozen=True)
+class SparseColumns:
+    """Columns of which each row touches a few. Rows in the same cell touch the same ones.
+
+    Attributes
+    ----------
+    cell : (n,)
+    touched : (cells, k)
+        The columns of each cell.
+    places : (n, ...)
+        What `entries` needs to know of each row.
+    entries : callable
+        ``entries(places, out)`` writes the entries of some rows into an (rows, k) array.
+    """
+
+    cell: Array
+    touched: Array
+    places: Array
+    entries: Callable[[Array, Array], None]
+
+    @staticmethod
+    def indicators(index: Array, count: int, values: Array) -> "SparseColumns":
+        """Row i has `values[i]` in column `index[i]`, out of `count`."""
+        return SparseColumns(index, np.arange(count)[:, None], values[:, None], _copy)
+
+    def listed(self) -> tuple[Array, Array]:
+        """The columns and the entries of each row, both (n, k)."""
+        values = np.empty((len(self.cell), self.touched.shape[1]))
+        self.entries(self.places, values)
+        return self.touched[self.cell], values
+
+
+def _copy(places: Array, out: Array) -> None:
+    out[...] = places
+
+
+class Basis(ABC):
+    """Functions that can be evaluated at any rows."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of functions."""
+
+    @abstractmethod
+    def columns(self, rows: Rows) -> Array | SparseColumns:
+        """Their values, (n, size), or `SparseColumns` if the basis is `sparse`."""
+
+    @property
+    def sparse(self) -> bool:
+        return False
+
+    @property
+    def tiled(self) -> bool:
+        """Whether so many rows share each cell of a sparse basis that it pays to sort them by cell."""
+        return False
+
+    @property
+    def lifting(self) -> Array | None:
+        """For a sparse basis whose functions are combinations of its columns, those combinations."""
+        return None
+
+    @property
+    def signature(self) -> Any:
+        """Tells it, in a checkpoint, from the other bases that the same term may try during one fit."""
+        return self.size
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The covariates and some bases.
+
+    Attributes
+    ----------
+    whitening : (p, p)
+        Makes the covariates orthogonal with unit mean square. The user's coefficients are whitening·β.
+    restriction : (p, r), optional
+        G, if the random part is (F − XG)·a, which makes it orthogonal to the covariates.
+    written_out : bool
+        Whether sparse bases are to be stored densely too.
+    """
+
+    whitening: Array
+    bases: tuple[Basis, ...]
+    restriction: Array | None = None
+    written_out: bool = False
+
+    @property
+    def covariates(self) -> int:
+        return self.whitening.shape[1]
+
+    @cached_property
+    def _places(self) -> list[slice]:
+        """Where each basis lies in c."""
+        ends = self.covariates + np.cumsum([basis.size for basis in self.bases], dtype=int)
+        return [slice(end - basis.size, end) for basis, end in zip(self.bases, ends, strict=True)]
+
+    @property
+    def size(self) -> int:
+        return self.covariates + sum(basis.size for basis in self.bases)
+
+    @cached_property
+    def _dense(self) -> list[int]:
+        return [k for k, each in enumerate(self.bases) if each.size and (self.written_out or not each.sparse)]
+
+    @cached_property
+    def _sparse(self) -> list[int]:
+        """With a tiled basis first, as it sets the order of the rows."""
+        rest = [k for k, each in enumerate(self.bases) if each.size and k not in self._dense]
+        return sorted(rest, key=lambda k: not self.bases[k].tiled)
+
+    @cached_property
+    def _order(self) -> Array:
+        """The places in c of the coefficients, taken in the design's order."""
+        return np.r_[(slice(0, self.covariates), *(self._places[k] for k in self._dense + self._sparse))]
+
+    @property
+    def dense_size(self) -> int:
+        """How many numbers each row holds in dense columns."""
+        return self.covariates + sum(self.bases[k].size for k in self._dense)
+
+    @property
+    def rows_at_once(self) -> int:
+        return LONG_DESIGN if self.dense_size - self.covariates <= NARROW else SHORT_DESIGN
+
+    def design(self, rows: Rows) -> Design:
+        covariates = rows.design @ self.whitening if self.covariates else rows.design[:, :0]
+        dense = [covariates, *(_written_out(self.bases[k], rows) for k in self._dense)]
+        matrix = np.hstack(dense) if self._dense else dense[0]
+        rest: list[Any] = [self.bases[k].columns(rows) for k in self._sparse]
+        base: DenseDesign | TiledDesign = DenseDesign(matrix)
+        if rest and self.bases[self._sparse[0]].tiled:
+            first = rest.pop(0)
+            base = TiledDesign.of(matrix, first.cell, first.touched, first.places, first.entries)
+        if not rest:
+            return base
+        index, values, count = [], [], 0
+        for each in rest:
+            touched, entries = each.listed()
+            index += [base.arrange(column + count) for column in touched.T]
+            values += [base.arrange(column) for column in entries.T]
+            count += int(each.touched.max()) + 1
+        return ExtendedDesign(base, np.column_stack(index), np.column_stack(values), count)
+
+    def lift(self, coefficients: Array) -> Array:
+        """From c, of shape (size, ...), to the coefficients of a design's columns."""
+        beta = coefficients[: self.covariates]
+        if self.restriction is not None:
+            beta = beta - self.restriction @ coefficients[self.covariates :]
+        parts = [beta, *(coefficients[self._places[k]] for k in self._dense)]
+        for k in self._sparse:
+            lifting, own = self.bases[k].lifting, coefficients[self._places[k]]
+            parts.append(own if lifting is None else lifting @ own)
+        return np.concatenate(parts)
+
+    def lower(self, gradient: Array) -> Array:
+        """The adjoint of `lift`."""
+        dense, rest = np.split(gradient, [self.dense_size])
+        return self._reordered(np.concatenate([dense, self._lower_sparse(rest)]))
+
+    def lower_gram(self, dense: Array, mixed: Array, rest: Any) -> Array:
+        """The Gram matrix in c, from the three parts of a design's."""
+        if self._sparse:
+            mixed = self._lower_sparse(mixed)
+            dense = np.block([[dense, mixed.T], [mixed, self._lower_sparse(self._lower_sparse(rest).T)]])
+        return self._reordered(self._reordered(dense).T)
+
+    def _lower_sparse(self, matrix: Any) -> Array:
+        """From rows that stand for the sparse columns to rows that stand for their functions."""
+        parts, start = [np.empty((0, *matrix.shape[1:]))], 0
+        for basis in (self.bases[k] for k in self._sparse):
+            width = basis.size if basis.lifting is None else len(basis.lifting)
+            own, start = matrix if len(self._sparse) == 1 else matrix[start : start + width], start + width
+            if basis.lifting is not None:
+                own = basis.lifting.T @ own
+            parts.append(own if isinstance(own, np.ndarray) else own.toarray())
+        return np.concatenate(parts)
+
+    def _reordered(self, gradient: Array) -> Array:
+        """Rows in the design's order put in that of c, with the restriction's adjoint applied."""
+        if np.any(np.diff(self._order) < 0):
+            gradient = gradient[np.argsort(self._order)]
+        if self.restriction is None:
+            return gradient
+        along, rest = np.split(gradient, [self.covariates])
+        return np.concatenate([along, rest - self.restriction.T @ along])
+
+
+def _written_out(basis: Basis, rows: Rows) -> Array:
+    columns = basis.columns(rows)
+    if not isinstance(columns, SparseColumns):
+        return columns
+    index, values = columns.listed()
+    if basis.lifting is not None:
+        return np.einsum("ik,ikj->ij", values, basis.lifting[index])
+    matrix = np.zeros((len(rows), basis.size))
+    np.put_along_axis(matrix, index, values, axis=1)
+    return matrix

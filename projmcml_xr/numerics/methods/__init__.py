@@ -1,1 +1,0 @@
-"""From a starting point to the maximum: by MCML, by Laplace, or as Park and Haran print it."""

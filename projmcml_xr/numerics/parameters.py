@@ -1,0 +1,168 @@
+"""The named parameters of terms and families.
+
+The engine moves each on a working scale, the real line, and calls the vector of working values θ. It learns all
+else that it needs of a parameter from the `Parameter` that its owner declares.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from .rows import Array
+
+# Working values by name.
+Theta = Mapping[str, float]
+# Why a parameter has no interval: it is too low or too high, the likelihood is flat in it, its term adds nothing, or
+# another that `entangles` it is too high.
+Boundary = Literal["low", "high", "flat", "absent", "entangled"]
+
+# A variance's limits, relative to that of the errors in η. Both lie far beyond what data can identify.
+VARIANCE_LIMITS = (1e-8, 1e4)
+
+_ADVICE: dict[Boundary, str] = {
+    "low": "{names} at or near the boundary of zero, with no confident interval. The model without it fits "
+    "about as well.",
+    "high": "{names} at the upper boundary of the search, with no interval. Check for outliers and for "
+    "separation.",
+    "flat": "{names} not identified by this data, and treated as at a boundary, with no interval. Fix it, "
+    "or simplify the model.",
+    "entangled": "",  # the other parameter's advice covers it
+    "absent": "The data shows little or no spatial signal: {names} at or near the boundary, with no "
+    "interval. A model without a field (spatial=False) describes this data about as well.",
+}
+
+
+class Transform(Protocol):
+    """A monotone map from the working scale to a parameter's own."""
+
+    @property
+    def domain(self) -> str:
+        """The values that the parameter may take, in words."""
+
+    def natural(self, working: Any) -> Any: ...
+
+    def working(self, natural: float) -> float:
+        """The inverse of `natural`, which is not finite outside the domain."""
+
+    def slope(self, working: Any) -> Any:
+        """The derivative of `natural`."""
+
+
+@dataclass(frozen=True)
+class Log:
+    """The parameter is exp(power·θ). A precision has power −1, so that θ is still a log variance."""
+
+    power: float = 1.0
+    domain = "positive"
+
+    def natural(self, working: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return np.exp(self.power * working)
+
+    def working(self, natural: float) -> float:
+        return float(np.log(natural) / self.power) if natural > 0 else np.nan
+
+    def slope(self, working: Any) -> Any:
+        return self.power * self.natural(working)
+
+
+@dataclass(frozen=True)
+class Identity:
+    """The parameter is its working value, as a coefficient is."""
+
+    domain = "finite"
+
+    def natural(self, working: Any) -> Any:
+        return working
+
+    def working(self, natural: float) -> float:
+        return natural
+
+    def slope(self, working: Any) -> Any:
+        return np.ones_like(working)
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Asks the search to look along a parameter's whole span, since the likelihood may have several maxima.
+
+    Attributes
+    ----------
+    origin : float
+        The likelihood is cheapest to evaluate at this working value plus multiples of an eighth.
+    bumpy : bool
+        Whether maxima can also lie close together.
+    """
+
+    origin: float
+    bumpy: bool = False
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter. Every number here is on the working scale.
+
+    Attributes
+    ----------
+    start, lower, upper : float
+        Where the search begins, and its limits.
+    visible : (float, float), optional
+        The values that the data could tell apart, if those are fewer than the limits allow.
+    vague : float
+        With a standard error above this, the parameter cannot be told from its lower limit.
+    entangles : tuple of str
+        The parameters that cannot be identified either when this one is too high.
+    advice : mapping
+        What to say at each boundary, where the usual words will not do. ``{names}`` becomes "name is".
+    """
+
+    name: str
+    start: float
+    lower: float
+    upper: float
+    transform: Transform = field(default_factory=Log)
+    scan: Scan | None = None
+    visible: tuple[float, float] | None = None
+    vague: float = np.inf
+    entangles: tuple[str, ...] = ()
+    advice: Mapping[Boundary, str] = field(default_factory=dict)
+
+    @staticmethod
+    def positive(name: str, start: float, limits: Any, **details: Any) -> "Parameter":
+        """A parameter on the log scale, from a start and limits on its own."""
+        first, lower, upper = np.log([start, *limits]).tolist()
+        return Parameter(name, first, lower, upper, **details)
+
+    @staticmethod
+    def variance(name: str, scale: float, share: float, **details: Any) -> "Parameter":
+        """A term's variance, which starts at this share of `scale`, the variance of the errors in η."""
+        return Parameter.positive(name, share * scale, scale * np.array(VARIANCE_LIMITS), **details)
+
+    def boundary(self, value: float, error: float, held: bool) -> Boundary | None:
+        """Where an estimate lies if the data does not pin it down. `held` says that the search gave it up."""
+        if self.visible is not None:
+            low, high = self.visible
+            return "low" if value < low else "high" if value > high else "flat" if held else None
+        if held:
+            # Limits are set much further below any plausible value than above it.
+            position = (value - self.lower) / (self.upper - self.lower)
+            return "low" if position < 0.5 else "high" if position > 0.9 else "flat"
+        return "low" if error > self.vague else None
+
+    def message(self, boundary: Boundary) -> str:
+        return self.advice.get(boundary, _ADVICE[boundary])
+
+
+@dataclass(frozen=True)
+class Values:
+    """A value ψ for every parameter: β, the coefficients of the whitened covariates, and θ."""
+
+    beta: Array
+    theta: Array
+
+    def with_theta(self, index: Any, value: Any) -> "Values":
+        theta = self.theta.copy()
+        theta[index] = value
+        return Values(self.beta, theta)

@@ -1,0 +1,1 @@
+"""Low-rank bases for a field: the leading eigenvectors of a correlation matrix or of a graph."""

@@ -1,0 +1,118 @@
+"""One set of functions F that carries a Matérn field at every range, and the covariance of its coordinates."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..algebra import dual
+from ..kernels import MaternKernel
+from ..rows import Array
+from ..running import Runner
+from .bases import NodeBasis
+from .products import Correlation
+
+# C(φ) is computed at multiples of this step in log φ from the reference range, and interpolated.
+KNOT_STEP = 0.25
+# Variances are kept above this share of the largest, below which they are rounding.
+LEAST_VARIANCE = 1e-14
+# Lagrange's cubics through the knots −1, 0, 1 and 2, as the coefficients of 1, t, t² and t³.
+_CUBICS = np.linalg.inv(np.vander(np.arange(-1.0, 3), increasing=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    """Functions F, orthonormal over the rows, with C(φ) = F′R(φ)F = A′K(φ)A for K the nodes' correlations.
+
+    Attributes
+    ----------
+    weights : (nodes, r), or None
+        A. None at full rank, where F is the sites' indicators and C(φ) is K(φ) itself.
+    log_range : float
+        The reference range, at which F holds the leading eigenvectors of R.
+    spectrum : (r,)
+        The diagonal of C at that range, where C is diagonal. Descending.
+    rank : int
+        The field keeps the leading eigenvectors of C(φ) if this is below r, and all of F otherwise.
+    rows : int
+        The number of rows, which is the trace of R.
+    """
+
+    basis: NodeBasis
+    kernel: MaternKernel
+    nodes: Array
+    weights: Array | None
+    log_range: float
+    spectrum: Array
+    rank: int
+    rows: int
+    _knots: dict[int, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
+
+    @property
+    def full(self) -> bool:
+        return self.weights is None
+
+    @property
+    def truncated(self) -> bool:
+        """Whether the field's own subspace moves with the range, which makes the likelihood bumpy."""
+        return self.rank < self.size
+
+    def cut(self, size: int, rank: int) -> "Subspace":
+        """The leading `size` functions, of which the field uses `rank`."""
+        if self.weights is None:
+            return self
+        basis = replace(self.basis, values=np.ascontiguousarray(self.basis.values[:, :size]))
+        weights, spectrum = np.ascontiguousarray(self.weights[:, :size]), self.spectrum[:size]
+        return replace(
+            self, basis=basis, weights=weights, spectrum=spectrum, rank=min(rank, basis.size), _knots={}
+        )
+
+    def kriging_weights(self, root: Array) -> Array:
+        """V, such that the field F·root·δ extends to any site s as ρ(s, nodes)·V·δ (Nyström's formula)."""
+        return dual(root) if self.weights is None else self.weights @ dual(root)
+
+    def covariance(self, log_range: float, runner: Runner, slope: bool = False) -> Array:
+        """C(φ), of shape (r, r), or its `slope` in log φ.
+
+        Between knots, the logarithm of C's diagonal, which is nearly linear in log φ, and C's correlations are
+        each interpolated by the cubic through the four nearest knots.
+        """
+        if self.weights is None:
+            return self.kernel.between(self.nodes, self.nodes, log_range, slope)
+        # The spectra of very smooth kernels change faster with the range.
+        step = KNOT_STEP if self.kernel.nu <= 2.5 else KNOT_STEP / 2
+        below, t = divmod(round((log_range - self.log_range) / step, 12), 1)
+        if t < 1e-9 and not slope:
+            log_scale, matrix = self._knot(int(below), step, runner)
+        else:
+            knots = [self._knot(int(below) + offset, step, runner) for offset in range(-1, 3)]
+            log_scale, matrix = _blend(knots, np.array([1, t, t**2, t**3]) @ _CUBICS)
+        if slope:
+            growth, change = _blend(knots, np.array([0, 1, 2 * t, 3 * t**2]) @ _CUBICS / step)
+            matrix = change + matrix * np.add.outer(growth, growth)
+        return matrix * np.exp(log_scale) * np.exp(log_scale)[:, None]
+
+    def _knot(self, index: int, step: float, runner: Runner) -> tuple[Array, Array]:
+        """Log standard deviations and correlations of the coordinates at one knot."""
+        assert self.weights is not None
+        if index not in self._knots:
+            if index == 0:
+                matrix = np.diag(self.spectrum)
+            else:
+                product = Correlation(self.kernel, self.nodes, runner)
+                matrix = product.sandwich(self.log_range + index * step, self.weights)
+            matrix[np.diag_indices_from(matrix)] += 10 * LEAST_VARIANCE * matrix[0, 0]
+            scale = np.sqrt(np.maximum(np.diag(matrix), LEAST_VARIANCE * matrix[0, 0]))
+            self._knots[index] = np.log(scale), matrix / scale / scale[:, None]
+        return self._knots[index]
+
+
+def _blend(knots: list[tuple[Array, Array]], shares: Array) -> tuple[Array, Array]:
+    log_scale, matrix = (np.zeros_like(part) for part in knots[0])
+    for share, (knot_scale, correlation) in zip(shares, knots, strict=True):
+        log_scale += share * knot_scale
+        matrix += share * correlation
+    return log_scale, matrix

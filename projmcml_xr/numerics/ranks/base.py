@@ -1,0 +1,98 @@
+"""What a search for a field's basis must provide. These defaults serve a model that has no field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import DataError
+from ..control import RANK_LIMIT
+from ..estimation.approximation import Approximation
+from ..estimation.expansion import Expansion
+from ..estimation.problem import MATRICES, Problem
+from ..estimation.search import search
+from ..rows import Array
+from ..terms.base import Term
+from .rules import Rule
+
+# A rule may choose a rank whose dense pass takes this many multiplications, a few seconds, within these limits.
+PASS_COST, DENSE_RANKS = 6e10, (100, 2000)
+# A sparse pass costs the same at any rank. The limit is then that of the solver, at about a second a step.
+SPARSE_RANK = 1600
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """What a rank leaves out.
+
+    Attributes
+    ----------
+    signal_to_noise : float
+        That of the first component left out.
+    capped : bool
+        Whether the cap on cost set the rank.
+    needed : int, optional
+        The rank that would do, if that can be told.
+    """
+
+    signal_to_noise: float = 0.0
+    capped: bool = False
+    needed: int | None = None
+
+
+@dataclass(frozen=True)
+class FieldSearch:
+    """Fits the problem's terms beside trial fields, which always come first among a model's terms."""
+
+    problem: Problem
+
+    def run(self, rule: Rule) -> Approximation:
+        """The highest maximum of an approximation, with a field whose rank follows the rule."""
+        if rule not in ("auto", "full"):
+            raise DataError(
+                f"rank={rule!r} is the rank of a field, and spatial=False fits none. Leave it out."
+            )
+        return search(self.first_guess(()), thorough=True)[0]
+
+    def refreshed(self, found: Approximation) -> Approximation:
+        """The same values, with the field's basis built again if they have left it behind."""
+        return found
+
+    def shortfall(self, found: Approximation) -> Shortfall:
+        return Shortfall()
+
+    @property
+    def papers_start(self) -> dict[str, float]:
+        """Where Park and Haran start the field's parameters, other than its variance."""
+        return {}
+
+    def first_guess(
+        self, field: tuple[Term, ...], suggested: dict[str, float] | None = None
+    ) -> Approximation:
+        """The regression on the covariates, with every random coefficient at zero."""
+        model = self.problem.model((*field, *self.problem.terms))
+        psi = self.problem.first_values(model, suggested)
+        return Approximation(Expansion(model, np.concatenate([psi.beta, np.zeros(model.size)])), psi)
+
+    def carried(self, previous: Approximation, field: Term, coordinates: Array) -> Approximation:
+        """An earlier fit's values and other terms, beside another field with these coordinates."""
+        problem, psi = self.problem, previous.psi
+        model = problem.model((field, *problem.terms), previous.model.scale)
+        others = previous.expansion.centre[len(psi.beta) + previous.model.terms[0].size :]
+        # A row's cavity does not depend on the basis.
+        cavities = previous.expansion.cavities if model.matchable else None
+        expansion = Expansion(model, np.concatenate([psi.beta, coordinates, others]), cavities)
+        return Approximation(expansion, psi, previous.information, previous.rivals)
+
+    def affordable_rank(self, dense: bool) -> int:
+        """The most that a rank rule may choose."""
+        by_cost = int(np.clip(np.sqrt(PASS_COST / self.problem.rows), *DENSE_RANKS)) if dense else SPARSE_RANK
+        return min(self.problem.control.max_rank or by_cost, RANK_LIMIT)
+
+
+def check_rank(rank: int) -> None:
+    """Refuse a rank that would not fit, before any work on it."""
+    if rank > RANK_LIMIT:
+        raise DataError(
+            f"A rank of {rank:,} is above the limit of {RANK_LIMIT:,}: it would need about "
+            f"{MATRICES * 8 * rank**2 / 1e9:,.0f} GB of memory. Pass a smaller rank, or rank='auto'."
+        )

@@ -1,0 +1,325 @@
+"""Choosing the subspace for a Matérn field: its projection, its reference range and its rank."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import DataError
+from ..estimation.approximation import Approximation, is_rough
+from ..estimation.search import CONTENDER, STEP, Profile, climb, search
+from ..families.gaussian import Gaussian
+from ..kernels import MaternKernel
+from ..likelihood.blocks import Observation
+from ..likelihood.columns import Columns
+from ..likelihood.passes import Passes
+from ..projection.bases import SPARSE_REPEATS, SplineBasis
+from ..projection.products import Correlation
+from ..projection.projections import Projection
+from ..projection.sites import SITE_SAMPLE, SiteSummary
+from ..projection.subspace import KNOT_STEP, Subspace
+from ..rows import Array
+from ..running import InMemory
+from ..terms.matern import RANGE, VARIANCE, MaternField
+from . import rules
+from .base import FieldSearch, Shortfall, check_rank
+from .fine_scales import fine_scale_gain
+
+# Up to this many sites, the exact projection is the cheapest.
+EXACT_SITES = 5000
+# Up to the first number of sites, full rank costs no more than a projection. Up to the second it costs seconds,
+# and is taken whenever a projection could mislead the search.
+FEW_SITES, FULL_SITES = 200, 800
+# It could if it keeps less than this share of the field's variance.
+KEPT_SHARE = 0.95
+# A score test that promises this much log-likelihood is significant at about 1%.
+SIGNIFICANT_GAIN = 3.0
+# The first subspace has this rank, and that of a rehearsal at most the second.
+FIRST_RANK, PILOT_RANK = 100, 200
+# A rehearsal needs so many rows to a coefficient, and is heeded if the field's total signal to noise is this.
+PILOT_ROWS_EACH, PILOT_SIGNAL = 40, 30
+# A rank is enough if the data wants no more than this many times as much, and wasteful beyond the second.
+ENOUGH, WASTEFUL = 1.2, 1.5
+# A subspace suits ranges within these factors of its own. A truncated one must hold the leading eigenvectors
+# themselves, the more so for the paper's method. Those of a rough field change least with the range.
+SUITS = {"paper": 1.15, "truncated": 1.3, "smooth": 1.6, "rough": 2.5}
+MOST_SUBSPACES = 7
+
+
+@dataclass(frozen=True)
+class PointSearch(FieldSearch):
+    """Builds subspaces and fits on them until the subspace suits the estimate."""
+
+    sites: SiteSummary
+    kernel: MaternKernel
+    dimensions: int
+    restricted: bool
+
+    def run(self, rule: rules.Rule) -> Approximation:
+        distinct, limit = self.sites.distinct, self.problem.control.max_rank or np.inf
+        if rule == "auto" and distinct <= min(FEW_SITES, limit):
+            rule = "full"
+        if rule == "full" or (isinstance(rule, int) and rule >= distinct):
+            check_rank(distinct)
+            return self._at_full_rank(None, thorough=distinct <= FULL_SITES)
+        if isinstance(rule, int):
+            check_rank(rule)
+            return self._at_rank(rule, self._rehearsal())
+        if rule == "auto":
+            return self._looked_at_closely(*self._automatic(self._rehearsal()))
+        return self._by_aic() if rule == "aic" else self._by_share(rule)
+
+    def refreshed(self, found: Approximation) -> Approximation:
+        subspace = _field(found).subspace
+        if not subspace.truncated or self._suits(found, SUITS["paper"]):
+            return found
+        moved = self._start_on(self._oversampled(subspace.rank, found.theta[RANGE]), found)
+        return moved.moved_to(moved.psi)
+
+    def shortfall(self, found: Approximation) -> Shortfall:
+        field, theta = _field(found), found.theta
+        if field.rank >= self.sites.distinct:
+            return Shortfall()
+        # That of the last component kept stands in for the next, unless the subspace has more.
+        ratio = self._signal_to_noise(found)[min(field.rank, field.size - 1)]
+        if isinstance(field.basis, SplineBasis) and field.basis.grid.spacing > np.exp(theta[RANGE]):
+            ratio = np.inf  # the grid cannot carry so short a range, whatever the spectrum on it suggests
+        return Shortfall(float(ratio), field.rank >= self._cap, self._wanted(found)[1])
+
+    @property
+    def papers_start(self) -> dict[str, float]:
+        return {RANGE: (self.problem.start | self.problem.fixed).named.get(RANGE, self.sites.quartile)}
+
+    # The rules.
+
+    def _at_full_rank(self, previous: Approximation | None, thorough: bool) -> Approximation:
+        subspace = self._projection(False).full(self._reference(self._range_after(previous)))
+        return search(self._start_on(subspace, previous), thorough)[0]
+
+    def _at_rank(self, rank: int, found: Approximation | None) -> Approximation:
+        """The model that keeps the leading `rank` eigenvectors at every range."""
+        for attempt in range(MOST_SUBSPACES):
+            start = self._start_on(self._oversampled(rank, self._range_after(found)), found)
+            found = search(start, whole=not attempt or bool(start.rivals))[0]
+            if self._suits(found, SUITS["truncated"]):
+                break
+        assert found is not None
+        return found
+
+    def _automatic(
+        self, found: Approximation | None, rank: int | None = None
+    ) -> tuple[Approximation, Profile | None]:
+        """Enough components for the data, as one subspace for all ranges, so that the likelihood is smooth.
+
+        The range is scanned on the first subspace, and on later ones only while there is more than one maximum.
+        """
+        rank, foreseen = rank or (FIRST_RANK if found is None else self._wanted(found)[0]), found is not None
+        profile, suits = None, SUITS["smooth" if self.kernel.nu > 1 else "rough"]
+        for attempt in range(MOST_SUBSPACES):
+            rank, distinct = min(rank, self._cap), self.sites.distinct
+            if distinct <= min(ENOUGH * rank, self._cap):
+                if distinct <= FULL_SITES or found is None:
+                    return self._at_full_rank(found, thorough=distinct <= FULL_SITES), None
+                return climb(self._start_on(self._projection(False).full(found.theta[RANGE]), found)), None
+            subspace = self._subspace(int(1.1 * rank) + 10, self._range_after(found), False).cut(rank, rank)
+            start = self._start_on(subspace, found)
+            if found is None or found.rivals:
+                found, profile = search(start)
+            else:
+                found = climb(start)
+            wanted = min(self._wanted(found)[0], self._cap)
+            enough = wanted <= ENOUGH * rank or subspace.size < rank
+            if enough and self._suits(found, suits) and (attempt or foreseen or rank <= WASTEFUL * wanted):
+                break
+            # A field that needed more components than were foreseen tends to do so again.
+            overrun = wanted > max(ENOUGH * rank, rules.CHEAP)
+            rank = int(1.3 * wanted) if overrun else max(wanted, rank * (attempt > 1))
+        assert found is not None
+        return found, profile
+
+    def _looked_at_closely(self, found: Approximation, profile: Profile | None) -> Approximation:
+        """The fit, or a better one at a higher rank, if its own rank may have hidden a maximum at a short range.
+
+        A low rank cannot see short ranges, so the scan understates the likelihood there. A score test says by how
+        much at most, and that is set against how far the scan fell.
+        """
+        field, problem = _field(found), self.problem
+        if field.subspace.full or not problem.numbered:
+            return found
+        affordable = self.sites.distinct <= min(FULL_SITES, self._cap)
+        if affordable and field.explained(found.expansion.at(found.psi.theta).roots[0]) < KEPT_SHARE:
+            return self._at_full_rank(found, thorough=is_rough(found) or _fall(profile, found) < CONTENDER)
+        if not affordable and (profile is None or 2 * field.rank > self._cap):
+            return found
+        nugget = any(term.integrated for term in problem.terms)  # it has taken up the finest scales already
+        gain, log_range = (0.0, 0.0) if nugget else fine_scale_gain(found, problem.source, self.kernel)
+        if affordable:
+            suspect = gain > min(_fall(profile, found) - CONTENDER / 2, SIGNIFICANT_GAIN)
+            return self._at_full_rank(found, thorough=True) if suspect else found
+        if gain < _fall(profile, found) + SIGNIFICANT_GAIN:
+            return found
+        short = replace(found, psi=found.psi.with_theta(found.model.places([RANGE]), log_range), rivals=())
+        other = self._automatic(short.revived(), self._cap)[0]
+        return other if other.loglik > found.loglik else found
+
+    def _rehearsal(self) -> Approximation | None:
+        """A fit to a few thousand of the rows, so that the whole data needs only one subspace and few passes."""
+        problem, rows = self.problem, self.sites.pilot
+        if rows is None or len(rows) < PILOT_ROWS_EACH * problem.covariates or np.ptp(rows.response) == 0:
+            return None
+        projection: Any = "splines" if self._projection_name == "splines" else "landmarks"
+        control = replace(problem.control, projection=projection, max_rank=PILOT_RANK)
+        small = replace(problem, source=InMemory(rows), rows=len(rows), numbered=False, control=control)
+        try:
+            found = replace(self, problem=small, sites=replace(self.sites, rows=len(rows)))._automatic(None)[
+                0
+            ]
+        except DataError:  # what is wrong with a sample need not be wrong with the whole
+            return None
+        informative = found.mean_weight * len(rows) * np.exp(found.theta[VARIANCE]) > PILOT_SIGNAL
+        # A variance that a sample could not see may well show in the whole.
+        return found.revived() if informative and problem.terms else found if informative else None
+
+    def _by_share(self, share: float) -> Approximation:
+        """Enough components to hold the share of the variance, at the first range and at the estimate."""
+        rank, found, log_range = 0, None, np.log(self.papers_start[RANGE])
+        while True:
+            size = max(2 * rank, FIRST_RANK)
+            while True:
+                count = rules.by_share(self._subspace(size, log_range, True).spectrum, self.sites.rows, share)
+                if count <= size / 2 or size >= 2 * self._cap:
+                    break
+                size *= 2
+            # Too low a rank shortens the estimated range, which would then ask for far too many components.
+            rank = min(int(np.clip(count, rank + 1, 1.25 * rank + 1)) if rank else count, self._cap)
+            found = self.run(rank) if rank == self.sites.distinct else self._at_rank(rank, found)
+            log_range, root = found.theta[RANGE], found.expansion.at(found.psi.theta).roots[0]
+            if rank == self._cap or _field(found).explained(root) >= share:
+                return found
+
+    def _by_aic(self) -> Approximation:
+        size, log_range = FIRST_RANK, np.log(self.papers_start[RANGE])
+        cap = max(min(self._cap, self.problem.rows // 4), 1)
+        while True:
+            subspace = self._subspace(int(1.5 * size), log_range, True).cut(min(size, cap), size)
+            rank, turned = rules.by_aic(self._start_on(subspace, None))
+            if turned or subspace.size < size:
+                return self._at_rank(rank, None)
+            size *= 2
+
+    def _wanted(self, found: Approximation) -> tuple[int, int]:
+        """The rank to use, and the rank that the data needs, by what this fit shows."""
+        ratios = self._signal_to_noise(found) * self.problem.rows / found.model.passes.rows
+        decay = min(1 + 2 * self.kernel.nu / self.dimensions, rules.FASTEST_DECAY)
+        cheap = rules.CHEAP_WITH_SPLINES if self._projection_name == "splines" else rules.CHEAP
+        return rules.by_signal(ratios, decay, cheap)
+
+    def _signal_to_noise(self, found: Approximation) -> Array:
+        """σ²·λ·w̄ for each of the subspace's coordinates, descending."""
+        spectrum = np.sort(_field(found).spectrum(found.theta[RANGE]))[::-1]
+        return np.exp(found.theta[VARIANCE]) * found.mean_weight * spectrum
+
+    # The subspaces.
+
+    @property
+    def _cap(self) -> int:
+        """The most that a rule may choose."""
+        repeats = self.sites.rows >= SPARSE_REPEATS * self.sites.distinct and not self._written_out
+        dense = self._projection_name == "landmarks" or (self._projection_name == "exact" and not repeats)
+        return min(self.affordable_rank(dense), self.sites.distinct)
+
+    @property
+    def _written_out(self) -> bool:
+        return any(term.integrated for term in self.problem.terms)
+
+    @property
+    def _projection_name(self) -> str:
+        """The cheapest projection that suits the sites."""
+        sites, chosen = self.sites, self.problem.control.projection
+        gridded = sites.planar is not None and not self._written_out
+        if chosen == "splines" and not gridded:
+            raise DataError("Splines need two coordinates of regional extent and no nugget. Use landmarks.")
+        if chosen == "exact" and sites.distinct >= SITE_SAMPLE:
+            raise DataError(
+                f"The exact projection takes fewer than {SITE_SAMPLE:,} sites. Use projection='auto'."
+            )
+        if chosen != "auto":
+            return chosen
+        if sites.distinct <= EXACT_SITES:
+            return "exact"
+        # A grid over clustered sites wastes its nodes, but landmarks cost rows times nodes on every pass. So the
+        # more rows there are, the less evenly they need lie for splines to be cheaper.
+        least = np.interp(np.log10(sites.rows), [4.7, 5.3, 7], [0.45, 0.12, 0.05])
+        return "splines" if gridded and sites.evenness > least else "landmarks"
+
+    def _projection(self, careful: bool) -> Projection:
+        return Projection(self.problem.source, self.sites, self.kernel, self.problem.runner, careful)
+
+    def _subspace(self, size: int, log_range: float, careful: bool) -> Subspace:
+        self.problem.runner.report("projecting")
+        self.problem.runner.expect(size)
+        projection = self._projection(careful)
+        ways = {"exact": projection.exact, "landmarks": projection.landmarks, "splines": projection.splines}
+        return ways[self._projection_name](size, self._reference(log_range))
+
+    def _oversampled(self, rank: int, log_range: float) -> Subspace:
+        """A subspace with functions to spare, so that the leading `rank` can change with the range."""
+        size = min(2 * rank + 20, int(1.2 * rank) + 150)
+        return self._subspace(size, log_range, True).cut(
+            rank if RANGE in self.problem.fixed.named else size, rank
+        )
+
+    def _range_after(self, previous: Approximation | None) -> float:
+        """The log range of an earlier fit, or else a little below the paper's first guess, which tends to be long."""
+        given = (self.problem.start | self.problem.fixed).named
+        return (
+            previous.theta[RANGE] if previous else float(np.log(given.get(RANGE, 0.7 * self.sites.quartile)))
+        )
+
+    def _reference(self, log_range: float) -> float:
+        """The range at which to build, on a coarse scale that rounding in an estimate does not move."""
+        if RANGE in self.problem.fixed.named:
+            return float(np.log(self.problem.fixed.named[RANGE]))
+        whole, step = np.log(self.sites.breadth), KNOT_STEP / 2
+        # Below the spacing R is nearly the identity, and beyond the domain its eigenvectors stop changing.
+        log_range = np.clip(log_range, min(np.log(self.sites.spacing), whole), whole)
+        return float(whole + step * np.round((log_range - whole) / step))
+
+    def _suits(self, found: Approximation, factor: float) -> bool:
+        """Whether the subspace was built within this factor of the fit's range."""
+        return abs(self._reference(found.theta[RANGE]) - _field(found).subspace.log_range) < np.log(factor)
+
+    def _start_on(self, subspace: Subspace, previous: Approximation | None) -> Approximation:
+        """A first guess on this subspace: an earlier fit's field, kriged onto it, or else no field."""
+        problem, p = self.problem, self.problem.covariates
+        field = MaternField(subspace, self.sites.spacing, self.sites.box.diameter)
+        if self.restricted and p:
+            passes = Passes.over(
+                problem.source, problem.rows, Columns(problem.whitening, (field.basis,)), problem.runner
+            )
+            gram = passes.curvature(Observation(Gaussian()), np.zeros(p + field.size)).information
+            field = replace(field, projected_off=np.linalg.lstsq(gram[:p, :p], gram[:p, p:], rcond=None)[0])
+        if previous is None:
+            return self.first_guess((field,), {RANGE: float(np.exp(self._range_after(None)))})
+        old, conditional = _field(previous), previous.expansion.at(previous.psi.theta)
+        delta = conditional.delta(previous.psi.beta, np.zeros(previous.model.rank))[: old.rank]
+        correlation = Correlation(self.kernel, old.subspace.nodes, problem.runner)
+        loads = old.subspace.kriging_weights(conditional.roots[0]) @ delta
+        at_nodes = correlation.reach(subspace.nodes, previous.theta[RANGE], loads)
+        return self.carried(
+            previous, field, at_nodes if subspace.weights is None else at_nodes @ subspace.weights
+        )
+
+
+def _field(found: Approximation) -> MaternField:
+    field = found.model.terms[0]
+    assert isinstance(field, MaternField)
+    return field
+
+
+def _fall(profile: Profile | None, found: Approximation) -> float:
+    """How far below its top a scan stays at ranges well short of the fit's."""
+    if profile is None:
+        return np.inf
+    shorter = profile.loglik[profile.values < found.theta[RANGE] - 1.5 * STEP]
+    return float(profile.loglik.max() - shorter.max()) if len(shorter) else 0.0

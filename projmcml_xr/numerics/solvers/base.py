@@ -1,0 +1,135 @@
+"""What a solver must provide.
+
+Given a quadratic in c = (β, a) and the terms' priors a ~ N(0, C(θ)), the random coefficients integrate out. What is
+left is a quadratic in β, and a normal law N(μ(β), Σ) for a, with Σ = (C⁻¹ + H)⁻¹ and H the quadratic's block of a.
+A solver factorises once for each θ, and answers everything that the engine asks from that factorisation.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..likelihood.passes import Quadratic
+from ..parameters import Theta
+from ..rows import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional(ABC):
+    """The law of a at one θ, as a = μ(β) + S·u with u ~ N(0, I) of length m and SS′ = Σ.
+
+    Attributes
+    ----------
+    form : (1 + p, 1 + p)
+        With x = (1, β − the centre's β), the log-likelihood is ½ x′·form·x.
+    means : (r, 1 + p)
+        μ(β) is means·x.
+    derivatives : dict
+        Where its user keeps the derivatives of `form`, by the parameter's place in θ.
+    """
+
+    quadratic: Quadratic
+    form: Array
+    means: Array
+    derivatives: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
+
+    def homogeneous(self, beta: Array) -> Array:
+        """x."""
+        return np.concatenate([[1.0], beta - self.quadratic.centre[: len(beta)]])
+
+    @property
+    def information(self) -> Array:
+        """On β, with a integrated out."""
+        return -self.form[1:, 1:]
+
+    def loglik(self, beta: Array) -> float:
+        x = self.homogeneous(beta)
+        return float(x @ self.form @ x / 2)
+
+    def score(self, beta: Array) -> Array:
+        """The gradient in β."""
+        return self.form[1:] @ self.homogeneous(beta)
+
+    def mean(self, beta: Array) -> Array:
+        """c = (β, μ(β))."""
+        return np.concatenate([beta, self.means @ self.homogeneous(beta)])
+
+    @property
+    @abstractmethod
+    def loading(self) -> Array:
+        """S, of shape (r, m)."""
+
+    @property
+    @abstractmethod
+    def freedom(self) -> float:
+        """tr(ΣH): how many of the random coefficients the data determines."""
+
+    @property
+    @abstractmethod
+    def roots(self) -> tuple[Array, ...]:
+        """Each term's T."""
+
+    @abstractmethod
+    def spread(self, u: Array) -> Array:
+        """S·u for draws (K, m), as (K, r). For a few draws this is cheaper than `loading`."""
+
+    @abstractmethod
+    def gather(self, gradient: Array) -> Array:
+        """The adjoint of `spread`."""
+
+    @abstractmethod
+    def delta(self, beta: Array, u: Array) -> Array:
+        """The terms' δ, side by side, for draws of shape (..., m)."""
+
+    @abstractmethod
+    def delta_spread(self, beta_root: Array, u_root: Array) -> Array:
+        """A root of the covariance of δ, (m, k + m), when β and u have these roots and are independent."""
+
+    @abstractmethod
+    def prior_derivative(self, name: str) -> Array:
+        """The derivative of `form` in a parameter of the priors."""
+
+    @abstractmethod
+    def covariance_trace(self, matrix: Array) -> float:
+        """tr(Σ·matrix), for a symmetric matrix with the pattern of H."""
+
+    @abstractmethod
+    def average_information(self, beta: Array, names: Sequence[str]) -> Array:
+        """½ (∂ⱼC·α)′(C + H⁻¹)⁻¹(∂ₖC·α) with α = C⁻¹μ, for parameters of the priors (Gilmour et al. 1995).
+
+        It is the mean of the observed and the expected information, less their traces, and so needs only solves.
+        """
+
+    @abstractmethod
+    def prior_flow(self, beta: Array, names: Sequence[str], u: Array, gradient: Array) -> Array:
+        """(K, names): each gradient (K, r), times how its draw must move to keep its law as a parameter does.
+
+        The draw moves by ∂μ + ½·∂Σ·Σ⁻¹(a − μ), which needs no derivative of a Cholesky factor.
+        """
+
+    def data_derivative(self, slope: Quadratic) -> Array:
+        """The derivative of `form` in a parameter that changes the quadratic by `slope`: the mean of the slope."""
+        p = len(self.form) - 1
+        steps = np.vstack([np.eye(p, 1 + p, 1), self.means])
+        steps[p:, 0] -= self.quadratic.centre[p:]
+        derivative, linear = -steps.T @ (slope.information @ steps), slope.score @ steps
+        derivative[0] += linear
+        derivative[:, 0] += linear
+        derivative[0, 0] += 2 * slope.value - self.covariance_trace(slope.information[p:, p:])
+        return derivative
+
+    def data_flow(self, beta: Array, slope: Quadratic, u: Array, gradient: Array) -> Array:
+        """As `prior_flow`, (K,), for a parameter that changes the quadratic."""
+        p = len(beta)
+        pull = (slope.score - slope.information @ (self.mean(beta) - self.quadratic.centre))[p:]
+        pull = pull - self.spread(u) @ slope.information[p:, p:] / 2
+        return np.einsum("ij,ij->i", self.spread(self.gather(gradient)), pull)
+
+
+class Solver(ABC):
+    """Conditions some terms on quadratics."""
+
+    @abstractmethod
+    def condition(self, quadratic: Quadratic, theta: Theta) -> Conditional: ...

@@ -1,0 +1,166 @@
+"""What a random term must provide.
+
+A term adds A·a to the linear predictor, with A its columns and a = T(θ)·δ, δ ~ N(0, σ²I). T, of shape (r, m), is
+its covariance factor. The engine knows no more of a term than `Term` says.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..likelihood.columns import Basis
+from ..parameters import Parameter, Theta
+from ..rows import Array, Rows
+from ..running import Runner
+from .calls import FORMULA_CALLS, TermCall
+from .extension import Extension
+
+# The terms that store themselves, by their `kind`.
+STORED_KINDS: dict[str, type["Term"]] = {}
+
+
+class Term(Basis):
+    """A term. It must give its `size`, its `columns` and its `parameters`, and has defaults for the rest.
+
+    Attributes
+    ----------
+    kind : str
+        Its tag in a stored fit.
+    spatial : bool
+        Whether it is part of the output called ``field``.
+    integrated : bool
+        Whether it has no columns, but an `independent` effect that the passes integrate out.
+    """
+
+    kind: ClassVar[str]
+    spatial: ClassVar[bool] = False
+    integrated: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            STORED_KINDS[cls.kind] = cls
+
+    # The prior.
+
+    @abstractmethod
+    def parameters(self, scale: float) -> tuple[Parameter, ...]:
+        """First the variance, whose working value is log σ², and then any on which T depends.
+
+        `scale` is the variance of the errors in η, which is 1 unless η has units. Terms that declare the same name
+        share that parameter.
+        """
+
+    def root(self, theta: Theta) -> Array:
+        """T, or its diagonal if it is diagonal. By default the coefficients are independent."""
+        return np.ones(self.size)
+
+    def slope(self, theta: Theta, name: str) -> Array:
+        """The derivative of TT′, (r, r), in the working value of a parameter other than the variance."""
+        raise NotImplementedError(f"{type(self).__name__} declares {name} but gives no slope for it.")
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.parameters(1.0))
+
+    @property
+    def label(self) -> str:
+        """What users call it."""
+        return self.kind
+
+    @property
+    def rank(self) -> int:
+        """m, the length of δ."""
+        return self.size
+
+    # The columns.
+
+    @property
+    def basis(self) -> Basis:
+        """What passes take to the workers to make its columns."""
+        return self
+
+    @property
+    def restriction(self) -> Array | None:
+        """G, of shape (p, r), if the term is (A − XG)·a."""
+        return None
+
+    # Fitting.
+
+    def anchored(self, theta: Theta) -> Self:
+        """The term with T turned to lie nearest its value at θ, if T would otherwise jump as θ moves."""
+        return self
+
+    def running_on(self, runner: Runner) -> Self:
+        """A copy that does its own work on this runner, and may be used in another thread."""
+        return self
+
+    def least_variances(self, theta: Theta, free: list[str]) -> dict[str, float]:
+        """Floors for the variances of its free parameters' estimates, where curvature would claim too much."""
+        return {}
+
+    # Prediction and reporting.
+
+    def extension(self, theta: Theta, root: Array) -> Extension:
+        """The term at its estimate, as a function of any rows."""
+        return Extension((self.basis,), root)
+
+    def independent(self, rows: Rows) -> tuple[Array, Array] | None:
+        """What it adds beyond its columns: for each row a key, and a multiple of that key's N(0, σ²) effect."""
+        return None
+
+    def keys(self, rows: Rows) -> Array:
+        """For an integrated term, the keys of `independent`. Rows with one key must lie together."""
+        raise NotImplementedError
+
+    def reported(self, root: Array) -> Array:
+        """The matrix, or its diagonal, that turns δ into the draws that users see."""
+        return root
+
+    def explained(self, root: Array) -> float:
+        """The share of its variance that its rank keeps."""
+        return 1.0
+
+    @property
+    def confounding(self) -> Array | None:
+        """(p, r): how much of the term would lie along the covariates if it were not restricted."""
+        return self.restriction
+
+    # Storage.
+
+    def stored(self) -> dict[str, Any]:
+        """All that `from_stored` needs, as arrays, JSON values and dicts of them."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> Self:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaTerm(Term):
+    """A term that a formula asks for by its `function`. It is rebuilt from the formula, so it stores nothing."""
+
+    function: ClassVar[str]
+
+    call: TermCall
+
+    def __init_subclass__(cls) -> None:
+        FORMULA_CALLS[cls.function] = cls
+
+    @property
+    def label(self) -> str:
+        return self.call.label
+
+    def parameters(self, scale: float) -> tuple[Parameter, ...]:
+        return (Parameter.variance(f"sigma2[{self.label}]", scale, 0.2),)
+
+    def inputs(self, rows: Rows) -> list[Array]:
+        """The rows' values of each variable of the call."""
+        return [rows.inputs[:, each.column] for each in self.call.inputs]
+
+    def saturates(self, rows: int) -> bool:
+        """Whether it gives each of so many rows an independent effect of its own."""
+        return False

@@ -1,0 +1,102 @@
+"""Fitted terms as functions of any rows, old or new."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from ..likelihood.columns import Basis, Columns
+from ..rows import Array, Rows
+
+
+def rooted(root: Array, delta: Array) -> Array:
+    """root·δ for δ of shape (m, ...), where a root with one dimension stands for a diagonal matrix."""
+    return (root * delta.T).T if root.ndim == 1 else root @ delta
+
+
+class OmittedDraws(Protocol):
+    """Joint draws of what a term's basis leaves out."""
+
+    def __call__(self, rows: Rows, variance: Array) -> tuple[Array, Array, Array, Array]:
+        """Given its variance by row: draws (n, K) of a part of it; a key for each row; the variance of a part
+        that rows with one key share; and the variance that is left, which counts as independent between sites."""
+
+
+@dataclass(frozen=True, eq=False)
+class Extension:
+    """A term at its estimate: `bases[0]`·root·δ, with nothing left out.
+
+    A subclass may offer further bases for the same functions, and route each row to the best that covers it.
+    """
+
+    omits: ClassVar[bool] = False
+
+    bases: tuple[Basis, ...]
+    root: Array
+
+    def routes(self, rows: Rows) -> Array:
+        """The basis that serves each row."""
+        return np.zeros(len(rows), np.intp)
+
+    def omitted(self, kept: Array) -> Array:
+        """If it `omits` any: the variance that the basis leaves out, given each row's sum of squared functions."""
+        raise NotImplementedError
+
+    @property
+    def absorbed(self) -> float:
+        """How much omitted variance the training rows had too, so that the estimates average over it."""
+        return 0.0
+
+    def omitted_draws(self, sites: Array, draws: int, rng: np.random.Generator) -> OmittedDraws | None:
+        """For sites like these, if what is omitted there is correlated enough to matter in a total."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Extensions:
+    """The covariates and some extended terms. A route is one choice of basis for each term."""
+
+    whitening: Array
+    terms: tuple[Extension, ...]
+
+    @cached_property
+    def columns(self) -> list[Columns]:
+        """For each route."""
+        return [Columns(self.whitening, each) for each in itertools.product(*(t.bases for t in self.terms))]
+
+    def lift(self, coefficients: Array) -> list[Array]:
+        """For each route, the design's coefficients for these of the covariates and the bases."""
+        return [each.lift(coefficients) for each in self.columns]
+
+    def runs(self, rows: Rows) -> Iterator[tuple[int, Array]]:
+        """Runs of rows that are short enough for one design, each with its route."""
+        routes = np.zeros(len(rows), np.intp)
+        for term in self.terms:
+            routes = routes * len(term.bases) + term.routes(rows)
+        for route, columns in enumerate(self.columns):
+            index = np.flatnonzero(routes == route)
+            for start in range(0, len(index), columns.rows_at_once):
+                yield route, index[start : start + columns.rows_at_once]
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """K combinations of the covariates and the terms' functions, ready to be evaluated at any rows."""
+
+    extensions: Extensions
+    loads: list[Array]
+
+    @staticmethod
+    def of(extensions: Extensions, coefficients: Array) -> "Functions":
+        return Functions(extensions, extensions.lift(coefficients))
+
+    def __call__(self, rows: Rows) -> Array:
+        """Their values, (n, K)."""
+        values = np.empty((len(rows), self.loads[0].shape[1]))
+        for route, index in self.extensions.runs(rows):
+            design = self.extensions.columns[route].design(rows[index])
+            values[index] = design.restore(design.times(self.loads[route]))
+        return values

@@ -1,0 +1,200 @@
+"""A Matérn field over points, projected on a subspace (Park and Haran) or at full rank."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..algebra import aligned, cholesky
+from ..kernels import MaternKernel
+from ..likelihood.columns import SparseColumns
+from ..parameters import Log, Parameter, Scan, Theta
+from ..projection.bases import NodeBasis, stored_basis
+from ..projection.canonical import canonical
+from ..projection.subspace import LEAST_VARIANCE, Subspace
+from ..rows import Array, Rows
+from ..running import Recent, Runner
+from .base import Term
+from .kriging import Kriging
+
+VARIANCE, RANGE = "sigma2", "phi"
+TRANSFORMS = {VARIANCE: Log(), RANGE: Log()}
+
+# A field's variance starts at this share of that of the errors in η.
+FIELD_SHARE = 0.6
+# The range is searched this many times beyond the sites' spacing and their diameter, where nothing changes more.
+RANGE_MARGIN = 5.0
+# At a range this many times below the spacing, neighbours are all but uncorrelated.
+UNSEEN_RANGE = 1.5
+# A faint taper of C settles which of two tied eigenvectors, as on a square raster, is the one kept.
+TAPER = 1e-6
+# Roots are kept for this many ranges: an estimate, and a step each way in two directions.
+KEPT_ROOTS = 5
+
+_RANGE_ADVICE = {
+    "high": "The range phi lies beyond the extent of the sites, at the boundary of what they can show, so "
+    "neither it nor sigma2 has an interval. Add a trend to the formula, or fix phi.",
+    "low": "The range phi lies below the spacing of the sites, at the boundary of what they can show, so "
+    "it has no interval. If a higher rank gives the same, the field acts as independent noise: consider "
+    "nugget=True, or family='negative_binomial'.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class MaternField(Term):
+    """F·T(φ)·δ, where TT′ is C(φ) = F′R(φ)F, or its leading eigenpairs if the subspace is truncated.
+
+    Attributes
+    ----------
+    spacing, diameter : float
+        Of the training sites.
+    projected_off : (p, r), optional
+        The `restriction`.
+    anchor : (r, m), optional
+        Eigenvectors come in no particular rotation, so they are turned to lie nearest this.
+    """
+
+    kind = "matern"
+    label = "field"
+    spatial = True
+
+    subspace: Subspace
+    spacing: float
+    diameter: float
+    projected_off: Array | None = None
+    anchor: Array | None = None
+    runner: Runner = field(default_factory=Runner)
+    _factors: Recent[tuple[Array, ...]] = field(default_factory=lambda: Recent(KEPT_ROOTS), repr=False)
+    _slopes: Recent[Array] = field(default_factory=lambda: Recent(KEPT_ROOTS), repr=False)
+
+    @property
+    def size(self) -> int:
+        return self.subspace.size
+
+    @property
+    def rank(self) -> int:
+        return self.subspace.rank
+
+    @property
+    def basis(self) -> NodeBasis:
+        return self.subspace.basis
+
+    @property
+    def restriction(self) -> Array | None:
+        return self.projected_off
+
+    def columns(self, rows: Rows) -> Array | SparseColumns:
+        return self.basis.columns(rows)
+
+    def parameters(self, scale: float) -> tuple[Parameter, ...]:
+        reference = self.subspace.log_range
+        the_range = Parameter.positive(
+            RANGE,
+            np.exp(reference),
+            (self.spacing / RANGE_MARGIN, self.diameter * RANGE_MARGIN),
+            scan=Scan(reference, bumpy=self.subspace.truncated),
+            visible=(np.log(self.spacing / UNSEEN_RANGE), np.log(self.diameter)),
+            entangles=(VARIANCE,),  # at long ranges only σ²/φ^2ν is identified
+            advice=_RANGE_ADVICE,
+        )
+        return Parameter.variance(VARIANCE, scale, FIELD_SHARE), the_range
+
+    def root(self, theta: Theta) -> Array:
+        root = self._factor(theta[RANGE])[0]
+        return root if self.anchor is None or self.anchor is root else aligned(root, self.anchor)
+
+    def slope(self, theta: Theta, name: str) -> Array:
+        """∂C, or for a truncated subspace the derivative of C's leading part.
+
+        In C's eigenvectors, with E = V′·∂C·V, that part changes by Eᵢⱼ where both are kept, by Eᵢⱼ·λⱼ/(λⱼ − λᵢ)
+        where only j is, and not at all elsewhere. This is first-order perturbation of a spectral projector.
+        """
+        if (known := self._slopes.get(log_range := theta[RANGE])) is not None:
+            return known
+        slope = self.subspace.covariance(log_range, self.runner, slope=True)
+        if self.subspace.truncated:
+            (_, values, vectors), m = self._factor(log_range), self.rank
+            change = vectors.T @ (self._tapered(slope) @ vectors[:, :m])
+            change[:m] /= 2
+            change[m:] *= values[:m] / np.maximum(values[:m] - values[m:, None], LEAST_VARIANCE * values[0])
+            half = vectors @ change @ vectors[:, :m].T
+            slope = half + half.T
+        return self._slopes.put(log_range, slope)
+
+    def _factor(self, log_range: float) -> tuple[Array, ...]:
+        """T, followed by all the eigenvalues and eigenvectors if it is made of some of them."""
+        if (known := self._factors.get(log_range)) is not None:
+            return known
+        matrix = self.subspace.covariance(log_range, self.runner)
+        if not self.subspace.truncated:
+            return self._factors.put(log_range, (cholesky(matrix),))
+        values, vectors = np.linalg.eigh(self._tapered(matrix))
+        values, vectors, m = values[::-1], np.ascontiguousarray(vectors[:, ::-1]), self.rank
+        lengths = np.sqrt(np.maximum(values[:m], LEAST_VARIANCE * values[0]))
+        return self._factors.put(
+            log_range, (canonical(values[:m], vectors[:, :m]) * lengths, values, vectors)
+        )
+
+    def _tapered(self, matrix: Array) -> Array:
+        taper = 1 - TAPER * np.linspace(0, 1, self.size)
+        return matrix * taper * taper[:, None]
+
+    def spectrum(self, log_range: float) -> Array:
+        """The variances of the subspace's coordinates, in their own order."""
+        return self.subspace.covariance(log_range, self.runner).diagonal()
+
+    def anchored(self, theta: Theta) -> Self:
+        return replace(self, anchor=self._factor(theta[RANGE])[0]) if self.subspace.truncated else self
+
+    def running_on(self, runner: Runner) -> Self:
+        return replace(
+            self, runner=runner, anchor=None, _factors=Recent(KEPT_ROOTS), _slopes=Recent(KEPT_ROOTS)
+        )
+
+    def least_variances(self, theta: Theta, free: list[str]) -> dict[str, float]:
+        """Their variances if δ were seen without error.
+
+        When the leading eigenvectors swap places as the range moves, the likelihood has narrow bumps, whose
+        curvature claims more than the field itself could tell.
+        """
+        if not self.subspace.truncated or RANGE not in free:
+            return {}
+        slope = self.subspace.covariance(theta[RANGE], self.runner, slope=True).diagonal()
+        growth = {VARIANCE: np.ones(self.rank), RANGE: (slope / self.spectrum(theta[RANGE]))[: self.rank]}
+        design = np.column_stack([growth[name] for name in free])
+        # The added information, that of a standard error of 4, keeps a rank of 1 finite.
+        variances = np.linalg.inv(design.T @ design / 2 + np.eye(len(free)) / 16).diagonal()
+        return dict(zip(free, variances, strict=True))
+
+    def extension(self, theta: Theta, root: Array) -> Kriging:
+        return Kriging.of(self.subspace, root, theta[RANGE], np.exp(theta[VARIANCE]), self.explained(root))
+
+    def reported(self, root: Array) -> Array:
+        return np.ones(self.rank)
+
+    def explained(self, root: Array) -> float:
+        return 1.0 if self.subspace.full else min(float(np.sum(root**2)) / self.subspace.rows, 1.0)
+
+    def stored(self) -> dict[str, Any]:
+        subspace = self.subspace
+        return {
+            "nu": subspace.kernel.nu,
+            "nodes": subspace.nodes,
+            "basis": self.basis.stored(),
+            "weights": subspace.weights,
+            "log_reference_range": subspace.log_range,
+            "spectrum": subspace.spectrum,
+            "rank": subspace.rank,
+            "rows": subspace.rows,
+            "spacing": self.spacing,
+            "diameter": self.diameter,
+            "restriction": self.restriction,
+        }
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> Self:
+        kernel, nodes, reference = MaternKernel(stored["nu"]), stored["nodes"], stored["log_reference_range"]
+        basis = stored_basis(stored["basis"], nodes, kernel, reference)
+        sizes = stored["spectrum"], stored["rank"], stored["rows"]
+        subspace = Subspace(basis, kernel, nodes, stored["weights"], reference, *sizes)
+        return cls(subspace, stored["spacing"], stored["diameter"], stored["restriction"])

@@ -1,0 +1,83 @@
+"""The limits of what the data identifies."""
+
+import numpy as np
+
+from ..estimation.approximation import Approximation
+from ..estimation.expansion import Expansion
+from ..estimation.maximum import Maximum
+from ..estimation.methods import Method, estimate
+from ..estimation.problem import Problem
+from ..estimation.search import climb
+from ..parameters import Boundary
+from ..rows import Array
+from ..terms.base import Term
+
+# A field that adds less log-likelihood than this for each of its free parameters is within what chance gives.
+SIGNAL = 1.5
+# The expansion about the fit's own mode is a poor guide to the fit without a field, but never by the first
+# amount. An approximate fit without it is never out by the second.
+BEYOND_EXPANSION, BEYOND_APPROXIMATION = 100.0, 20.0
+# With this many rows to a component, no other parameter can take over much of what a field explains.
+MANY_ROWS = 10
+# A term is taken out by putting its log variance this far below its lower limit.
+VANISHED = 10.0
+# Separation is a direction of β on which the rows have less than this information, a tenth of one count's. The
+# columns with more than this share in that direction are named.
+NO_INFORMATION, INVOLVED = 0.1, 0.3
+
+
+def boundaries(
+    maximum: Maximum, problem: Problem, errors: Array, method: Method, seed: int | None
+) -> dict[int, Boundary]:
+    """The places in θ that the data does not pin down, each with the reason.
+
+    Without a `seed` the maximum is taken to lack its absolute log-likelihood, and approximations are compared.
+    """
+    model, theta = maximum.approximation.model, maximum.approximation.psi.theta
+    asked, found = problem.freeing(model).free, dict[int, Boundary]()
+    for place in asked.tolist():
+        # The paper's method holds parameters for reasons of its own.
+        held = place not in model.free and method != "park-haran"
+        if boundary := model.parameters[place].boundary(theta[place], errors[place], held):
+            found[place] = boundary
+    for place in [place for place, boundary in found.items() if boundary == "high"]:
+        for other in np.intersect1d(model.places(model.parameters[place].entangles), asked).tolist():
+            found[other] = "entangled"
+    for term in model.terms:
+        own = [place for place in model.places(term.names).tolist() if place in asked]
+        tested = term.spatial and model.names.index(term.names[0]) in own
+        if tested and _gain(term, maximum, problem, method, seed) < SIGNAL * len(own):
+            found |= dict.fromkeys(own, "absent")
+    return found
+
+
+def _gain(term: Term, maximum: Maximum, problem: Problem, method: Method, seed: int | None) -> float:
+    """The log-likelihood that a term adds. Unless that is plainly large, the model is fitted without it."""
+    at = maximum.approximation
+    own = at.model.places(term.names)
+    model = problem.freeing(at.model).holding(*own)
+    without = at.psi.with_theta(own[0], model.bounds[own[0], 0] - VANISHED)
+    gain = at.loglik - at.expansion.best_beta(without)[1]
+    if gain > BEYOND_EXPANSION and (not len(model.free) or model.passes.rows > MANY_ROWS * model.rank):
+        return gain
+    centre = np.concatenate([at.psi.beta, np.zeros(model.size)])
+    null = climb(Approximation(Expansion(model, centre), without).revived())
+    if seed is None or at.loglik - null.loglik > BEYOND_APPROXIMATION:
+        return at.loglik - null.loglik
+    # With no other random coefficient, Laplace's method is exact. A nugget's stays as the model has it.
+    exact: Method = "laplace" if method == "laplace" or model.size == term.size else "mcml"
+    if exact == "laplace" and any(each.integrated for each in model.terms) and not model.laplace:
+        return maximum.loglik - null.loglik
+    return maximum.loglik - estimate(null, exact, problem.control, seed).loglik
+
+
+def separated(at: Approximation, whitening: Array) -> list[int]:
+    """The columns in any combination of covariates along which the rows carry almost no weight."""
+    model, p = at.model, len(whitening)
+    if model.family.support not in ("counts", "successes") or not model.directions.size:
+        return []
+    information = at.expansion.quadratic(at.psi.theta).information[:p, :p]
+    weights, axes = np.linalg.eigh(model.directions.T @ information @ model.directions)
+    sizes = np.abs(whitening @ model.directions @ axes[:, weights < NO_INFORMATION])
+    sizes /= np.linalg.norm(whitening, axis=1)[:, None]
+    return [int(index) for index in np.flatnonzero(np.any(sizes > INVOLVED, axis=1))]
