@@ -71,8 +71,8 @@ class Fit(Result):
         Parameters
         ----------
         new : xarray.Dataset or pandas.DataFrame
-            The coordinates, the covariates, the groups, and any offset or exposure. A level of a group that the
-            fit never saw has an effect of zero, and adds the group's variance.
+            The coordinates, the covariates, the groups, and any offset or exposure. A level of a group that
+            the fit never saw has an effect of zero, and adds the group's variance.
         level : float
             The coverage of ``response_lower`` and ``response_upper``.
         exceeds : float or sequence of float, optional
@@ -94,15 +94,16 @@ class Fit(Result):
         ----------
         name : str
             A variable of the fixed terms, such as ``"depth"``, or a group's term, such as ``"vessel"`` or
-            ``"depth|vessel"``. A covariate's part is the sum of all the terms that read it. The other variables of
-            an interaction are held at their mean or first level, which the attribute ``held`` lists.
+            ``"depth|vessel"``. A covariate's part is the sum of all the terms that read it. The other
+            variables of an interaction are held at their mean or first level, which the attribute ``held``
+            lists.
         level : float
 
         Returns
         -------
         xarray.Dataset
-            ``estimate``, ``std_error``, ``lower`` and ``upper``, over the levels of a factor or a group, or over 100
-            values that span the training rows. For a group they describe each effect given the data.
+            ``estimate``, ``std_error``, ``lower`` and ``upper``, over the levels of a factor or a group, or
+            over 100 values that span the training rows. For a group they describe each effect given the data.
         """
         return effects.effect(self, name, level)
 
@@ -129,7 +130,7 @@ class Fit(Result):
 
     @property
     def plot(self) -> Plots:
-        """Figures, with matplotlib: ``.field()``, ``.effect()``, ``.diagnostics()``, ``.profile()``, ``.residuals()``."""
+        """Figures, with matplotlib: ``field``, ``effect``, ``diagnostics``, ``profile``, ``residuals``."""
         return Plots(self)
 
     def bootstrap(

@@ -24,8 +24,8 @@ def pose(training: Training, options: Options, runner: Runner) -> Problem:
     terms = other_terms(training.recipe, np.array([box.lower, box.upper]))
     if rows < (count := len(parameters.names) - len(options.fixed)):
         raise DataError(
-            f"The model has {count:,} parameters, but only {counted(rows, 'row')} of {training.table.size:,} can "
-            "be used. Use fewer terms or levels, or more data."
+            f"The model has {count:,} parameters, but only {counted(rows, 'row')} of "
+            f"{training.table.size:,} can be used. Use fewer terms or levels, or more data."
         )
     for term in terms:
         _check(term, options, rows)
@@ -58,6 +58,6 @@ def _check(term: Term, options: Options, rows: int) -> None:
     alike = isinstance(term, FormulaTerm) and term.saturates(rows) and options.family.quadratic
     if alike and not set(both) & set(options.fixed):
         raise DataError(
-            f"Each level of {term.label!r} has one row, so in a Gaussian model {' and '.join(both)} are the same "
-            "thing. Leave the term out, or fix one of them."
+            f"Each level of {term.label!r} has one row, so in a Gaussian model {' and '.join(both)} are the "
+            "same thing. Leave the term out, or fix one of them."
         )

@@ -1,4 +1,4 @@
-"""All that differs between points, areas and no field at all. Nothing else in this layer asks which it has."""
+"""All that differs between points, areas and no field at all. No other file here asks which it has."""
 
 import contextlib
 import hashlib
@@ -226,8 +226,8 @@ class AreaSpace(Space):
             adjacency = grids.grid_adjacency(touches, locator.contiguity)
         if adjacency is not None:
             return adjacency[areas][:, areas], "graph"
-        # Without the graph, areas are near if its smoothest patterns are alike on them. A tree of many areas is
-        # slow in many dimensions.
+        # Without the graph, areas are near if its smoothest patterns are alike on them. A tree of many areas
+        # is slow in many dimensions.
         basis: Any = surface.terms[0].basis
         patterns = basis.values[areas, : 50 if len(areas) < 20_000 else 12]
         lengths = np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300)

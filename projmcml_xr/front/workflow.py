@@ -189,7 +189,8 @@ def _through_store(
         try:
             found = _estimate(ds, training, options, model, seed, checkpoints, show)
         except DataError:
-            # A call that was refused must not claim a new store from its correction, but work is never thrown away.
+            # A call that was refused must not claim a new store from its correction, but work is never thrown
+            # away.
             if recorded is None and not checkpoints.names():
                 checkpoints.place.clear()
             raise

@@ -1,7 +1,7 @@
 """The named parameters of terms and families.
 
-The engine moves each on a working scale, the real line, and calls the vector of working values θ. It learns all
-else that it needs of a parameter from the `Parameter` that its owner declares.
+The engine moves each on a working scale, the real line, and calls the vector of working values θ. It learns
+all else that it needs of a parameter from the `Parameter` that its owner declares.
 """
 
 from collections.abc import Mapping
@@ -14,8 +14,8 @@ from .rows import Array
 
 # Working values by name.
 Theta = Mapping[str, float]
-# Why a parameter has no interval: it is too low or too high, the likelihood is flat in it, its term adds nothing, or
-# another that `entangles` it is too high.
+# Why a parameter has no interval: it is too low or too high, the likelihood is flat in it, its term adds
+# nothing, or another that `entangles` it is too high.
 Boundary = Literal["low", "high", "flat", "absent", "entangled"]
 
 # A variance's limits, relative to that of the errors in η. Both lie far beyond what data can identify.

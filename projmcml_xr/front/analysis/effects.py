@@ -63,7 +63,7 @@ def _bare(label: str) -> str:
 
 
 def _coefficients(fit: Result) -> tuple[Array, Array, Array, Array]:
-    """Their estimates and covariance, and their intervals' inflation and freedom. A fixed one has no variance."""
+    """Their estimates, their covariance (zero if fixed), and their intervals' inflation and freedom."""
     specification = fit._specification
     names = specification.parameters.names[: specification.parameters.coefficients]
     free = np.array([name not in specification.options.fixed for name in names], bool)

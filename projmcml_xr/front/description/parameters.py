@@ -25,7 +25,7 @@ def other_terms(recipe: Recipe, extent: Array) -> tuple[Term, ...]:
 
 @dataclass(frozen=True)
 class ParameterTable:
-    """The formula's columns, of which there are `coefficients`, and then θ. Working vectors have the same order."""
+    """The formula's columns, of which there are `coefficients`, and then θ, as in a working vector."""
 
     names: tuple[str, ...]
     transforms: tuple[Transform, ...]
@@ -51,8 +51,8 @@ class ParameterTable:
         for name, place in places.items():
             if not np.isfinite(self.transforms[place].working(values[name])):
                 raise DataError(
-                    f"{name} must be {self.transforms[place].domain}, not {values[name]!r}. For no effect, give a "
-                    "variance a tiny value such as 1e-10."
+                    f"{name} must be {self.transforms[place].domain}, not {values[name]!r}. For no effect, "
+                    "give a variance a tiny value such as 1e-10."
                 )
         coefficients = {place: values[name] for name, place in places.items() if place < self.coefficients}
         return Given(

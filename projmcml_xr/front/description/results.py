@@ -89,7 +89,7 @@ def diagnostics(
 
 
 def draws(specification: Specification, maximum: Maximum, surface: Surface) -> xr.Dataset:
-    """Each term's δ as it reports them, side by side. With terms from the formula, ``term`` says whose they are."""
+    """Each term's δ as it reports them, side by side. The coordinate ``term`` says whose they are."""
     sampled = np.empty((0, 0, len(surface.delta))) if maximum.sample is None else maximum.sample.delta
     flat = sampled.reshape(sampled.shape[0] * sampled.shape[1], sampled.shape[2]).T
     owners = zip(surface.terms, surface.roots, surface.by_term(flat), strict=True)

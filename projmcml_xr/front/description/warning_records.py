@@ -49,8 +49,8 @@ def of_rivals(found: Approximation, boundaries: dict[int, Boundary]) -> tuple[li
         return (
             f"The likelihood has a second maximum in {parameter.name}, near "
             f"{number(parameter.transform.natural(rival.value), 3)}, that is nearly as high: about "
-            f"{abs(rival.gap):.1f} lower. The intervals describe only the first. See fit.profile({parameter.name!r}), "
-            "or fit again with it fixed at the other."
+            f"{abs(rival.gap):.1f} lower. The intervals describe only the first. See "
+            f"fit.profile({parameter.name!r}), or fit again with it fixed at the other."
         )
 
     close = [
@@ -64,8 +64,8 @@ def of_rivals(found: Approximation, boundaries: dict[int, Boundary]) -> tuple[li
 
 def of_exact_fit(exact: bool) -> list[WarningRecord]:
     message = (
-        "The covariates give the response exactly, but for rounding, so whatever else was fitted describes only "
-        "that rounding. Check that the response was not computed from them, as a change of units is."
+        "The covariates give the response exactly, but for rounding, so whatever else was fitted describes "
+        "only that rounding. Check that the response was not computed from them, as a change of units is."
     )
     return [WarningRecord("FitWarning", message)] * exact
 
@@ -73,6 +73,13 @@ def of_exact_fit(exact: bool) -> list[WarningRecord]:
 def of_separation(columns: Iterable[str]) -> list[WarningRecord]:
     if not (names := ", ".join(columns)):
         return []
+    if names == "Intercept":
+        message = (
+            "Separation by the random terms: they predict nearly every response perfectly, so the "
+            "intercept and their variances can grow without end. Fix a variance, or gather more of the "
+            "rarer outcome."
+        )
+        return [WarningRecord("SeparationWarning", message)]
     message = (
         f"Separation by {names}: some responses are predicted perfectly, or are all zero, so no "
         "finite estimate exists and the standard error means nothing. Merge or drop the level or column."

@@ -1,7 +1,7 @@
 """The stored form of a fitted surface: JSON that names the arrays of one Dataset. No part of it is code.
 
-The schema is in docs/format.md. It is written out here and in each term's `stored`, so that renaming a field of a
-class cannot change it.
+The schema is in docs/format.md. It is written out here and in each term's `stored`, so that renaming a field
+of a class cannot change it.
 """
 
 import json

@@ -1,7 +1,7 @@
 """What format version 1 stored, restated in version 2.
 
-Version 1 mirrored its classes as ``{"kind": ..., "parts": ...}``, and always held four logarithms, whether or not
-the model had those parameters.
+Version 1 mirrored its classes as ``{"kind": ..., "parts": ...}``, and always held four logarithms, whether or
+not the model had those parameters.
 """
 
 from typing import Any

@@ -1,1 +1,1 @@
-"""From a model to the maximum of its likelihood: by Monte Carlo, by Laplace, or as Park and Haran print it."""
+"""From a model to its maximum likelihood: by Monte Carlo, by Laplace, or as Park and Haran print it."""

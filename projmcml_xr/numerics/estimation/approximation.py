@@ -1,7 +1,7 @@
 """Maxima of approximations to the likelihood, from which sampling starts.
 
-Penalised quasi-likelihood (PQL) is cheap, and close to the truth when the data fixes each row's η well. When it
-does not, expectation propagation (EP) is.
+Penalised quasi-likelihood (PQL) is cheap, and close to the truth when the data fixes each row's η well. When
+it does not, expectation propagation (EP) is.
 """
 
 from dataclasses import dataclass, replace
@@ -12,28 +12,30 @@ from ..parameters import Values
 from ..rows import Array
 from .expansion import Expansion, profiled
 from .model import Model
-from .optimise import Evaluation, difference_steps, maximise
+from .optimise import Anderson, Evaluation, difference_steps, maximise
 
 # A parameter whose working value has a standard error above this is not identified, and stays where it is.
 FLAT = 4.0
-# The centre counts as the mode when Newton's decrement is below this. It is twice the log-likelihood left to gain.
+# The centre counts as the mode when Newton's decrement is below this. It is twice the log-likelihood left to
+# gain.
 MODE_TOLERANCE = 0.05
-# Limits on Newton's steps towards the mode, on the times that one is shortened, and on the rounds of PQL and EP.
+# Limits on Newton's steps towards the mode, on the times that one is shortened, and on the rounds of PQL and
+# EP.
 MODE_STEPS, SHORTENINGS, PQL_ROUNDS, EP_SWEEPS = 60, 40, 30, 40
 # A search stops when a step in θ promises less than this. That is a tenth of a standard error.
 TOLERANCE = 4e-3
 # Each round of PQL takes only so many steps in θ, as the expansion is about to change.
 PQL_STEPS = 4
-# An oscillating sweep of EP multiplies the damping by the first, down to the second.
-DAMPING, LEAST_DAMPING = 0.6, 0.2
-# The likelihood is flat in a log variance near zero. To be seen again, one is put back this far above its lower
-# limit, which is at about a tenth of the variance of the errors.
+# An extrapolation that changes a cavity's log variance by more than this is not trusted.
+LONGEST_STRETCH = 2.0
+# The likelihood is flat in a log variance near zero. To be seen again, one is put back this far above its
+# lower limit, which is at about a tenth of the variance of the errors.
 REVIVAL = 16.0
 
 
 @dataclass(frozen=True)
 class Rival:
-    """Another local maximum: the place in θ along which it lies, its working value, and how much lower it is."""
+    """Another local maximum: the place in θ that differs, its value there, and how much lower it is."""
 
     place: int
     value: float
@@ -100,7 +102,7 @@ class Approximation:
 
 
 def newton_step(expansion: Expansion, psi: Values, tolerance: float) -> tuple[Expansion, bool]:
-    """One step of the centre towards the mode of the random coefficients, and whether it was there already."""
+    """One step of the centre towards the mode, and whether it was there already."""
     conditional = expansion.at(psi.theta)
     step = conditional.mean(psi.beta) - expansion.centre
     size = step @ conditional.quadratic.information @ step
@@ -128,7 +130,7 @@ def find_mode(expansion: Expansion, psi: Values, tolerance: float = MODE_TOLERAN
 
 
 def near_mode(start: Approximation) -> Approximation:
-    """Move β and the centre until the expansion can be trusted on θ, of which it says nothing true from afar."""
+    """Move β and the centre until the expansion can be trusted on θ, which from afar it cannot."""
     expansion, psi, model = start.expansion, start.psi, start.model
     # A step is small once it is within the noise of the components, or moves the rows' η by about 0.05.
     tolerance = max(model.rank, 2e-3 * model.passes.rows, MODE_TOLERANCE)
@@ -179,23 +181,27 @@ def match_moments(
 ) -> tuple[Expansion, Values]:
     """The fixed point of EP at one θ, by parallel sweeps, with β at its maximum if it may move.
 
-    Each sweep takes the rows' marginal laws from the solver, removes each row's own quadratic to get its cavity,
-    and matches a new quadratic to that. It stops when the marginals move by less than `tolerance`, measured like
-    Newton's decrement. Sweeps are damped when they start to oscillate.
+    Each sweep takes the rows' marginal laws from the solver, removes each row's own quadratic to get its
+    cavity, and matches a new quadratic to that. Plain sweeps crawl, or oscillate, when rows are strongly
+    correlated, so the cavities are extrapolated by Anderson's method. It stops when the marginals move by
+    less than `tolerance`, measured like Newton's decrement.
     """
-    damping, earlier = 1.0, None
+    mixer = Anderson()
     for _ in range(EP_SWEEPS):
         psi = expansion.best_beta(psi)[0] if move_beta else psi
         found, old = marginals(expansion, psi), expansion.cavities
         cavities, weight = found[:4], found[5]
         if old is not None:
-            shift, stretch = cavities[2] - old[2], np.log((cavities[3] + 1e-300) / (old[3] + 1e-300))
-            change = weight @ (shift**2 + cavities[3] * stretch**2 / 2)
-            if not change > tolerance * damping**2:
+            (mean, variance), used = cavities[2:], weight > 0
+            shift, stretch = (mean - old[2])[used], np.log(variance[used] / old[3, used])
+            if not weight[used] @ (shift**2 + variance[used] * stretch**2 / 2) > tolerance:
                 break
-            if earlier is not None and weight @ (shift * earlier) < -0.5 * weight @ earlier**2:
-                damping = max(DAMPING * damping, LEAST_DAMPING)
-            cavities[:2], earlier = old[:2] + damping * (cavities[:2] - old[:2]), shift
+            before, after = (np.array([each[0], np.log(each[1] + 1e-300)]) for each in (old, cavities))
+            # A cavity matters as far as it sways its marginal, and that as far as the row has weight.
+            sway = np.sqrt(weight) * variance / (cavities[1] + 1e-300)
+            mixed = mixer.step(before, after, sway * np.array([np.ones_like(mean), np.sqrt(variance)]))
+            if np.abs(mixed[1] - after[1]).max() < LONGEST_STRETCH:
+                cavities[:2] = mixed[0], np.exp(mixed[1])
         expansion = Expansion(expansion.model, expansion.at(psi.theta).mean(psi.beta), cavities)
     return expansion, expansion.best_beta(psi)[0] if move_beta else psi
 
@@ -203,14 +209,16 @@ def match_moments(
 def expectation_propagation(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
     """The maximum of EP's approximation to the likelihood.
 
-    At EP's fixed point that approximation is stationary in the rows' quadratics, so the expansion's score is its
-    exact gradient. The expansion's curvature is too great, and the optimiser's secants correct it.
+    At EP's fixed point that approximation is stationary in the rows' quadratics, so the expansion's score is
+    its exact gradient. The expansion's curvature is too great, and the optimiser's secants correct it.
     """
     free, variances = start.model.free, np.isin(start.model.free, start.model.variances)
 
     def evaluate(x: Array, best: Approximation | None) -> Evaluation:
         near = best or start
-        expansion, psi = match_moments(near.expansion, near.psi.with_theta(free, x), 4 * tolerance)
+        expansion, psi = match_moments(
+            near.expansion, near.psi.with_theta(free, x), min(tolerance, TOLERANCE)
+        )
         found = replace(start, expansion=expansion, psi=psi)
         return Evaluation(found.loglik, lambda: expansion.profile_derivatives(psi), found)
 
@@ -218,11 +226,9 @@ def expectation_propagation(start: Approximation, tolerance: float = TOLERANCE) 
     return replace(optimum.result, information=optimum.curvature)
 
 
-def identified(approximation: Approximation) -> Approximation:
-    """The same, with those parameters held that lie on a bound or that the data cannot see."""
-    model, psi = approximation.model, approximation.psi
-    information = profiled(approximation.expansion.information(psi, approximation.steps), model.moving)
-    theta, bounds = psi.theta[model.free], model.bounds[model.free]
+def identifiable(at: Approximation, information: Array) -> Array:
+    """Which of the free θ, given the information on them, lie on no bound and can be seen by the data."""
+    theta, bounds = at.psi.theta[at.model.free], at.model.bounds[at.model.free]
     kept = np.flatnonzero((theta > bounds[:, 0] + 1e-6) & (theta < bounds[:, 1] - 1e-6))
     while len(kept):
         values, vectors = np.linalg.eigh(information[np.ix_(kept, kept)])
@@ -231,7 +237,14 @@ def identified(approximation: Approximation) -> Approximation:
         if abs(values[flattest]) > FLAT**-2:
             break
         kept = np.delete(kept, np.argmax(np.abs(vectors[:, flattest])))
-    if len(kept) == len(theta) and approximation.information is not None:
-        return approximation  # with its steps, at whose ends the solver's work is now cached
-    held = approximation.under(model.holding(*np.delete(model.free, kept)))
+    return kept
+
+
+def identified(at: Approximation) -> Approximation:
+    """The same, with the parameters held that are not `identifiable`."""
+    information = profiled(at.expansion.information(at.psi, at.steps), at.model.moving)
+    kept = identifiable(at, information)
+    if len(kept) == len(information) and at.information is not None:
+        return at  # with its steps, at whose ends the solver's work is now cached
+    held = at.under(at.model.holding(*np.delete(at.model.free, kept)))
     return replace(held, information=information[np.ix_(kept, kept)])

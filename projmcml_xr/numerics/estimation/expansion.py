@@ -20,7 +20,8 @@ from .optimise import Evaluation, Optimum, maximise
 
 # A family gives no derivatives in its own parameters, so the rows' sums are differenced over this step.
 ROW_STEP = 1e-5
-# Those parameters have no average information either. Their curvature is a difference of scores over this step.
+# Those parameters have no average information either. Their curvature is a difference of scores over this
+# step.
 CURVATURE_STEP = 1e-2
 # An estimate and a step each way in three directions fit in these caches.
 KEPT = 8
@@ -149,7 +150,7 @@ class Expansion:
         return np.block([[self.beta_information(psi.theta), cross.T], [cross, among]])
 
     def information(self, psi: Values, steps: Array) -> Array:
-        """The observed information in ψ, by central differences of the score over the rows of `steps` (d, d)."""
+        """The observed information in ψ, by central differences of the score over `steps` (d, d)."""
         here, p = psi.theta[self.model.free], self.model.moving
         falls = [
             self.score(psi.with_theta(self.model.free, here - step))
@@ -194,7 +195,7 @@ class Expansion:
         reach: float = np.inf,
         **options: Any,
     ) -> tuple[Values, Optimum]:
-        """The maximum within `reach` of θ, with any `correction` added. `curvature` in ψ is used if it is known."""
+        """The maximum within `reach` of θ, with any `correction` added, and any known `curvature`."""
         free = self.model.free
 
         def evaluate(x: Array, _: None) -> Evaluation:

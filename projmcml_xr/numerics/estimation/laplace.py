@@ -1,7 +1,7 @@
 """The maximum of the Laplace approximation.
 
-At the mode of the random coefficients the approximation equals Taylor's expansion. Their gradients differ, because
-the mode moves with the parameters and the weights in the determinant move with the mode.
+At the mode of the random coefficients the approximation equals Taylor's expansion. Their gradients differ,
+because the mode moves with the parameters and the weights in the determinant move with the mode.
 """
 
 import itertools

@@ -48,8 +48,8 @@ class Maximum:
     """The estimate, in `approximation`, whose model's free parameters are those that `information` covers.
 
     `loglik` lacks the family's constant. `u_mean` and `u_root` give the mean and a root of the covariance of
-    the standardised coefficients, which are zero and the identity if they are None. `warnings` are the reasons, in
-    plain words, why the fit has not converged.
+    the standardised coefficients, which are zero and the identity if they are None. `warnings` are the
+    reasons, in plain words, why the fit has not converged.
     """
 
     approximation: Approximation

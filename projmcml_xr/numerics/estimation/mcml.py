@@ -1,8 +1,8 @@
 """Monte Carlo maximum likelihood (Geyer and Thompson 1992), on draws that move with the parameters.
 
 Each round samples the standardised coefficients u at a trial value of ψ, and then maximises the expansion's
-log-likelihood plus log mean exp(ρ(ψ, u) − ρ(trial, u)). It ends when a round has little to gain, or as soon as it is
-plain that the chains cannot meet their stopping rule.
+log-likelihood plus log mean exp(ρ(ψ, u) − ρ(trial, u)). It ends when a round has little to gain, or as soon
+as it is plain that the chains cannot meet their stopping rule.
 """
 
 from dataclasses import dataclass, replace
@@ -29,8 +29,8 @@ RHAT_LIMIT = 1.05
 FINAL_GAIN = 0.03
 # Within this gain, a twentieth of a standard error, the curvature already measured is that at the maximum.
 NEGLIGIBLE_GAIN = 0.001
-# The relative noise allowed in a variance, from averaging second derivatives over a few draws only. A round that
-# is not the last allows the second.
+# The relative noise allowed in a variance, from averaging second derivatives over a few draws only. A round
+# that is not the last allows the second.
 HESSIAN_NOISE, ROUGH_HESSIAN_NOISE = 0.02, 0.1
 # With Monte Carlo errors above this many standard errors, the draws do not show which way the maximum lies.
 USABLE_ERROR = 0.25
@@ -40,20 +40,23 @@ REACH = 0.7
 REWEIGHTINGS, LEAST_EFFICIENCY = 6, 0.6
 # Independent proposals give way to Hamiltonian ones if fewer than this are accepted.
 LEAST_ACCEPTANCE = 0.55
-# The first batch of draws, as multiples of the wanted effective size. Independent proposals are all weighed in
-# one pass, so they start with as many as usually suffice.
+# The first batch of draws, as multiples of the wanted effective size. Independent proposals are all weighed
+# in one pass, so they start with as many as usually suffice.
 FIRST_BATCH = {"independent": 1.7, "hmc": 0.5}
 # The fewest steps from which to judge a chain's mixing, and the most of the first batch of Hamiltonian draws.
 LEAST_STEPS, MOST_FIRST_PATHS = 12, 200
-# All the rounds together may evaluate the density this many times for each draw that one round may keep.
-LEAPS_FOR_EACH_DRAW = 5
+# All the rounds together may evaluate the density as often as this many multiplications allow, which is
+# seconds. Whatever they cost, that is between these multiples of the draws that one round may keep.
+WORK, LEAPS_FOR_EACH_DRAW = 1e10, (1.5, 10)
+# The interpreter's share of one evaluation takes as long as this many multiplications.
+OVERHEAD = 1e5
 # Of a model with many coefficients, only the last so many scores are watched.
 WATCHED_SCORES = 20
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Chains at a trial value. `draws` has shape (steps, chains, ...), and `scores` has a row for each of them."""
+    """Chains at a trial value. `draws` has shape (steps, chains, ...); `scores` has a row to a draw."""
 
     approximation: Approximation
     gradient: Array  # of the expansion
@@ -111,9 +114,9 @@ class Trial:
 
 
 def mcml(start: Approximation, control: Control, seed: int, *, complete: bool = True) -> Maximum:
-    """Maximise from the maximum of an approximation. Unless `complete`, find the estimate and information only."""
+    """Start from an approximation's maximum. Unless `complete`, find the estimate and information only."""
     model, sampler = start.model, None
-    allowance = LEAPS_FOR_EACH_DRAW * max(control.max_draws, Control.max_draws)
+    allowance = allowed_leaps(start, control)
     history: list[Round] = []
     for index in range(control.max_iterations):
         last = index == control.max_iterations - 1
@@ -132,6 +135,13 @@ def mcml(start: Approximation, control: Control, seed: int, *, complete: bool = 
     raise AssertionError("The last round always returns.")
 
 
+def allowed_leaps(at: Approximation, control: Control) -> float:
+    """How often all the rounds together may evaluate the density."""
+    limits = max(control.max_draws, Control.max_draws) * np.array(LEAPS_FOR_EACH_DRAW)
+    cost = at.model.passes.product_cost + at.model.size * at.model.rank + OVERHEAD
+    return float(np.clip(WORK / cost, *limits))
+
+
 def sample(
     at: Approximation,
     control: Control,
@@ -139,15 +149,20 @@ def sample(
     previous: chains.Sampler | None = None,
     allowance: float = np.inf,
     hurry: bool = False,
+    information: Array | None = None,
 ) -> Trial:
     """Run chains, in batches, until they meet the stopping rule.
 
-    They stop early in a `hurry`, once they show that the maximum is far, and as soon as they would need more than
-    twice the draws that `Control` and the `allowance` of leaps permit.
+    They stop early in a `hurry`, once they show that the maximum is far, and as soon as they would need more
+    than twice the draws that `Control` and the `allowance` of leaps permit. Errors are measured against the
+    expansion's information, unless another is given.
     """
     at = replace(at, expansion=at.expansion.anchored(at.psi))
     expansion, psi, runner = at.expansion, at.psi, at.model.passes.runner
-    gradient, information = expansion.score(psi), made_definite(expansion.information(psi, at.steps))
+    gradient, information = (
+        expansion.score(psi),
+        made_definite(expansion.information(psi, at.steps) if information is None else information),
+    )
     density = Remainder.at(expansion, psi)
     runner.report("sampling")
     runner.expect(0)
@@ -170,7 +185,7 @@ def sample(
             and isinstance(sampler, chains.Independent)
             and accepted < LEAST_ACCEPTANCE
         ):
-            return sample(at, replace(control, sampler="hmc"), stream, None, allowance, hurry)
+            return sample(at, replace(control, sampler="hmc"), stream, None, allowance, hurry, information)
         scores = Scores.of(expansion, psi, draws.flat().u, draws.flat().gradient)
         if trial is not None:
             accepted = float(np.average([trial.acceptance, accepted], weights=[len(trial.draws.u), steps]))
@@ -213,8 +228,8 @@ def _maximise(
 ) -> tuple[Values, float, Maximum | None]:
     """Maximise the Monte Carlo likelihood with u held fixed.
 
-    From far away, or if the weights grow uneven, this only gives the next trial value and no maximum. Draws that
-    show nothing leave the estimate where the approximation put it.
+    From far away, or if the weights grow uneven, this only gives the next trial value and no maximum. Draws
+    that show nothing leave the estimate where the approximation put it.
     """
     at, first, model = trial.approximation, trial.draws.flat(), trial.approximation.model
     expansion, noise = at.expansion, HESSIAN_NOISE if complete and (near or insist) else ROUGH_HESSIAN_NOISE
@@ -244,7 +259,7 @@ def _maximise(
         return best, gain, None
     close = not complete or value - expansion.loglik(local.correction.psi) < NEGLIGIBLE_GAIN
     maximum = _maximum(trial, local, best, local.correction.psi if close else best, value + local.level)
-    warnings = _warnings(trial, control, stream[1] + 1, arrived and near) + curvature_warnings(
+    warnings = stopping_warnings(trial, control, stream[1] + 1, arrived and near) + curvature_warnings(
         maximum.information
     )
     maximum = replace(maximum, warnings=warnings)
@@ -288,7 +303,7 @@ def completed(maximum: Maximum, trial: Trial, draws: Draws, weights: Array, seed
     )
 
 
-def _warnings(trial: Trial, control: Control, rounds: int, settled: bool) -> list[str]:
+def stopping_warnings(trial: Trial, control: Control, rounds: int, settled: bool) -> list[str]:
     warnings = []
     if not settled and trial.error <= USABLE_ERROR:
         limit = "max_iterations" if rounds == control.max_iterations else "max_draws"
@@ -304,9 +319,9 @@ def _warnings(trial: Trial, control: Control, rounds: int, settled: bool) -> lis
         )
         if trial.sampler.leaps > chains.MOST_LEAPS / 3:
             warning += (
-                "The chains can take only short steps, as happens when the random terms predict the responses "
-                "almost perfectly. The estimate is the best point found. Fix a variance, simplify the model, or "
-                "raise Control(max_draws=...)."
+                "The chains can take only short steps, as happens when the random terms predict the "
+                "responses almost perfectly. The estimate is the best point found. Fix a variance, "
+                "simplify the model, or raise Control(max_draws=...)."
             )
         else:
             warning += "Raise Control(max_draws=...)."

@@ -5,6 +5,7 @@ from typing import Literal
 
 from ..control import Control
 from ..parameters import Values
+from . import near_separation
 from .approximation import Approximation
 from .laplace import laplace
 from .maximum import Maximum
@@ -32,4 +33,6 @@ def estimate(
         return laplace(found, control)
     if method == "park-haran":
         return park_haran(found, start or found.psi, control, seed, refresh)
+    if near_separation.is_nearly_separated(found):
+        return near_separation.maximise(found, control, seed, complete)
     return mcml(found, control, seed, complete=complete)

@@ -27,8 +27,8 @@ def declared(terms: tuple[Term, ...], family: Family, scale: float) -> tuple[Par
 class Model:
     """g(E[z]) = offset + Xβ + Σₖ Aₖaₖ, with aₖ ~ N(0, Cₖ(θ)).
 
-    A vector over the free parameters, such as a step or a gradient in ψ, runs along `directions` and then over
-    `free`.
+    A vector over the free parameters, such as a step or a gradient in ψ, runs along `directions` and then
+    over `free`.
 
     Attributes
     ----------

@@ -18,14 +18,16 @@ TRUSTED_STEP = 0.1
 SECANTS = 3
 # A secant may lower the curvature along its step to this share, and no further (Powell's damping).
 LEAST_SECANT = 0.2
-# Differences of the score step this many standard errors, but at most this far. Shorter steps would measure the
-# bumps of a truncated likelihood, and longer ones its third derivatives.
+# Anderson's method remembers this many steps.
+ANDERSON_DEPTH = 4
+# Differences of the score step this many standard errors, but at most this far. Shorter steps would measure
+# the bumps of a truncated likelihood, and longer ones its third derivatives.
 DIFFERENCE_ERRORS, LONGEST_DIFFERENCE = 0.3, 0.1
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A function's value, a way to get its gradient and curvature there, and whatever its caller wants back."""
+    """A function's value, a way to get its gradient and curvature there, and its caller's own result."""
 
     value: float
     derivatives: Callable[[], tuple[Array, Array]]
@@ -68,14 +70,14 @@ def maximise(
 ) -> Optimum:
     """Maximise within `bounds` (d, 2), by a trust-region Newton method (Nocedal and Wright 2006, chapter 4).
 
-    1. The function's own curvature, usually the average information, is corrected by BFGS updates from the last
-       few steps.
+    1. The function's own curvature, usually the average information, is corrected by BFGS updates from the
+       last few steps.
     2. Variables that press on a bound are held, and the rest take Newton's step, damped to fit the region.
     3. The region shrinks until a step gains, and grows after one that gains half of what it promised.
 
     The function is also given the result of the best evaluation so far, to start from.
-    It stops when a step promises less than `tolerance`. The mask `variances` marks log variances: near zero the
-    likelihood is flat in them, so one that is still rising fast goes on, however little it gains.
+    It stops when a step promises less than `tolerance`. The mask `variances` marks log variances: near zero
+    the likelihood is flat in them, so one that is still rising fast goes on, however little it gains.
     """
     x, radius = np.clip(x, *bounds.T), FIRST_RADIUS
     here, curvature, promised = function(x, None), np.empty((0, 0)), 0.0
@@ -141,11 +143,32 @@ def _step_within(gradient: Array, curvature: Array, radius: float) -> Array:
     return step
 
 
+class Anderson:
+    """Speeds up a fixed-point iteration x → f(x), from its last few steps (Walker and Ni 2011)."""
+
+    def __init__(self) -> None:
+        self._images: list[Array] = []
+        self._residuals: list[Array] = []
+
+    def step(self, x: Array, image: Array, scale: Array) -> Array:
+        """The combination of recent images whose residuals, times `scale`, most nearly cancel."""
+        self._images = [*self._images[-ANDERSON_DEPTH:], image]
+        self._residuals = [*self._residuals[-ANDERSON_DEPTH:], image - x]
+        scaled = (np.array(self._residuals) * scale).reshape(len(self._residuals), -1)
+        if len(scaled) > 1 and np.linalg.norm(scaled[-1]) > 2 * np.linalg.norm(scaled[-2]):
+            # The history misled, so it is dropped and the step is damped.
+            self._images, self._residuals = self._images[-1:], self._residuals[-1:]
+            return (x + image) / 2
+        shares = np.linalg.lstsq(np.diff(scaled, axis=0).T, scaled[-1], rcond=1e-4)[0]
+        return image - np.tensordot(shares, np.diff(self._images, axis=0), axes=1)
+
+
 def difference_steps(information: Array) -> Array:
     """Steps over which to difference the score, as the rows of a lower-triangular matrix.
 
     Variance and range lie on a narrow ridge, across which differences along the axes lose every digit, so the
-    steps follow the ridge. Being triangular, the first moves only the first parameter, the cheapest to change.
+    steps follow the ridge. Being triangular, the first moves only the first parameter, the cheapest to
+    change.
     """
     values, vectors = np.linalg.eigh(information)
     tamed = (vectors * np.clip(np.abs(values), 1, 1e9)) @ vectors.T

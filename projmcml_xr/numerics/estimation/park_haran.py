@@ -1,7 +1,7 @@
 """Park and Haran's algorithms 1 to 6 as printed, on the same terms and passes as the default method.
 
-δ is held fixed as the parameters move, and is sampled by a random walk. The coefficients and the variances are
-found by Newton–Raphson, and any other parameter, such as the range, by trying values near the last.
+δ is held fixed as the parameters move, and is sampled by a random walk. The coefficients and the variances
+are found by Newton–Raphson, and any other parameter, such as the range, by trying values near the last.
 """
 
 from collections.abc import Callable
@@ -27,14 +27,14 @@ from .model import Model
 from .problem import Problem
 from .remainder import excess
 
-# The paper's settings: effective sizes as multiples of the rank, the ranges tried in a round, the quantile in its
-# stopping rule, and the variance of its example proposal.
+# The paper's settings: effective sizes as multiples of the rank, the ranges tried in a round, the quantile in
+# its stopping rule, and the variance of its example proposal.
 SEARCH_ESS, FINAL_ESS = 3, 20
 NEIGHBOURS = np.log([1.0, 0.85, 0.9, 0.95, 1.05, 1.1, 1.15])
 Z_05 = 1.645
 PROPOSAL_VARIANCE = 0.1
-# That proposal is never accepted on informative data, so the burn-in tunes it to the best rate for a random walk
-# (Roberts, Gelman and Gilks 1997), in so many batches of so many steps.
+# That proposal is never accepted on informative data, so the burn-in tunes it to the best rate for a random
+# walk (Roberts, Gelman and Gilks 1997), in so many batches of so many steps.
 ACCEPTANCE, TUNINGS, TUNING_STEPS = 0.234, 25, 20
 # The last maximisation looks this far from the last trial value.
 FINAL_REACH = 0.5
@@ -173,7 +173,7 @@ def park_haran(
 
 
 def _with_likelihood(at: Approximation, information: Array, control: Control, seed: int) -> Maximum:
-    """The paper gives only a ratio, so the log-likelihood and the terms' law come from the default sampler."""
+    """The paper gives only a ratio, so the log-likelihood and δ's law come from the default sampler."""
     stream = seed, control.max_iterations + 1
     trial = mcml.sample(at.under(at.model.holding(*at.model.free)), replace(control, mc_error=1.0), stream)
     draws = trial.draws.flat()

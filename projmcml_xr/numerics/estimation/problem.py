@@ -34,7 +34,7 @@ MATRICES = 50
 
 @dataclass(frozen=True)
 class Given:
-    """Values that the user gave: coefficients by their place, and other parameters by name, on their own scales."""
+    """Values that the user gave, on their own scales: coefficients by place, and the rest by name."""
 
     coefficients: Mapping[int, float] = field(default_factory=dict)
     named: Mapping[str, float] = field(default_factory=dict)
@@ -116,7 +116,7 @@ class Problem:
         return Values(beta, np.array(theta))
 
     def first_values(self, model: Model, suggested: Mapping[str, float] | None = None) -> Values:
-        """Where the search begins. The user's values go before those `suggested`, and those before the defaults."""
+        """Where the search begins. The user's values overrule those `suggested`."""
         psi = Values(self.baseline.beta, np.array([each.start for each in model.parameters]))
         return self.imposing(psi, model.parameters, Given(named=suggested or {}) | self.start | self.fixed)
 
@@ -222,7 +222,7 @@ def regress(passes: Passes, observation: Observation, start: Array, directions: 
 
 
 def _moments(rows: Rows, family: Family, whitening: Array) -> tuple[Any, ...]:
-    """The constant; a guess of η projected on the covariates; and the weighted sums of its powers 0, 1 and 2."""
+    """The constant; a guess of η projected on the covariates; and its weighted moments 0, 1 and 2."""
     guess = family.guess(rows.response, rows.trials) - rows.offset
     constant = rows.weights @ family.constant(rows.response, rows.trials)
     powers = rows.weights.sum(), rows.weights @ guess, rows.weights @ guess**2

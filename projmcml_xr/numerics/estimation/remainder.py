@@ -22,6 +22,9 @@ from .expansion import Expansion
 BATCH = 2048
 # Below this many entries in the design a step is mostly the interpreter's work, which threads cannot share.
 DIVISIBLE = 300_000
+# From this many entries the loading is applied in float32. It only shapes the draws, whose ρ is still their
+# own.
+SINGLE_PRECISION = 100_000
 # The draws pass is differenced in a parameter of the rows over this step, which is long enough for float32.
 ROW_STEP = 0.01
 # Scores are differenced in β over this share of a standard error.
@@ -44,7 +47,11 @@ class Remainder:
     def at(expansion: Expansion, psi: Values) -> "Remainder":
         model, conditional = expansion.model, expansion.at(psi.theta)
         offset, observation = conditional.mean(psi.beta) - expansion.centre, model.observation(psi.theta)
-        return Remainder(model.passes, observation, conditional.quadratic, offset, conditional.loading)
+        loading = conditional.loading
+        if loading.size >= SINGLE_PRECISION and model.scale == 1:
+            # Subnormal numbers would slow every product a hundredfold.
+            loading = np.where(np.abs(loading) < 1e-18, 0, loading).astype(np.float32)
+        return Remainder(model.passes, observation, conditional.quadratic, offset, loading)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Chains on a worker leave the progress bar and the checkpoints behind."""
@@ -57,7 +64,7 @@ class Remainder:
 
     @property
     def divisible(self) -> bool:
-        return self.passes.source.local and self.passes.rows * len(self.offset) > DIVISIBLE
+        return self.passes.source.local and self.passes.product_cost > DIVISIBLE
 
     @property
     def signature(self) -> tuple[Any, ...]:
@@ -66,13 +73,16 @@ class Remainder:
     def __call__(self, u: Array) -> Draws:
         steps, p = np.tile(self.offset, (len(u), 1)), self.passes.columns.covariates
         with np.errstate(all="ignore"):
-            steps[:, p:] += u @ self.loading.T
+            steps[:, p:] += u.astype(self.loading.dtype) @ self.loading.T
             value, gradient = _remainder(self.passes, self.observation, self.quadratic, steps)
-            return Draws(u, value, gradient[:, p:] @ self.loading, gradient)
+            slope = gradient[:, p:].astype(self.loading.dtype) @ self.loading
+            return Draws(u, value, slope.astype(float), gradient)
 
 
 def excess(passes: Passes, observation: Observation, centre: Array, steps: Array) -> tuple[Array, Array]:
     """`Passes.excess`, for any number of steps."""
+    if len(steps) <= BATCH:
+        return passes.excess(observation, centre, steps)
     parts = [
         passes.excess(observation, centre, batch) for batch in np.array_split(steps, -(-len(steps) // BATCH))
     ]
@@ -99,7 +109,7 @@ def _steps(expansion: Expansion, psi: Values, u: Array) -> Array:
 
 @dataclass(frozen=True)
 class Scores:
-    """What each draw adds to the expansion's score, (K, ψ), and the part of it that is ∂ρ/∂θ at a fixed c, (K, d).
+    """What each draw adds to the expansion's score, (K, ψ), and its part ∂ρ/∂θ at a fixed c, (K, d).
 
     The rest is ∇ρ times the draw's flow. By Stein's identity its mean is what the true posterior adds to the
     prior's score, and it vanishes with ρ, so it is far less noisy than the prior's score itself.
@@ -135,10 +145,10 @@ class Scores:
 
 @dataclass(frozen=True)
 class HessianTerms:
-    """What the draws add to the expansion's Hessian: the derivative of their weighted mean score, with u held fixed.
+    """What the draws add to the expansion's Hessian: the slope of their weighted mean score at fixed u.
 
-    That is the covariance of the scores with the change in the log weights, which all the draws give for no further
-    pass, plus the mean change in the scores, which a few of them give by differences.
+    That is the covariance of the scores with the change in the log weights, which all the draws give for no
+    further pass, plus the mean change in the scores, which a few of them give by differences.
 
     Attributes
     ----------
@@ -165,7 +175,7 @@ class HessianTerms:
         information: Array,
         noise: float,
     ) -> "HessianTerms":
-        """Differenced over `steps`, at as few draws as leave this relative noise in the estimates' variances."""
+        """Differenced over `steps`, at as few draws as leave this relative noise in the variances."""
         p, covariance = expansion.model.moving, np.linalg.inv(information)
         probes = covariance / np.sqrt(covariance.diagonal())
         order = np.argsort(np.arange(len(weights)) * 0.6180339887 % 1)  # spread along and across the chains
@@ -229,7 +239,7 @@ def _weight_changes(expansion: Expansion, psi: Values, draws: Draws, steps: Arra
 def _score_changes(
     expansion: Expansion, psi: Values, draws: Draws, steps: Array, nudges: Array
 ) -> tuple[Array, Array]:
-    """The last two arrays of `HessianTerms`. One pass serves all the values that share their rows' parameters."""
+    """The last two arrays of `HessianTerms`. Values with the same `Observation` share a pass."""
     model, u, p = expansion.model, draws.u, expansion.model.moving
     points = _around(expansion, psi, steps)
     if len(nudges):

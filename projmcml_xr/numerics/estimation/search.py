@@ -1,8 +1,8 @@
 """From a first guess to the highest maximum of an approximation to the likelihood.
 
-A parameter such as a range can have several maxima, or a plateau on which a climb would stall. So if a parameter
-asks for a `Scan`, the likelihood is profiled along its whole span before any climb, and every peak that comes near
-the highest is climbed.
+A parameter such as a range can have several maxima, or a plateau on which a climb would stall. So if a
+parameter asks for a `Scan`, the likelihood is profiled along its whole span before any climb, and every peak
+that comes near the highest is climbed.
 """
 
 from dataclasses import dataclass, replace
@@ -15,20 +15,24 @@ from .laplace import maximise_laplace
 
 # The whole span is scanned in these steps, a factor of 2.7 on the log scale.
 STEP = 1.0
-# A peak of the scan is climbed if it is within this of the highest. A maximum with a standard error of 0.11 that
-# lies halfway between two points of the scan stands that far above them.
+# A peak of the scan is climbed if it is within this of the highest. A maximum with a standard error of 0.11
+# that lies halfway between two points of the scan stands that far above them.
 CONTENDER = 10.0
 # A peak must stand this far above the valley between it and any higher one. Less is the noise of the scan.
 PROMINENCE = 0.1
 # Each point of a scan is maximised over the other parameters to this tolerance.
 SCAN_TOLERANCE = 0.02
-# A bumpy likelihood is scanned again near its maximum in each of these steps, out to where it has fallen so far.
+# A parameter of the rows has been taken over when it is this far below its start: a fiftieth, on the log
+# scale.
+TAKEN_OVER = 4.0
+# A bumpy likelihood is scanned again near its maximum in each of these steps, out to where it has fallen so
+# far.
 BUMP_SCANS = ((0.5, 8.0), (0.125, 4.0))
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A scan: the place in θ, its values in ascending order, and the best that the other parameters give at each."""
+    """A scan: the place in θ, its values in ascending order, and the profile likelihood at each."""
 
     place: int
     values: Array
@@ -65,7 +69,7 @@ def search(
 
 
 def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
-    """The nearest maximum: by PQL, and then, if that is too rough, by the approximation that the method wants."""
+    """The nearest maximum: by PQL, and then, if that is too rough, by EP or by Laplace."""
     found = start if start.expansion.cavities is not None else pql(start, tolerance)
     if not is_rough(found):
         return found
@@ -86,7 +90,12 @@ def _walk(
     def best_at(near: Approximation, value: float) -> tuple[Approximation, float]:
         near = replace(near, psi=near.psi.with_theta(place, value)).revived()
         if thorough:
-            found = climb(near, SCAN_TOLERANCE)
+            starts = (
+                [near, _taking_over(near, place)]
+                if len(np.intersect1d(model.of_rows, model.free))
+                else [near]
+            )
+            found = max((climb(each, SCAN_TOLERANCE) for each in starts), key=lambda each: each.loglik)
             # Each point keeps its centre, but not the solver's matrices.
             return replace(found, expansion=found.expansion.emptied()), found.loglik
         psi, optimum = near.expansion.maximise(near.psi, tolerance=SCAN_TOLERANCE)
@@ -96,16 +105,36 @@ def _walk(
     origin, inside = parameter.scan.origin, np.clip(start.psi.theta[place], parameter.lower, parameter.upper)
     first = round((inside - origin) / step)
     found = {first: best_at(held, origin + step * first)}
+    low, high = parameter.visible or (parameter.lower, parameter.upper)
     for direction in (-1, 1):
         index = first
         while parameter.lower <= origin + step * (index + direction) <= parameter.upper:
-            if not found[index][1] > max(value for _, value in found.values()) - drop:
+            top = max(value for _, value in found.values())
+            if not found[index][1] > top - drop:
                 break
+            if not low <= origin + step * index <= high and found[index][1] < top - 2 * CONTENDER:
+                break  # past what the data can tell apart, the likelihood has levelled off
             found[index + direction] = best_at(found[index][0], origin + step * (index + direction))
             index += direction
     order = np.array(sorted(found))
     loglik = np.nan_to_num([found[index][1] for index in order], nan=-np.inf)
     return [found[index][0] for index in order], Profile(place, origin + step * order, loglik)
+
+
+def _taking_over(near: Approximation, place: int) -> Approximation:
+    """A second start, with the scanned term explaining what the rows' parameters did, or the reverse.
+
+    At a short range the two are nearly alike, and either may be the higher of two maxima.
+    """
+    model = near.model
+    owner = next(term for term in model.terms if model.names[place] in term.names)
+    rivals = np.intersect1d(model.of_rows, model.free)
+    starts, theta = np.array([each.start for each in model.parameters]), near.psi.theta.copy()
+    taken = np.all(theta[rivals] < starts[rivals] - TAKEN_OVER / 2)
+    theta[rivals] = starts[rivals] - (0 if taken else TAKEN_OVER)
+    variance = np.intersect1d(model.places(owner.names[:1]), model.free)
+    theta[variance] = starts[variance] if taken else np.maximum(theta[variance], starts[variance])
+    return replace(near, psi=replace(near.psi, theta=theta))
 
 
 def _peaks(loglik: Array) -> list[int]:

@@ -40,8 +40,8 @@ class Family(ABC):
     dispersed : bool
         Whether `dispersion` is estimated.
     quadratic : bool
-        Whether the log density is −(residual² / dispersion + log dispersion) / 2. The expansion is then exact,
-        and another dispersion needs no pass over the rows.
+        Whether the log density is −(residual² / dispersion + log dispersion) / 2. The expansion is then
+        exact, and another dispersion needs no pass over the rows.
     overdispersion_remedy : str
         What to tell a user whose residuals vary too much.
     """

@@ -1,7 +1,7 @@
 """The columns of a model: the covariates and each term's basis, side by side.
 
-The engine's coefficients are c = (β, a₁, a₂, ...), in the order of the terms. A design orders its columns by how
-they are stored, and may hold more than there are coefficients: splines carry a few hundred functions on
+The engine's coefficients are c = (β, a₁, a₂, ...), in the order of the terms. A design orders its columns by
+how they are stored, and may hold more than there are coefficients: splines carry a few hundred functions on
 thousands of nodes. `Columns` makes designs, and translates between the two.
 """
 
@@ -117,7 +117,7 @@ class Columns:
         ends = self.covariates + np.cumsum([basis.size for basis in self.bases], dtype=int)
         return [slice(end - basis.size, end) for basis, end in zip(self.bases, ends, strict=True)]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.covariates + sum(basis.size for basis in self.bases)
 
@@ -132,11 +132,12 @@ class Columns:
         return sorted(rest, key=lambda k: not self.bases[k].tiled)
 
     @cached_property
-    def _order(self) -> Array:
-        """The places in c of the coefficients, taken in the design's order."""
-        return np.r_[(slice(0, self.covariates), *(self._places[k] for k in self._dense + self._sparse))]
+    def _unsorting(self) -> Array | None:
+        """Where each coefficient of c lies in the design's order, unless that is its own."""
+        order = np.r_[(slice(0, self.covariates), *(self._places[k] for k in self._dense + self._sparse))]
+        return np.argsort(order) if np.any(np.diff(order) < 0) else None
 
-    @property
+    @cached_property
     def dense_size(self) -> int:
         """How many numbers each row holds in dense columns."""
         return self.covariates + sum(self.bases[k].size for k in self._dense)
@@ -177,8 +178,10 @@ class Columns:
 
     def lower(self, gradient: Array) -> Array:
         """The adjoint of `lift`."""
-        dense, rest = np.split(gradient, [self.dense_size])
-        return self._reordered(np.concatenate([dense, self._lower_sparse(rest)]))
+        if self._sparse:
+            dense, rest = gradient[: self.dense_size], gradient[self.dense_size :]
+            gradient = np.concatenate([dense, self._lower_sparse(rest)])
+        return self._reordered(gradient)
 
     def lower_gram(self, dense: Array, mixed: Array, rest: Any) -> Array:
         """The Gram matrix in c, from the three parts of a design's."""
@@ -200,8 +203,8 @@ class Columns:
 
     def _reordered(self, gradient: Array) -> Array:
         """Rows in the design's order put in that of c, with the restriction's adjoint applied."""
-        if np.any(np.diff(self._order) < 0):
-            gradient = gradient[np.argsort(self._order)]
+        if self._unsorting is not None:
+            gradient = gradient[self._unsorting]
         if self.restriction is None:
             return gradient
         along, rest = np.split(gradient, [self.covariates])

@@ -255,6 +255,16 @@ class ExtendedDesign:
         entries = (self.values.ravel(), self.index.ravel(), starts)
         return sparse.csr_array(entries, shape=(len(self.index), self.count))
 
+    @cached_property
+    def _double(self) -> tuple[Any, Any]:
+        """The matrix beside its transpose, which takes longer to make than to multiply by."""
+        return self._matrix, self._matrix.T
+
+    @cached_property
+    def _single(self) -> tuple[Any, Any]:
+        single = self._matrix.astype(np.float32)
+        return single, single.T
+
     def arrange(self, values: Array) -> Array:
         return self.base.arrange(values)
 
@@ -292,13 +302,17 @@ class ExtendedDesign:
         return np.maximum(total, 0)
 
     def sweep(self, steps: Array, excess_of: ExcessOf) -> tuple[Array, Array]:
-        own, further = np.split(steps, [self.base.size])
-        matrix, gradient = self._matrix.astype(steps.dtype, copy=False), np.zeros(further.shape)
+        own, further = steps[: self.base.size], steps[self.base.size :]
+        matrix, transposed = self._single if steps.dtype == np.float32 else self._double
+        gradient = np.zeros(further.shape)
 
         def extended(rows: slice, draws: slice, step: Array) -> Excess:
-            part = matrix if rows == slice(None) else matrix[rows]
+            whole = rows == slice(None)
+            part = matrix if whole else matrix[rows]
             excess = excess_of(rows, draws, step + part @ further[:, draws])
-            gradient[:, draws] += part.T @ (excess.scale.astype(steps.dtype) * excess.slope)
+            gradient[:, draws] += (transposed if whole else part.T) @ (
+                excess.scale.astype(steps.dtype) * excess.slope
+            )
             return excess
 
         total, own_gradient = self.base.sweep(own, extended)

@@ -1,7 +1,8 @@
 """A block whose sites each carry an independent effect e ~ N(0, variance), such as a nugget.
 
 Given the other terms the effects are independent, so each is integrated out by adaptive Gauss–Hermite
-quadrature. The Monte Carlo integral then keeps the dimension of the other terms, however many sites there are.
+quadrature. The Monte Carlo integral then keeps the dimension of the other terms, however many sites there
+are.
 """
 
 from dataclasses import dataclass, field, replace

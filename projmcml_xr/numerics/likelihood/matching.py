@@ -1,8 +1,8 @@
 """Each row's quadratic by expectation propagation (Minka 2001; Rasmussen and Williams 2006, section 3.6).
 
 Expanding a row's log density at the mode ignores how uncertain its η is, which for presences and small counts
-leaves variances far too low. Here the quadratic is chosen so that, multiplied by the normal law that all the other
-rows give η (the cavity), it yields the same mass, mean and variance as the true density does.
+leaves variances far too low. Here the quadratic is chosen so that, multiplied by the normal law that all the
+other rows give η (the cavity), it yields the same mass, mean and variance as the true density does.
 """
 
 from dataclasses import dataclass
@@ -57,10 +57,10 @@ class RowQuadratics:
 def matched(family: Family, z: Array, trials: Array, weights: Array, cavities: Cavities) -> RowQuadratics:
     """The quadratics that match the moments of cavity × density^weight, for columns of shape (n,).
 
-    1. Nodes are evenly spaced in asinh((η − bend) / BEND), so that they resolve both a wide normal and the wall
-       that a presence or a zero puts across it.
-    2. The quadratic's derivative is the regression of the score ℓ′ on η under the tilted law. By Stein's identity
-       that matches the mean and the variance. Unlike a difference of precisions, it loses no digits.
+    1. Nodes are evenly spaced in asinh((η − bend) / BEND), so that they resolve both a wide normal and the
+       wall that a presence or a zero puts across it.
+    2. The quadratic's derivative is the regression of the score ℓ′ on η under the tilted law. By Stein's
+       identity that matches the mean and the variance. Unlike a difference of precisions, it loses no digits.
     3. Its level makes the mass match.
     """
     bend, half = family.guess(z, trials), REACH * np.sqrt(cavities.marginal_variance)

@@ -1,11 +1,12 @@
 """Everything of size n, as sums over blocks. Coefficients are c = (β, a), of the covariates and the terms."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..rows import Array, Rows
 from ..running import Runner, Source, add_up, generator
@@ -22,6 +23,8 @@ SINGLE_PRECISION = 2_000_000
 BYTES_EACH, SPARSE_NUMBERS = 12.0, 24
 # A pass over more draws than the chains take in one step is worth a checkpoint.
 CHAIN_STEP = 48
+# A matrix with less than this share of entries multiplies faster as a sparse one.
+SPARSE_SHARE = 0.03
 
 # Gives each row the key of the site whose integrated effect it shares.
 SiteKeys = Callable[[Rows], Array]
@@ -54,16 +57,24 @@ class Quadratic:
         step = coefficients - self.centre
         return float(self.value + step @ (self.score - self.information @ step / 2))
 
+    @cached_property
+    def _multiplier(self) -> Any:
+        """The information in the form that multiplies fastest. Groups leave it mostly zeros."""
+        mostly_zeros = np.count_nonzero(self.information) < SPARSE_SHARE * self.information.size
+        return sparse.csc_array(self.information) if mostly_zeros else self.information
+
     def shortfall(self, steps: Array) -> tuple[Array, Array]:
         """The log-likelihood's tangent plane less the quadratic, at steps (K, q), and its gradients."""
-        bend = steps @ self.information
+        bend = steps @ self._multiplier
         value = np.einsum("ij,ij->i", steps, bend) / 2 - self.value_gap - steps @ self.score_gap
         return value, bend - self.score_gap
 
     def slope_towards(self, other: "Quadratic", step: float) -> "Quadratic":
         """(other − self) / step, part by part."""
-        parts = zip(list(vars(self).values())[1:], list(vars(other).values())[1:], strict=True)
-        return Quadratic(self.centre, *((theirs - mine) / step for mine, theirs in parts))
+        names = [each.name for each in fields(self)][1:]
+        return Quadratic(
+            self.centre, *((getattr(other, name) - getattr(self, name)) / step for name in names)
+        )
 
     def rescaled(self, dispersion: float) -> "Quadratic":
         """For a quadratic family: the same at another dispersion."""
@@ -128,11 +139,17 @@ class Passes:
         source: Source, rows: int, columns: Columns, runner: Runner, site_keys: SiteKeys | None = None
     ) -> "Passes":
         """Prepare rows. With `site_keys` they must be sorted by site, with no site split between blocks."""
-        prepared, sparse = source.map(_Prepared, columns, site_keys), columns.dense_size < columns.size
-        size = BYTES_EACH * rows * (columns.dense_size + (SPARSE_NUMBERS if sparse else 4))
+        prepared, thin = source.map(_Prepared, columns, site_keys), columns.dense_size < columns.size
+        size = BYTES_EACH * rows * (columns.dense_size + (SPARSE_NUMBERS if thin else 4))
         # Sparse designs are quick to make again, so they get a quarter of the allowance.
-        held = columns.size > columns.covariates and runner.affords(4 * size if sparse else size)
+        held = columns.size > columns.covariates and runner.affords(4 * size if thin else size)
         return Passes(runner.hold(prepared.map(list)) if held else prepared, columns, rows, runner, held)
+
+    @property
+    def product_cost(self) -> int:
+        """About how many multiplications it takes to carry one draw to every row."""
+        columns = self.columns
+        return self.rows * (columns.dense_size + SPARSE_NUMBERS * (columns.dense_size < columns.size))
 
     def redrawn(self, observation: Observation, coefficients: Array, seed: int) -> "Passes":
         """Passes over responses simulated at these coefficients."""
@@ -140,7 +157,7 @@ class Passes:
         return replace(self, source=self.runner.hold(source.map(list)) if self.held else source, label=seed)
 
     def curvature(self, observation: Observation, centre: Array, cavities: Array | None = None) -> Quadratic:
-        """The rows' quadratics, summed: Taylor's at the centre, or those matched to cavities (4, positions)."""
+        """The rows' quadratics, summed: Taylor's at the centre, or matched to cavities (4, positions)."""
 
         def work() -> tuple[Array, ...]:
             value, score, value_gap, score_gap, weight, *gram = self._sum(

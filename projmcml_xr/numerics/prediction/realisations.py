@@ -35,7 +35,7 @@ class Realisations:
     def of(
         surface: Surface, deltas: Array, streams: Sequence[np.random.Generator], data: Rows | None
     ) -> "Realisations":
-        """At the estimate of β and these (m, K) values of δ. Integrated effects are drawn given any `data`."""
+        """At the estimate of β and these (m, K) values of δ. Any `data` informs integrated effects."""
         smooth = surface.functions(
             np.vstack([np.repeat(surface.psi.beta[:, None], len(streams), axis=1), deltas])
         )

@@ -22,8 +22,8 @@ from ..terms.extension import Extensions, Functions, rooted
 class Moments:
     """Means and variances by row.
 
-    `omitted`, (n, terms), is the part of the variances that each term's basis leaves out. `absorbed` is the part
-    of that which the training rows had too, and which the estimates therefore already average over.
+    `omitted`, (n, terms), is the part of the variances that each term's basis leaves out. `absorbed` is the
+    part of that which the training rows had too, and which the estimates therefore already average over.
     """
 
     field: Array
@@ -119,7 +119,7 @@ class Surface:
         return rng.normal(0, np.sqrt(np.repeat(self.variances, [term.rank for term in self.terms])))
 
     def unrestricted(self) -> Array:
-        """The user's coefficients, with what restricted terms lost along them given back (Hanks et al. 2015)."""
+        """The user's coefficients, less what an unrestricted term would take (Hanks et al. 2015)."""
         beta = self.psi.beta
         for term, root, delta in zip(self.terms, self.roots, self.by_term(self.delta), strict=True):
             beta = beta if term.confounding is None else beta - term.confounding @ rooted(root, delta)

@@ -1,4 +1,4 @@
-"""Three ways to evaluate r functions at sites, as Φ(s)·values with Φ cheap and `values` of shape (nodes, r)."""
+"""Three ways to evaluate r functions at sites, as Φ(s)·values with Φ cheap and `values` (nodes, r)."""
 
 from dataclasses import dataclass
 from functools import cached_property

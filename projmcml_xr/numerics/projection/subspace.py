@@ -1,4 +1,4 @@
-"""One set of functions F that carries a Matérn field at every range, and the covariance of its coordinates."""
+"""One set of functions F that carries a Matérn field at every range, and their covariance."""
 
 from dataclasses import dataclass, field, replace
 
@@ -77,8 +77,8 @@ class Subspace:
     def covariance(self, log_range: float, runner: Runner, slope: bool = False) -> Array:
         """C(φ), of shape (r, r), or its `slope` in log φ.
 
-        Between knots, the logarithm of C's diagonal, which is nearly linear in log φ, and C's correlations are
-        each interpolated by the cubic through the four nearest knots.
+        Between knots, the logarithm of C's diagonal, which is nearly linear in log φ, and C's correlations
+        are each interpolated by the cubic through the four nearest knots.
         """
         if self.weights is None:
             return self.kernel.between(self.nodes, self.nodes, log_range, slope)

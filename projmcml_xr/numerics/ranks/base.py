@@ -14,7 +14,8 @@ from ..rows import Array
 from ..terms.base import Term
 from .rules import Rule
 
-# A rule may choose a rank whose dense pass takes this many multiplications, a few seconds, within these limits.
+# A rule may choose a rank whose dense pass takes this many multiplications, a few seconds, within these
+# limits.
 PASS_COST, DENSE_RANKS = 6e10, (100, 2000)
 # A sparse pass costs the same at any rank. The limit is then that of the solver, at about a second a step.
 SPARSE_RANK = 1600

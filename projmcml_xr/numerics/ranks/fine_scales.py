@@ -8,16 +8,17 @@ from ..kernels import MaternKernel
 from ..rows import Array, Rows
 from ..running import Source
 
-# Each site is paired with so many of its nearest, and ranges are tried at these multiples of the median spacing.
+# Each site is paired with so many of its nearest, and ranges are tried at these multiples of the median
+# spacing.
 NEIGHBOURS, MULTIPLES = 12, (0.5, 1.0, 2.0, 4.0)
 
 
 def fine_scale_gain(found: Approximation, source: Source, kernel: MaternKernel) -> tuple[float, float]:
     """About the most log-likelihood that a further field of short range would add, and its log range.
 
-    This is the score test for that field's variance (Lin 1997). With G and W the rows' scores and weights summed by
-    site, the score is ½ Σ ρᵢⱼ(GᵢGⱼ − E[GᵢGⱼ]), and the gain is half of its square over its variance. The rows must be
-    numbered, and few.
+    This is the score test for that field's variance (Lin 1997). With G and W the rows' scores and weights
+    summed by site, the score is ½ Σ ρᵢⱼ(GᵢGⱼ − E[GᵢGⱼ]), and the gain is half of its square over its
+    variance. The rows must be numbered, and few.
     """
     model, (position, sites) = found.model, map(np.concatenate, zip(*source.reduce(_places), strict=True))
     *_, variance, score, weight = marginals(found.expansion, found.psi)[:, position]

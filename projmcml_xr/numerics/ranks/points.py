@@ -27,11 +27,17 @@ from .fine_scales import fine_scale_gain
 
 # Up to this many sites, the exact projection is the cheapest.
 EXACT_SITES = 5000
-# Up to the first number of sites, full rank costs no more than a projection. Up to the second it costs seconds,
-# and is taken whenever a projection could mislead the search.
+# Up to the first number of sites, full rank costs no more than a projection. Up to the second it costs
+# seconds, and is taken whenever a projection could mislead the search.
 FEW_SITES, FULL_SITES = 200, 800
-# It could if it keeps less than this share of the field's variance.
-KEPT_SHARE = 0.95
+# It could if it keeps less than this share of the field's variance, or has a component for so few sites.
+KEPT_SHARE, NEARLY_FULL = 0.95, 2.0
+# Or if the rows are far from normal, and it omits this much variance. Their mean weight then understates what
+# the informative ones can see, which is a shift in η of about its square root.
+NEGLIGIBLE = 0.05
+# From this many sites the range is first scanned on landmarks, since each range costs sites² on the exact
+# projection.
+LANDMARK_SCAN_SITES = 1200
 # A score test that promises this much log-likelihood is significant at about 1%.
 SIGNIFICANT_GAIN = 3.0
 # The first subspace has this rank, and that of a rehearsal at most the second.
@@ -64,9 +70,11 @@ class PointSearch(FieldSearch):
             return self._at_full_rank(None, thorough=distinct <= FULL_SITES)
         if isinstance(rule, int):
             check_rank(rule)
-            return self._at_rank(rule, self._rehearsal())
+            return self._at_rank(rule, self._rehearsal(rule)[0])
         if rule == "auto":
-            return self._looked_at_closely(*self._automatic(self._rehearsal()))
+            rehearsal, first = self._rehearsal(FIRST_RANK)
+            found, profile = self._automatic(rehearsal)
+            return self._looked_at_closely(found, profile or first)
         return self._by_aic() if rule == "aic" else self._by_share(rule)
 
     def refreshed(self, found: Approximation) -> Approximation:
@@ -98,9 +106,9 @@ class PointSearch(FieldSearch):
 
     def _at_rank(self, rank: int, found: Approximation | None) -> Approximation:
         """The model that keeps the leading `rank` eigenvectors at every range."""
-        for attempt in range(MOST_SUBSPACES):
+        for _ in range(MOST_SUBSPACES):
             start = self._start_on(self._oversampled(rank, self._range_after(found)), found)
-            found = search(start, whole=not attempt or bool(start.rivals))[0]
+            found = search(start, whole=found is None or bool(start.rivals))[0]
             if self._suits(found, SUITS["truncated"]):
                 break
         assert found is not None
@@ -111,13 +119,14 @@ class PointSearch(FieldSearch):
     ) -> tuple[Approximation, Profile | None]:
         """Enough components for the data, as one subspace for all ranges, so that the likelihood is smooth.
 
-        The range is scanned on the first subspace, and on later ones only while there is more than one maximum.
+        The range is scanned on the first subspace, and on later ones only while there is more than one
+        maximum.
         """
         rank, foreseen = rank or (FIRST_RANK if found is None else self._wanted(found)[0]), found is not None
         profile, suits = None, SUITS["smooth" if self.kernel.nu > 1 else "rough"]
         for attempt in range(MOST_SUBSPACES):
             rank, distinct = min(rank, self._cap), self.sites.distinct
-            if distinct <= min(ENOUGH * rank, self._cap):
+            if distinct <= min((NEARLY_FULL if distinct <= FULL_SITES else ENOUGH) * rank, self._cap):
                 if distinct <= FULL_SITES or found is None:
                     return self._at_full_rank(found, thorough=distinct <= FULL_SITES), None
                 return climb(self._start_on(self._projection(False).full(found.theta[RANGE]), found)), None
@@ -138,17 +147,20 @@ class PointSearch(FieldSearch):
         return found, profile
 
     def _looked_at_closely(self, found: Approximation, profile: Profile | None) -> Approximation:
-        """The fit, or a better one at a higher rank, if its own rank may have hidden a maximum at a short range.
+        """The fit, or one at a higher rank if its own may have hidden a maximum at a short range.
 
-        A low rank cannot see short ranges, so the scan understates the likelihood there. A score test says by how
-        much at most, and that is set against how far the scan fell.
+        A low rank cannot see short ranges, so the scan understates the likelihood there. A score test says by
+        how much at most, and that is set against how far the scan fell.
         """
         field, problem = _field(found), self.problem
         if field.subspace.full or not problem.numbered:
             return found
         affordable = self.sites.distinct <= min(FULL_SITES, self._cap)
-        if affordable and field.explained(found.expansion.at(found.psi.theta).roots[0]) < KEPT_SHARE:
-            return self._at_full_rank(found, thorough=is_rough(found) or _fall(profile, found) < CONTENDER)
+        if affordable:
+            omitted = 1 - field.explained(found.expansion.at(found.psi.theta).roots[0])
+            rough = is_rough(found)
+            if omitted > 1 - KEPT_SHARE or (rough and omitted * np.exp(found.theta[VARIANCE]) > NEGLIGIBLE):
+                return self._at_full_rank(found, thorough=rough or _fall(profile, found) < CONTENDER)
         if not affordable and (profile is None or 2 * field.rank > self._cap):
             return found
         nugget = any(term.integrated for term in problem.terms)  # it has taken up the finest scales already
@@ -162,23 +174,36 @@ class PointSearch(FieldSearch):
         other = self._automatic(short.revived(), self._cap)[0]
         return other if other.loglik > found.loglik else found
 
-    def _rehearsal(self) -> Approximation | None:
-        """A fit to a few thousand of the rows, so that the whole data needs only one subspace and few passes."""
+    def _rehearsal(self, rank: int) -> tuple[Approximation | None, Profile | None]:
+        """A cheap fit with its scan, so that the real one needs only one subspace and few passes.
+
+        Many rows are rehearsed on a few thousand of them, and many sites on one subspace of landmarks.
+        """
         problem, rows = self.problem, self.sites.pilot
         if rows is None or len(rows) < PILOT_ROWS_EACH * problem.covariates or np.ptp(rows.response) == 0:
-            return None
+            return self._on_landmarks(rank)
         projection: Any = "splines" if self._projection_name == "splines" else "landmarks"
         control = replace(problem.control, projection=projection, max_rank=PILOT_RANK)
         small = replace(problem, source=InMemory(rows), rows=len(rows), numbered=False, control=control)
         try:
-            found = replace(self, problem=small, sites=replace(self.sites, rows=len(rows)))._automatic(None)[
-                0
-            ]
+            found, profile = replace(
+                self, problem=small, sites=replace(self.sites, rows=len(rows))
+            )._automatic(None)
         except DataError:  # what is wrong with a sample need not be wrong with the whole
-            return None
-        informative = found.mean_weight * len(rows) * np.exp(found.theta[VARIANCE]) > PILOT_SIGNAL
+            return None, None
+        if not found.mean_weight * len(rows) * np.exp(found.theta[VARIANCE]) > PILOT_SIGNAL:
+            return None, None
         # A variance that a sample could not see may well show in the whole.
-        return found.revived() if informative and problem.terms else found if informative else None
+        return found.revived() if problem.terms else found, profile
+
+    def _on_landmarks(self, rank: int) -> tuple[Approximation | None, Profile | None]:
+        sites, problem = self.sites, self.problem
+        dear = self._projection_name == "exact" and sites.distinct >= LANDMARK_SCAN_SITES
+        if not dear or RANGE in problem.fixed.named or sites.rows >= SPARSE_REPEATS * sites.distinct:
+            return None, None
+        rank, projection = min(rank, PILOT_RANK, self._cap), self._projection(False)
+        subspace = projection.landmarks(max(rank, FIRST_RANK), self._reference(self._range_after(None)))
+        return search(self._start_on(subspace.cut(rank, rank), None))
 
     def _by_share(self, share: float) -> Approximation:
         """Enough components to hold the share of the variance, at the first range and at the estimate."""
@@ -247,8 +272,8 @@ class PointSearch(FieldSearch):
             return chosen
         if sites.distinct <= EXACT_SITES:
             return "exact"
-        # A grid over clustered sites wastes its nodes, but landmarks cost rows times nodes on every pass. So the
-        # more rows there are, the less evenly they need lie for splines to be cheaper.
+        # A grid over clustered sites wastes its nodes, but landmarks cost rows times nodes on every pass. So
+        # the more rows there are, the less evenly they need lie for splines to be cheaper.
         least = np.interp(np.log10(sites.rows), [4.7, 5.3, 7], [0.45, 0.12, 0.05])
         return "splines" if gridded and sites.evenness > least else "landmarks"
 
@@ -270,7 +295,7 @@ class PointSearch(FieldSearch):
         )
 
     def _range_after(self, previous: Approximation | None) -> float:
-        """The log range of an earlier fit, or else a little below the paper's first guess, which tends to be long."""
+        """The log range of an earlier fit, or a little below the paper's guess, which tends to be long."""
         given = (self.problem.start | self.problem.fixed).named
         return (
             previous.theta[RANGE] if previous else float(np.log(given.get(RANGE, 0.7 * self.sites.quartile)))
@@ -300,7 +325,7 @@ class PointSearch(FieldSearch):
             gram = passes.curvature(Observation(Gaussian()), np.zeros(p + field.size)).information
             field = replace(field, projected_off=np.linalg.lstsq(gram[:p, :p], gram[:p, p:], rcond=None)[0])
         if previous is None:
-            return self.first_guess((field,), {RANGE: float(np.exp(self._range_after(None)))})
+            return self.first_guess((field,))
         old, conditional = _field(previous), previous.expansion.at(previous.psi.theta)
         delta = conditional.delta(previous.psi.beta, np.zeros(previous.model.rank))[: old.rank]
         correlation = Correlation(self.kernel, old.subspace.nodes, problem.runner)

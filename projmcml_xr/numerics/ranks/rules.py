@@ -10,14 +10,15 @@ from ..rows import Array
 
 Rule = int | float | Literal["auto", "full", "aic"]
 
-# A component's signal-to-noise ratio is its prior variance times the data's information on it, σ²·λ·w̄. The data
-# determines 29% of the variance of a component at the first ratio, and 9% at the second.
+# A component's signal-to-noise ratio is its prior variance times the data's information on it, σ²·λ·w̄. The
+# data determines 29% of the variance of a component at the first ratio, and 9% at the second.
 NEEDED, WELCOME = 0.4, 0.1
 # Up to this rank components cost little, so they are kept down to the lower ratio.
 CHEAP, CHEAP_WITH_SPLINES = 400, 520
 # Fewer components than this save no time.
 LEAST = 30
-# Eigenvalues are taken to fall no faster than this power, and a count is extrapolated at most so many times over.
+# Eigenvalues are taken to fall no faster than this power, and a count is extrapolated at most so many times
+# over.
 FASTEST_DECAY, FURTHEST = 30, 12
 
 

@@ -16,8 +16,8 @@ PILOT = 64
 GROUP = 8
 # Chains of each kind, unless the user says. Independent proposals need only enough for R-hat.
 INDEPENDENT_CHAINS, HAMILTONIAN_CHAINS = 4, 16
-# Independent proposals are chosen if the pilot's log weights have less than this variance and this range. About
-# two in three are then accepted.
+# Independent proposals are chosen if the pilot's log weights have less than this variance and this range.
+# About two in three are then accepted.
 EVEN_VARIANCE, EVEN_RANGE = 0.4, 20
 # A Hamiltonian path turns through about this angle, in at most this many leaps.
 PATH_ANGLE, MOST_LEAPS = 1.5, 30

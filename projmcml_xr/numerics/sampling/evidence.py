@@ -20,8 +20,9 @@ BURN_IN = 5
 MOST_RUNGS = 12
 # Up to this dimension draws are cheap. The normal end then gets the first number of steps, not the second.
 CHEAP_SIZE, NORMAL_STEPS = 1000, (150, 30)
-# The inner rungs together take at most about this many leaps of the chains, but each at least this many steps.
-LADDER_LEAPS, LEAST_STEPS = 3000, 25
+# The inner rungs together take at most about this many leaps of the chains, but each at least this many
+# steps.
+LADDER_LEAPS, LEAST_STEPS = 2000, 25
 
 
 def evidence(
@@ -38,7 +39,8 @@ def evidence(
         return float(special.logsumexp(sampler.proposed) - np.log(count)), float(error)
     shift, (steps, chains) = draws.slope.mean(axis=(0, 1)), draws.value.shape
     top = log_ratio(draws, shift)
-    rungs = int(np.clip(np.ceil(top.std() / RUNG), 1, MOST_RUNGS))
+    affordable = 1 + LADDER_LEAPS // (sampler.leaps * (BURN_IN + LEAST_STEPS))
+    rungs = int(np.clip(np.ceil(top.std() / RUNG), 1, min(MOST_RUNGS, affordable)))
     cheap = density.size <= CHEAP_SIZE
     normal = generator(seed, *path, 0).standard_normal(
         (max(steps, NORMAL_STEPS[not cheap]) * chains, density.size)

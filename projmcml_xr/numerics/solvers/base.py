@@ -1,8 +1,9 @@
 """What a solver must provide.
 
-Given a quadratic in c = (β, a) and the terms' priors a ~ N(0, C(θ)), the random coefficients integrate out. What is
-left is a quadratic in β, and a normal law N(μ(β), Σ) for a, with Σ = (C⁻¹ + H)⁻¹ and H the quadratic's block of a.
-A solver factorises once for each θ, and answers everything that the engine asks from that factorisation.
+Given a quadratic in c = (β, a) and the terms' priors a ~ N(0, C(θ)), the random coefficients integrate out.
+What is left is a quadratic in β, and a normal law N(μ(β), Σ) for a, with Σ = (C⁻¹ + H)⁻¹ and H the
+quadratic's block of a. A solver factorises once for each θ, and answers everything that the engine asks from
+that factorisation.
 """
 
 from abc import ABC, abstractmethod
@@ -99,7 +100,8 @@ class Conditional(ABC):
     def average_information(self, beta: Array, names: Sequence[str]) -> Array:
         """½ (∂ⱼC·α)′(C + H⁻¹)⁻¹(∂ₖC·α) with α = C⁻¹μ, for parameters of the priors (Gilmour et al. 1995).
 
-        It is the mean of the observed and the expected information, less their traces, and so needs only solves.
+        It is the mean of the observed and the expected information, less their traces, and so needs only
+        solves.
         """
 
     @abstractmethod
@@ -110,7 +112,7 @@ class Conditional(ABC):
         """
 
     def data_derivative(self, slope: Quadratic) -> Array:
-        """The derivative of `form` in a parameter that changes the quadratic by `slope`: the mean of the slope."""
+        """The derivative of `form` in a parameter that changes the quadratic by `slope`: its mean."""
         p = len(self.form) - 1
         steps = np.vstack([np.eye(p, 1 + p, 1), self.means])
         steps[p:, 0] -= self.quadratic.centre[p:]

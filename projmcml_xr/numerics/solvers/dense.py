@@ -1,8 +1,9 @@
 """The solver for up to a few thousand random coefficients, by dense Cholesky factorisation.
 
-It works with the covariance factor rather than the precision, as lme4 does (Bates et al. 2015), so a prior may be
-singular and a variance may go to zero. Write a = T·D·v with T the terms' roots on a block diagonal, D the diagonal of
-their standard deviations, and v ~ N(0, I). Given the data, v has the precision P = I + D·T′HT·D = LL′.
+It works with the covariance factor rather than the precision, as lme4 does (Bates et al. 2015), so a prior
+may be singular and a variance may go to zero. Write a = T·D·v with T the terms' roots on a block diagonal, D
+the diagonal of their standard deviations, and v ~ N(0, I). Given the data, v has the precision P = I +
+D·T′HT·D = LL′.
 """
 
 from collections.abc import Iterator, Sequence
@@ -89,8 +90,8 @@ class DenseSolver(Solver):
     def condition(self, quadratic: Quadratic, theta: Theta) -> "DenseConditional":
         """Factorise P, which takes m³/3 operations if only variances have changed, and about 3m³ otherwise.
 
-        With X = L⁻¹·D·T′·pulls, integrating v out adds X′X to the form and −log det L to the log-likelihood, and
-        leaves v with the mean L⁻ᵀX·x.
+        With X = L⁻¹·D·T′·pulls, integrating v out adds X′X to the form and −log det L to the log-likelihood,
+        and leaves v with the mean L⁻ᵀX·x.
         """
         products = self._multiply(quadratic, theta)
         deviations = np.exp([theta[term.names[0]] / 2 for term in self.terms])
@@ -155,7 +156,7 @@ class DenseConditional(Conditional):
 
     @cached_property
     def _duals(self) -> Array:
-        """α = C⁻¹μ is duals·x. It equals the quadratic's gradient at μ, which exists even if C is singular."""
+        """α = C⁻¹μ is duals·x. As the quadratic's gradient at μ, it exists even if C is singular."""
         return self.products.pulls - self.products.half.T @ (self.scales[:, None] * self.whitened)
 
     @cached_property
@@ -196,7 +197,8 @@ class DenseConditional(Conditional):
     def prior_derivative(self, name: str) -> Array:
         """The score is ½[α′·∂C·α − tr(M·∂C)], with M = (C + H⁻¹)⁻¹ = H − HΣH.
 
-        For a variance ∂C is the term's block of C, and the score is ½[v̄′v̄ − tr(I − P⁻¹)] over its components.
+        For a variance ∂C is the term's block of C, and the score is ½[v̄′v̄ − tr(I − P⁻¹)] over its
+        components.
         """
         total, p = np.zeros_like(self.form), len(self.form) - 1
         for part, slope in self._owners(name):
@@ -235,8 +237,8 @@ class DenseConditional(Conditional):
     def prior_flow(self, beta: Array, names: Sequence[str], u: Array, gradient: Array) -> Array:
         """The draw moves by (I − ΣH)[∂C·α + E·(v − v̄)], for any E with E·(TD)′ + TD·E′ = ∂C.
 
-        For a variance E is TD/2. Otherwise it is (I − Π/2)·∂C·(TD)⁺ᵀ, with Π the projection on T's span. That is
-        half of ∂C·(TD)⁻ᵀ for a square T, and for a tall one it also follows the span as it turns.
+        For a variance E is TD/2. Otherwise it is (I − Π/2)·∂C·(TD)⁺ᵀ, with Π the projection on T's span. That
+        is half of ∂C·(TD)⁻ᵀ for a square T, and for a tall one it also follows the span as it turns.
         """
         x, scales, result = self.homogeneous(beta), self.scales[:, None], np.zeros((len(u), len(names)))
         apart = _solve(self.factor, u.T, True)

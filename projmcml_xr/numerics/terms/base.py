@@ -1,7 +1,7 @@
 """What a random term must provide.
 
-A term adds A·a to the linear predictor, with A its columns and a = T(θ)·δ, δ ~ N(0, σ²I). T, of shape (r, m), is
-its covariance factor. The engine knows no more of a term than `Term` says.
+A term adds A·a to the linear predictor, with A its columns and a = T(θ)·δ, δ ~ N(0, σ²I). T, of shape (r, m),
+is its covariance factor. The engine knows no more of a term than `Term` says.
 """
 
 from abc import abstractmethod
@@ -49,8 +49,8 @@ class Term(Basis):
     def parameters(self, scale: float) -> tuple[Parameter, ...]:
         """First the variance, whose working value is log σ², and then any on which T depends.
 
-        `scale` is the variance of the errors in η, which is 1 unless η has units. Terms that declare the same name
-        share that parameter.
+        `scale` is the variance of the errors in η, which is 1 unless η has units. Terms that declare the same
+        name share that parameter.
         """
 
     def root(self, theta: Theta) -> Array:
@@ -98,7 +98,7 @@ class Term(Basis):
         return self
 
     def least_variances(self, theta: Theta, free: list[str]) -> dict[str, float]:
-        """Floors for the variances of its free parameters' estimates, where curvature would claim too much."""
+        """Floors for the variances of its free parameters' estimates, if curvature can claim too much."""
         return {}
 
     # Prediction and reporting.
@@ -108,7 +108,7 @@ class Term(Basis):
         return Extension((self.basis,), root)
 
     def independent(self, rows: Rows) -> tuple[Array, Array] | None:
-        """What it adds beyond its columns: for each row a key, and a multiple of that key's N(0, σ²) effect."""
+        """What it adds beyond its columns: by row, a key and a multiple of that key's N(0, σ²) effect."""
         return None
 
     def keys(self, rows: Rows) -> Array:
@@ -141,7 +141,7 @@ class Term(Basis):
 
 @dataclass(frozen=True, eq=False)
 class FormulaTerm(Term):
-    """A term that a formula asks for by its `function`. It is rebuilt from the formula, so it stores nothing."""
+    """A term that a formula asks for by its `function`. Being rebuilt from that, it stores nothing."""
 
     function: ClassVar[str]
 

@@ -22,7 +22,8 @@ class OmittedDraws(Protocol):
 
     def __call__(self, rows: Rows, variance: Array) -> tuple[Array, Array, Array, Array]:
         """Given its variance by row: draws (n, K) of a part of it; a key for each row; the variance of a part
-        that rows with one key share; and the variance that is left, which counts as independent between sites."""
+        that rows with one key share; and the variance that is left, which counts as independent between
+        sites."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Extension:
         return np.zeros(len(rows), np.intp)
 
     def omitted(self, kept: Array) -> Array:
-        """If it `omits` any: the variance that the basis leaves out, given each row's sum of squared functions."""
+        """If it `omits` any: the variance left out, given each row's sum of squared functions."""
         raise NotImplementedError
 
     @property

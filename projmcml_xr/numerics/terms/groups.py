@@ -12,8 +12,9 @@ from .calls import GROUPS
 START = 0.2
 
 _AT_ZERO = (
-    "{names} at the boundary of zero, with no confident interval: the groups differ no more than the rest of the "
-    "model allows for. The model without the term fits about as well, and the other estimates stand."
+    "{names} at the boundary of zero, with no confident interval: the groups differ no more than the rest "
+    "of the model allows for. The model without the term fits about as well, and the other estimates "
+    "stand."
 )
 
 

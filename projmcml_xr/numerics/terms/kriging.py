@@ -1,7 +1,7 @@
 """A fitted Matérn field at new sites: the functions M(s) that its rank keeps, and what they leave out.
 
-What is left out has covariance σ²(ρ(s, t) − M(s)·M(t)): faint and quickly varying among the data, but the whole
-field far from it.
+What is left out has covariance σ²(ρ(s, t) − M(s)·M(t)): faint and quickly varying among the data, but the
+whole field far from it.
 """
 
 from dataclasses import dataclass

@@ -22,7 +22,8 @@ TRANSFORMS = {VARIANCE: Log(), RANGE: Log()}
 
 # A field's variance starts at this share of that of the errors in η.
 FIELD_SHARE = 0.6
-# The range is searched this many times beyond the sites' spacing and their diameter, where nothing changes more.
+# The range is searched this many times beyond the sites' spacing and their diameter, where nothing changes
+# more.
 RANGE_MARGIN = 5.0
 # At a range this many times below the spacing, neighbours are all but uncorrelated.
 UNSEEN_RANGE = 1.5
@@ -106,8 +107,9 @@ class MaternField(Term):
     def slope(self, theta: Theta, name: str) -> Array:
         """∂C, or for a truncated subspace the derivative of C's leading part.
 
-        In C's eigenvectors, with E = V′·∂C·V, that part changes by Eᵢⱼ where both are kept, by Eᵢⱼ·λⱼ/(λⱼ − λᵢ)
-        where only j is, and not at all elsewhere. This is first-order perturbation of a spectral projector.
+        In C's eigenvectors, with E = V′·∂C·V, that part changes by Eᵢⱼ where both are kept, by Eᵢⱼ·λⱼ/(λⱼ −
+        λᵢ) where only j is, and not at all elsewhere. This is first-order perturbation of a spectral
+        projector.
         """
         if (known := self._slopes.get(log_range := theta[RANGE])) is not None:
             return known

@@ -20,7 +20,7 @@ HASTY_ESS, HASTY_ERROR = 60, 0.1
 
 @dataclass(frozen=True)
 class Replicates:
-    """Estimates and standard errors, (replicates, parameters), on the working scale, and how each fit ended."""
+    """Estimates and standard errors, (replicates, parameters), on the working scale, and their flags."""
 
     estimate: Array
     error: Array

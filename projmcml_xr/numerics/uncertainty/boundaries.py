@@ -8,7 +8,7 @@ from ..estimation.maximum import Maximum
 from ..estimation.methods import Method, estimate
 from ..estimation.problem import Problem
 from ..estimation.search import climb
-from ..parameters import Boundary
+from ..parameters import Boundary, Values
 from ..rows import Array
 from ..terms.base import Term
 
@@ -21,8 +21,8 @@ BEYOND_EXPANSION, BEYOND_APPROXIMATION = 100.0, 20.0
 MANY_ROWS = 10
 # A term is taken out by putting its log variance this far below its lower limit.
 VANISHED = 10.0
-# Separation is a direction of β on which the rows have less than this information, a tenth of one count's. The
-# columns with more than this share in that direction are named.
+# Separation is a direction of β on which the rows have less than this information, a tenth of one count's.
+# The columns with more than this share in that direction are named.
 NO_INFORMATION, INVOLVED = 0.1, 0.3
 
 
@@ -31,7 +31,8 @@ def boundaries(
 ) -> dict[int, Boundary]:
     """The places in θ that the data does not pin down, each with the reason.
 
-    Without a `seed` the maximum is taken to lack its absolute log-likelihood, and approximations are compared.
+    Without a `seed` the maximum is taken to lack its absolute log-likelihood, and approximations are
+    compared.
     """
     model, theta = maximum.approximation.model, maximum.approximation.psi.theta
     asked, found = problem.freeing(model).free, dict[int, Boundary]()
@@ -60,8 +61,10 @@ def _gain(term: Term, maximum: Maximum, problem: Problem, method: Method, seed: 
     gain = at.loglik - at.expansion.best_beta(without)[1]
     if gain > BEYOND_EXPANSION and (not len(model.free) or model.passes.rows > MANY_ROWS * model.rank):
         return gain
-    centre = np.concatenate([at.psi.beta, np.zeros(model.size)])
-    null = climb(Approximation(Expansion(model, centre), without).revived())
+    # The fit's own β suits its field, and may be far from any that suits no field.
+    start = Values(problem.baseline.beta, without.theta)
+    centre = np.concatenate([start.beta, np.zeros(model.size)])
+    null = climb(Approximation(Expansion(model, centre), start).revived())
     if seed is None or at.loglik - null.loglik > BEYOND_APPROXIMATION:
         return at.loglik - null.loglik
     # With no other random coefficient, Laplace's method is exact. A nugget's stays as the model has it.

@@ -1,0 +1,111 @@
+"""Monte Carlo maximum likelihood when the random terms predict nearly every response.
+
+A few presences in one patch are the usual case. Each row's likelihood is then a wall, and the expansion's
+curvature is tens of times the true information. The draws' correction to it would be a small difference of
+noisy numbers, and steps that trusted it would wander downhill. EP is at its best here, so it supplies the
+information. The draws supply the score and the log-likelihood, and a step is taken only if they confirm that
+it gains.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ..control import Control
+from ..rows import Array
+from ..sampling.mixing import efficiency, normalised, standard_error
+from . import mcml
+from .approximation import Approximation, identifiable, match_moments
+from .expansion import profiled
+from .maximum import Maximum, Round, Sample, curvature_warnings
+from .remainder import Remainder
+
+# The rows that carry the weight have η this uncertain, in variance: three times what one presence can
+# resolve.
+WALL_VARIANCE = 3.0
+# EP is settled to this tolerance wherever its score is differenced, over this step in θ.
+TOLERANCE, THETA_STEP = 1e-6, 0.1
+# Its step in β is this share of a standard error under the expansion.
+BETA_STEP = 0.5
+HALVINGS = 4
+
+
+def is_nearly_separated(at: Approximation) -> bool:
+    if at.expansion.cavities is None:
+        return False
+    conditional = at.expansion.at(at.psi.theta)
+    return bool(conditional.freedom > WALL_VARIANCE * conditional.quadratic.weight)
+
+
+def maximise(at: Approximation, control: Control, seed: int, complete: bool) -> Maximum:
+    """One round of draws at EP's maximum, and one Newton step from there."""
+    at = replace(at, expansion=match_moments(at.expansion, at.psi, TOLERANCE, move_beta=False)[0])
+    information, p = _settled_information(at), at.model.moving
+    kept = identifiable(at, profiled(information, p))
+    at = at.under(at.model.holding(*np.delete(at.model.free, kept)))
+    information = information[np.ix_(*[np.r_[:p, p + kept]] * 2)]
+
+    trial = mcml.sample(
+        at, control, (seed, 0), allowance=mcml.allowed_leaps(at, control), information=information
+    )
+    at, first, scores = trial.approximation, trial.draws.flat(), trial.scores.total
+    psi, draws, gain = at.psi, first, 0.0
+    step = trial.covariance @ (trial.gradient + scores.mean(axis=0))
+    step /= max(1.0, np.abs(step[p:]).max(initial=0) / mcml.REACH)
+    for length in 0.5 ** np.arange(HALVINGS):
+        moved = at.model.moved(at.psi, length * step)
+        free = at.model.free
+        moved = moved.with_theta(free, np.clip(moved.theta[free], *at.model.bounds[free].T))
+        carried = Remainder.at(at.expansion, moved)(first.u)
+        ratios = np.nan_to_num(carried.value - first.value, nan=-np.inf)
+        found = at.expansion.loglik(moved) + special.logsumexp(ratios) - np.log(len(ratios)) - at.loglik
+        if found > 0 and efficiency(normalised(ratios)) > mcml.LEAST_EFFICIENCY:
+            psi, draws, gain = moved, carried, float(found)
+            break
+
+    weights, shape = normalised(draws.value - first.value), trial.draws.value.shape
+    # What is left of the step counts as Monte Carlo error.
+    untaken = (step - at.model.displacement(at.psi, psi))[None]
+    delta = at.expansion.at(psi.theta).delta(psi.beta, trial.draws.u)
+    influence = (trial.series - scores.mean(axis=0)) @ trial.covariance
+    chain = Sample(trial.sampler.name, delta, influence, trial.ess, trial.rhat, trial.acceptance, untaken)
+    maximum = Maximum(
+        replace(at, psi=psi),
+        information,
+        at.loglik + gain,
+        float(standard_error(len(weights) * weights.reshape(shape))),
+        sample=chain,
+        history=[Round(psi, gain, trial.ess, len(weights))],
+        warnings=mcml.stopping_warnings(trial, control, 1, trial.gain - gain < control.epsilon)
+        + curvature_warnings(information),
+    )
+    return mcml.completed(maximum, trial, draws, weights, seed, 0) if complete else maximum
+
+
+def _settled_information(at: Approximation) -> Array:
+    """The information in ψ under EP, by central differences with the quadratics matched again at each step.
+
+    β moves with θ along a narrow ridge. So θ's information is measured along that ridge, β's across it, and
+    the whole is put together from those two and the ridge's direction.
+    """
+    model, p, d = at.model, at.model.moving, len(at.model.free)
+
+    def differences(steps: Array, move_beta: bool) -> tuple[Array, Array]:
+        """For each step, the fall in the score across it, and the way from one end to the other."""
+        falls, ways = [], []
+        for step in steps:
+            ends = [
+                match_moments(at.expansion, model.moved(at.psi, side * step), TOLERANCE, move_beta)
+                for side in (-1, 1)
+            ]
+            (below, start), (above, end) = ends
+            falls.append(below.score(start) - above.score(end))
+            ways.append(model.displacement(start, end))
+        return np.reshape(falls, steps.shape), np.reshape(ways, steps.shape)
+
+    nudges = BETA_STEP / np.sqrt(at.expansion.beta_information(at.psi.theta).diagonal())
+    beta = differences(np.eye(p, p + d) * nudges[:, None], False)[0][:, :p] / (2 * nudges[:, None])
+    falls, ways = (each / (2 * THETA_STEP) for each in differences(THETA_STEP * np.eye(d, p + d, p), True))
+    beta, theta, ridge = (beta + beta.T) / 2, (falls[:, p:] + falls[:, p:].T) / 2, ways[:, :p]
+    return np.block([[beta, -beta @ ridge.T], [-ridge @ beta, theta + ridge @ beta @ ridge.T]])
