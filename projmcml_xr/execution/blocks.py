@@ -59,9 +59,9 @@ class Blocks(Generic[T]):
         self, function: Callable[..., R], *arguments: Any, combine: Callable[[R, R], R] = operator.add
     ) -> R:
         """Map, then combine neighbours in a fixed tree, so that rounding does not depend on the scheduler."""
-        parts = list(self.map(function, *arguments).items)
         if self.local:
-            return parts[0]
+            return function(self.items[0], *arguments)
+        parts = list(self.map(function, *arguments).items)
         while len(parts) > 1:
             parts = [task(_fold, combine, *parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)]
         return compute(parts)[0]

@@ -11,7 +11,7 @@ import dask.system
 import numpy as np
 
 from ..numerics.rows import Array
-from ..numerics.running import Runner, Source
+from ..numerics.running import Entry, Runner, Source
 from . import progress
 from .blocks import Blocks
 from .checkpoints import Checkpoints
@@ -25,6 +25,21 @@ JOURNAL = "journal/"
 WORTH_SAVING = 0.03
 # Below this order, BLAS threads spend longer waiting for each other than they save.
 THREADED_ORDER = 600
+
+
+class _Journalled(Entry):
+    def __init__(self, checkpoints: Checkpoints, name: str) -> None:
+        self.checkpoints, self.name = checkpoints, name
+        if (record := checkpoints.load(name)) is not None:
+            self.stored = tuple(record[str(index)] for index in range(len(record)))
+        self.began = time.perf_counter()
+
+    def keep(self, *result: Array) -> tuple[Array, ...]:
+        # In the layout that loading gives, so that a resumed fit rounds exactly as this one does.
+        result = tuple(np.ascontiguousarray(each) for each in result)
+        if time.perf_counter() - self.began > WORTH_SAVING:
+            self.checkpoints.save(self.name, {str(index): each for index, each in enumerate(result)})
+        return result
 
 
 @dataclass
@@ -63,21 +78,13 @@ class DaskRunner(Runner):
     def hold(self, source: Source) -> Source:
         return source.keep() if isinstance(source, Blocks) else source
 
-    def remember(self, key: Sequence[Any], work: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+    def entry(self, key: Sequence[Any]) -> Entry:
         if self.checkpoints is None or inside_task():
-            return work()
+            return Entry()
         digest = hashlib.sha256()
         for part in key:
             digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
-        name = JOURNAL + digest.hexdigest()[:32]
-        if (stored := self.checkpoints.load(name)) is not None:
-            return tuple(stored[str(index)] for index in range(len(stored)))
-        began = time.perf_counter()
-        # In the layout that loading gives, so that a resumed fit rounds exactly as this one does.
-        result = tuple(np.ascontiguousarray(each) for each in work())
-        if time.perf_counter() - began > WORTH_SAVING:
-            self.checkpoints.save(name, {str(index): each for index, each in enumerate(result)})
-        return result
+        return _Journalled(self.checkpoints, JOURNAL + digest.hexdigest()[:32])
 
     def report(self, stage: str) -> None:
         self.bar.set_postfix_str(stage, refresh=False)

@@ -51,6 +51,16 @@ class InMemory:
         return function(self.block, *arguments)
 
 
+class Entry:
+    """The place of one result in a journal. This one holds nothing and keeps nothing."""
+
+    stored: tuple[Array, ...] | None = None
+
+    def keep(self, *result: Array) -> tuple[Array, ...]:
+        """Note the result, and return it."""
+        return result
+
+
 class Runner:
     """Runs work serially, remembers nothing and shows nothing."""
 
@@ -66,9 +76,14 @@ class Runner:
         """The source with its blocks computed and kept."""
         return source
 
+    def entry(self, key: Sequence[Any]) -> Entry:
+        """The journal's entry for the result that `key` determines."""
+        return Entry()
+
     def remember(self, key: Sequence[Any], work: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
         """The result of `work`, which `key` determines, from a checkpoint if there is one."""
-        return work()
+        entry = self.entry(key)
+        return entry.stored or entry.keep(*work())
 
     def report(self, stage: str) -> None:
         """Note that a step of this stage has begun."""

@@ -163,8 +163,9 @@ class Expansion:
 
     def best_beta(self, psi: Values, correction: Correction | None = None) -> tuple[Values, float]:
         """The values with β at its maximum, and the log-likelihood there."""
-        directions, information = self.model.directions, self.beta_information(psi.theta)
-        score, value, p = self.at(psi.theta).score(psi.beta) @ directions, self.loglik(psi), self.model.moving
+        directions, p = self.model.directions, self.model.moving
+        score = self.at(psi.theta).score(psi.beta) @ directions
+        information, value = self.beta_information(psi.theta), self.loglik(psi)
         if correction is not None:
             step = self.model.displacement(correction.psi, psi)
             value += step @ (correction.gradient + correction.hessian @ step / 2)

@@ -25,7 +25,6 @@ from .expansion import Expansion
 from .maximum import Maximum, Round, Sample, curvature_warnings
 from .model import Model
 from .problem import Problem
-from .remainder import excess
 
 # The paper's settings: effective sizes as multiples of the rank, the ranges tried in a round, the quantile in
 # its stopping rule, and the variance of its example proposal.
@@ -64,7 +63,7 @@ class Joint:
         random = [rooted(term.root(theta), part.T).T for term, part in zip(model.terms, parts, strict=True)]
         steps = np.hstack([np.tile(psi.beta, (len(delta), 1)), *random]) - centre
         score = self.expansion.quadratic(psi.theta).score
-        value, gradient = excess(model.passes, model.observation(psi.theta), centre, steps)
+        value, gradient = model.passes.excess(model.observation(psi.theta), centre, steps)
         value, along = value + steps @ score, np.zeros((len(delta), len(psi.theta)))
         for place, part in zip(model.variances, parts, strict=True):
             square = np.sum(part**2, axis=1) * np.exp(-psi.theta[place])

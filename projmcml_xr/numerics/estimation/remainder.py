@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..likelihood.blocks import Observation
-from ..likelihood.passes import Passes, Quadratic
+from ..likelihood.passes import BATCH, Passes, Quadratic
 from ..parameters import Values
 from ..rows import Array
 from ..running import Runner
 from ..sampling.steps import Draws
 from .expansion import Expansion
 
-# Draws in one pass, which bounds its memory.
-BATCH = 2048
 # Below this many entries in the design a step is mostly the interpreter's work, which threads cannot share.
 DIVISIBLE = 300_000
 # From this many entries the loading is applied in float32. It only shapes the draws, whose ρ is still their
@@ -79,24 +77,13 @@ class Remainder:
             return Draws(u, value, slope.astype(float), gradient)
 
 
-def excess(passes: Passes, observation: Observation, centre: Array, steps: Array) -> tuple[Array, Array]:
-    """`Passes.excess`, for any number of steps."""
-    if len(steps) <= BATCH:
-        return passes.excess(observation, centre, steps)
-    parts = [
-        passes.excess(observation, centre, batch) for batch in np.array_split(steps, -(-len(steps) // BATCH))
-    ]
-    value, gradient = (np.concatenate(each) for each in zip(*parts, strict=True))
-    return value, gradient
-
-
 def _remainder(
     passes: Passes, observation: Observation, quadratic: Quadratic, steps: Array
 ) -> tuple[Array, Array]:
     """ρ and its gradient in c, at steps (K, q) from the centre."""
     if observation.quadratic:
         return np.zeros(len(steps)), np.zeros(steps.shape)
-    above, below = excess(passes, observation, quadratic.centre, steps), quadratic.shortfall(steps)
+    above, below = passes.excess(observation, quadratic.centre, steps), quadratic.shortfall(steps)
     return above[0] + below[0], above[1] + below[1]
 
 
@@ -128,9 +115,7 @@ class Scores:
         for index in np.flatnonzero(np.isin(model.free, model.of_rows)):
             place, steps = model.free[index], _steps(expansion, psi, u)
             around = (psi.with_theta(place, theta[place] + each).theta for each in (ROW_STEP, -ROW_STEP))
-            up, down = (
-                excess(model.passes, model.observation(x), expansion.centre, steps)[0] for x in around
-            )
+            up, down = (model.passes.excess(model.observation(x), expansion.centre, steps)[0] for x in around)
             direct[:, index] = (up - down) / (2 * ROW_STEP) + expansion.quadratic_slope(
                 theta, place
             ).shortfall(steps)[0]

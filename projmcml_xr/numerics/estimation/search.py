@@ -9,19 +9,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..parameters import Scan
 from ..rows import Array
 from .approximation import TOLERANCE, Approximation, Rival, expectation_propagation, is_rough, near_mode, pql
 from .laplace import maximise_laplace
+from .model import Model
 
 # The whole span is scanned in these steps, a factor of 2.7 on the log scale.
 STEP = 1.0
 # A peak of the scan is climbed if it is within this of the highest. A maximum with a standard error of 0.11
 # that lies halfway between two points of the scan stands that far above them.
 CONTENDER = 10.0
+# Two maxima may lie between neighbouring points, so the scan is refined to each of these steps, where it
+# comes so near its top, in at most so many intervals. Only a thorough scan takes the second.
+REFINEMENTS = ((0.5, CONTENDER, 6), (0.25, 1.5, 4))
 # A peak must stand this far above the valley between it and any higher one. Less is the noise of the scan.
 PROMINENCE = 0.1
 # Each point of a scan is maximised over the other parameters to this tolerance.
 SCAN_TOLERANCE = 0.02
+# Within this of the least value that the data can see, the scanned term may act as a parameter of the rows
+# does.
+ALIKE = 3.0
 # A parameter of the rows has been taken over when it is this far below its start: a fiftieth, on the log
 # scale.
 TAKEN_OVER = 4.0
@@ -51,17 +59,23 @@ def search(
     place = next((each for each in model.free if model.parameters[each].scan), None)
     if place is None:
         return climb(start), None
-    start = start if start.expansion.cavities is not None else near_mode(start)
-    points, profile = _walk(start, place, STEP, np.inf, thorough) if whole else ([start], None)
-    peaks = [
-        climb(points[index].under(model).revived()) for index in (_peaks(profile.loglik) if profile else [0])
-    ]
+    start, profile = start if start.expansion.cavities is not None else near_mode(start), None
+    starts = [start]
+    if whole:
+        scan = _Scan(start, place, thorough)
+        scan.walk(STEP, np.inf)
+        for step, within, most in REFINEMENTS[: 1 + thorough]:
+            scan.refine(step, within, most)
+        profile = scan.profile
+        starts = [scan.points[profile.values[index]][0] for index in _peaks(profile.loglik)]
+    peaks = [climb(each.under(model).revived()) for each in starts]
     best = max(peaks, key=lambda each: each.loglik)
-    for step, drop in BUMP_SCANS if model.parameters[place].scan.bumpy else ():
-        points, near = _walk(best, place, step, drop, thorough=False)
-        top = int(np.argmax(near.loglik))
-        if abs(near.values[top] - best.psi.theta[place]) > 0.6 * step:
-            peaks.append(climb(points[top].under(model)))
+    for step, drop in BUMP_SCANS if _request(model, place).bumpy else ():
+        scan = _Scan(best, place, thorough=False)
+        scan.walk(step, drop)
+        top = max(scan.points, key=lambda value: scan.points[value][1])
+        if abs(top - best.psi.theta[place]) > 0.6 * step:
+            peaks.append(climb(scan.points[top][0].under(model)))
             best = max(peaks, key=lambda each: each.loglik)
     rivals = (Rival(place, each.psi.theta[place], best.loglik - each.loglik) for each in peaks)
     apart = [each for each in rivals if abs(each.value - best.psi.theta[place]) > STEP / 2]
@@ -78,47 +92,73 @@ def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
     return expectation_propagation(found, tolerance)
 
 
-def _walk(
-    start: Approximation, place: int, step: float, drop: float, thorough: bool
-) -> tuple[list[Approximation], Profile]:
-    """Step out each way from the start, to the bounds or until the profile has fallen by `drop`."""
-    model, parameter = start.model, start.model.parameters[place]
-    # A quick scan holds what would take a pass to change.
-    free_of_charge = thorough or model.observation(start.psi.theta).quadratic
-    held = start.under(model.holding(place, *(() if free_of_charge else model.of_rows)))
+def _request(model: Model, place: int) -> Scan:
+    scan = model.parameters[place].scan
+    assert scan is not None
+    return scan
 
-    def best_at(near: Approximation, value: float) -> tuple[Approximation, float]:
-        near = replace(near, psi=near.psi.with_theta(place, value)).revived()
-        if thorough:
-            starts = (
-                [near, _taking_over(near, place)]
-                if len(np.intersect1d(model.of_rows, model.free))
-                else [near]
-            )
+
+class _Scan:
+    """The profile likelihood along one place in θ, as it is filled in. `points` holds each fit and height."""
+
+    def __init__(self, start: Approximation, place: int, thorough: bool) -> None:
+        model, self.place, self.thorough = start.model, place, thorough
+        # A quick scan holds what would take a pass to change.
+        free_of_charge = thorough or model.observation(start.psi.theta).quadratic
+        self.start = start.under(model.holding(place, *(() if free_of_charge else model.of_rows)))
+        self.parameter, self.origin = model.parameters[place], _request(model, place).origin
+        self.visible = self.parameter.visible or (self.parameter.lower, self.parameter.upper)
+        self.points: dict[float, tuple[Approximation, float]] = {}
+
+    @property
+    def profile(self) -> Profile:
+        values = sorted(self.points)
+        return Profile(self.place, np.array(values), np.array([self.points[each][1] for each in values]))
+
+    @property
+    def top(self) -> float:
+        return max(loglik for _, loglik in self.points.values())
+
+    def walk(self, step: float, drop: float) -> None:
+        """Step out each way from the start, to the bounds or until the profile has fallen by `drop`."""
+        lower, upper = self.parameter.lower, self.parameter.upper
+        inside = np.clip(self.start.psi.theta[self.place], lower, upper)
+        first = self.origin + step * round((inside - self.origin) / step)
+        self._add(first, self.start)
+        for direction in (-step, step):
+            value = first
+            while lower <= value + direction <= upper:
+                near, loglik = self.points[value]
+                # Past what the data can tell apart the likelihood levels off, and cannot climb far again.
+                levelled = not self.visible[0] <= value <= self.visible[1]
+                if not loglik > self.top - (min(drop, 2 * CONTENDER) if levelled else drop):
+                    break
+                value += direction
+                self._add(value, near, second_start=value < self.visible[0] + ALIKE)
+
+    def refine(self, step: float, within: float, most: int) -> None:
+        """Halve up to `most` of the highest intervals of twice this step, if they come so near the top."""
+        profile = self.profile
+        if np.ptp(profile.loglik) < PROMINENCE:
+            return
+        heights = np.maximum(profile.loglik[:-1], profile.loglik[1:]).round(6)
+        wide = np.flatnonzero((np.diff(profile.values) > 1.5 * step) & (heights > self.top - within))
+        for index in wide[np.argsort(-heights[wide], kind="stable")][:most]:
+            higher = profile.values[index + int(profile.loglik[index + 1] > profile.loglik[index] + 1e-6)]
+            self._add(profile.values[index] + step, self.points[higher][0])
+
+    def _add(self, value: float, near: Approximation, second_start: bool = False) -> None:
+        near = replace(near, psi=near.psi.with_theta(self.place, value)).revived()
+        if self.thorough:
+            second_start &= len(np.intersect1d(near.model.of_rows, near.model.free)) > 0
+            starts = [near, _taking_over(near, self.place)] if second_start else [near]
             found = max((climb(each, SCAN_TOLERANCE) for each in starts), key=lambda each: each.loglik)
             # Each point keeps its centre, but not the solver's matrices.
-            return replace(found, expansion=found.expansion.emptied()), found.loglik
-        psi, optimum = near.expansion.maximise(near.psi, tolerance=SCAN_TOLERANCE)
-        return replace(near, psi=psi), optimum.value
-
-    assert parameter.scan is not None
-    origin, inside = parameter.scan.origin, np.clip(start.psi.theta[place], parameter.lower, parameter.upper)
-    first = round((inside - origin) / step)
-    found = {first: best_at(held, origin + step * first)}
-    low, high = parameter.visible or (parameter.lower, parameter.upper)
-    for direction in (-1, 1):
-        index = first
-        while parameter.lower <= origin + step * (index + direction) <= parameter.upper:
-            top = max(value for _, value in found.values())
-            if not found[index][1] > top - drop:
-                break
-            if not low <= origin + step * index <= high and found[index][1] < top - 2 * CONTENDER:
-                break  # past what the data can tell apart, the likelihood has levelled off
-            found[index + direction] = best_at(found[index][0], origin + step * (index + direction))
-            index += direction
-    order = np.array(sorted(found))
-    loglik = np.nan_to_num([found[index][1] for index in order], nan=-np.inf)
-    return [found[index][0] for index in order], Profile(place, origin + step * order, loglik)
+            found, loglik = replace(found, expansion=found.expansion.emptied()), found.loglik
+        else:
+            psi, optimum = near.expansion.maximise(near.psi, tolerance=SCAN_TOLERANCE)
+            found, loglik = replace(near, psi=psi), optimum.value
+        self.points[value] = found, loglik if np.isfinite(loglik) else -1e300
 
 
 def _taking_over(near: Approximation, place: int) -> Approximation:

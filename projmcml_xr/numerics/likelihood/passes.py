@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..rows import Array, Rows
-from ..running import Runner, Source, add_up, generator
+from ..running import Entry, Runner, Source, add_up, generator
 from .blocks import Block, Observation
 from .columns import Columns
 from .designs import DenseDesign
@@ -23,6 +23,8 @@ SINGLE_PRECISION = 2_000_000
 BYTES_EACH, SPARSE_NUMBERS = 12.0, 24
 # A pass over more draws than the chains take in one step is worth a checkpoint.
 CHAIN_STEP = 48
+# Draws in one pass, which bounds its memory.
+BATCH = 2048
 # A matrix with less than this share of entries multiplies faster as a sparse one.
 SPARSE_SHARE = 0.03
 
@@ -132,6 +134,7 @@ class Passes:
     rows: int
     runner: Runner
     held: bool
+    kind: type[Block] = Block
     label: Any = None
 
     @staticmethod
@@ -143,7 +146,8 @@ class Passes:
         size = BYTES_EACH * rows * (columns.dense_size + (SPARSE_NUMBERS if thin else 4))
         # Sparse designs are quick to make again, so they get a quarter of the allowance.
         held = columns.size > columns.covariates and runner.affords(4 * size if thin else size)
-        return Passes(runner.hold(prepared.map(list)) if held else prepared, columns, rows, runner, held)
+        source = runner.hold(prepared.map(list)) if held else prepared
+        return Passes(source, columns, rows, runner, held, Block if site_keys is None else IntegratedBlock)
 
     @property
     def product_cost(self) -> int:
@@ -158,56 +162,57 @@ class Passes:
 
     def curvature(self, observation: Observation, centre: Array, cavities: Array | None = None) -> Quadratic:
         """The rows' quadratics, summed: Taylor's at the centre, or matched to cavities (4, positions)."""
-
-        def work() -> tuple[Array, ...]:
-            value, score, value_gap, score_gap, weight, *gram = self._sum(
-                "curvature", observation, self.columns.lift(centre), cavities
-            )
+        entry = self.runner.entry((*self.signature, "quadratic", observation, centre, cavities))
+        if (found := entry.stored) is None:
+            arguments = observation, self.columns.lift(centre), cavities
+            sums = self.source.reduce(_sum_blocks, self.kind.curvature, arguments, combine=_add_some)
+            value, score, value_gap, score_gap, weight, *gram = sums
             with np.errstate(all="ignore"):
                 scores = self.columns.lower(np.column_stack([score + score_gap, score_gap])).T
-                return (
-                    np.array([value + value_gap, value_gap, weight]),
-                    scores,
-                    self.columns.lower_gram(*gram),
-                )
-
-        key = (*self.signature, "quadratic", observation, centre, cavities)
-        (value, value_gap, weight), (score, score_gap), information = self.runner.remember(key, work)
-        return Quadratic(
-            centre, value, score, information, value_gap, score_gap, weight, observation.family.dispersion
-        )
+                scalars = np.array([value + value_gap, value_gap, weight])
+                found = entry.keep(scalars, scores, self.columns.lower_gram(*gram))
+        (value, value_gap, weight), (score, score_gap), information = found
+        dispersion = observation.family.dispersion
+        return Quadratic(centre, value, score, information, value_gap, score_gap, weight, dispersion)
 
     def excess(self, observation: Observation, centre: Array, steps: Array) -> tuple[Array, Array]:
         """ℓ(centre + step) − ℓ(centre) − score′step for steps (K, q), and its gradients (K, q)."""
-        single = self.rows * self.columns.size >= SINGLE_PRECISION and not observation.variance
-
-        def work() -> tuple[Array, ...]:
+        if len(steps) > BATCH:
+            parts = [
+                self.excess(observation, centre, each)
+                for each in np.array_split(steps, -(-len(steps) // BATCH))
+            ]
+            return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        key = (*self.signature, "excess", observation, centre, steps)
+        entry = self.runner.entry(key) if len(steps) > CHAIN_STEP else Entry()
+        if (found := entry.stored) is None:
+            single = self.rows * self.columns.size >= SINGLE_PRECISION and not observation.variance
             with np.errstate(all="ignore"):
                 lifted = self.columns.lift(steps.T).astype(np.float32 if single else float)
-                value, gradient = self._sum("excess", observation, self.columns.lift(centre), lifted)
-                return value, self.columns.lower(gradient).T
-
-        key = (*self.signature, "excess", observation, centre, steps)
-        value, gradient = self.runner.remember(key, work) if len(steps) > CHAIN_STEP else work()
-        return value, gradient
+                arguments = observation, self.columns.lift(centre), lifted
+                value, gradient = self.source.reduce(
+                    _sum_blocks, self.kind.excess, arguments, combine=_add_some
+                )
+                found = entry.keep(value, self.columns.lower(gradient).T)
+        return found[0], found[1]
 
     def determinant_gradient(self, observation: Observation, centre: Array, root: Array) -> Array:
         """The gradient in the centre of −½ log det(precision), given a root (q, m) of the covariance."""
-        lifted = map(self.columns.lift, (centre, root))
-        return self.columns.lower(self._sum("determinant_gradient", observation, *lifted)[0])
+        arguments = observation, self.columns.lift(centre), self.columns.lift(root)
+        sums = self.source.reduce(_sum_blocks, self.kind.determinant_gradient, arguments, combine=_add_some)
+        return self.columns.lower(sums[0])
 
     def marginals(
         self, observation: Observation, centre: Array, cavities: Array | None, mean: Array, root: Array
     ) -> Array:
         """The six columns of `Block.marginals`, (6, positions). The rows must be few, and numbered from 0."""
         centre, mean, root = map(self.columns.lift, (centre, mean, root))
-        position, *found = np.hstack(self._sum("marginals", observation, centre, cavities, mean, root)[0])
+        arguments = observation, centre, cavities, mean, root
+        (parts,) = self.source.reduce(_sum_blocks, self.kind.marginals, arguments, combine=_add_some)
+        position, *found = np.hstack(parts)
         result = np.zeros((len(found), int(position.max()) + 1))
         result[:, position.astype(np.intp)] = found
         return result
-
-    def _sum(self, method: str, *arguments: Any) -> tuple[Any, ...]:
-        return self.source.reduce(_sum_blocks, method, arguments, combine=_add_some)
 
     @cached_property
     def signature(self) -> tuple[Any, ...]:
@@ -216,12 +221,14 @@ class Passes:
         return self.rows, self.label, self.columns.restriction is None, *bases
 
 
-def _sum_blocks(blocks: Iterable[Block], method: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+def _sum_blocks(
+    blocks: Iterable[Block], method: Callable[..., Any], arguments: tuple[Any, ...]
+) -> tuple[Any, ...]:
     # A wild proposal may overflow. It then has a likelihood of −∞ or NaN, and whoever made it rejects it.
     total: tuple[Any, ...] = ()
     with np.errstate(all="ignore"):
         for block in blocks:
-            total = _add_some(total, getattr(block, method)(*arguments))
+            total = _add_some(total, method(block, *arguments))
     return total
 
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import optimize, special
 from scipy.spatial.distance import cdist
 
 import projmcml_xr as pm
@@ -82,3 +82,120 @@ def test_no_fixed_range_beats_the_free_fit(index):
         for phi in fixed_ranges(index)
     }
     assert max(held.values()) < free + 0.3, (free, held)
+
+
+def patch(n, centre, presences=3):
+    xy = np.random.default_rng(1).uniform(size=(n, 2))
+    nearest = np.linalg.norm(xy - centre, axis=1).argsort().argsort() < presences
+    return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "z": nearest})
+
+
+@pytest.mark.parametrize("centre", [(1, 0), (0.4, 0.6)])
+def test_a_few_presences_in_one_patch(centre):
+    table = patch(220, centre, presences=4)
+    fit, said = told(table, "z ~ 1", family="binomial")
+    without = pm.fit(table, "z ~ 1", family="binomial", spatial=False)
+    assert fit.diagnostics.loglik > without.diagnostics.loglik + 3
+    assert "no spatial signal" not in said
+    # Whether or not it can converge, it gives up long before the draws that it is allowed.
+    assert fit.diagnostics.history_draws.sum() < pm.Control().max_draws / 2
+    assert fit.diagnostics.converged or "has not converged" in said
+
+
+def gaussian_profile(table, nu, phi):
+    """The log-likelihood of z ~ 1 at one range, maximised over the variances on a grid of their ratio."""
+    xy, n = table[["x", "y"]].to_numpy(), len(table)
+    values, vectors = np.linalg.eigh(MaternKernel(nu)(cdist(xy, xy) / phi))
+    z, ones = vectors.T @ table.z.to_numpy(), vectors.sum(axis=0)
+    variances = np.maximum(values, 0) + np.logspace(-5, 4, 400)[:, None]
+    mean = (ones * z / variances).sum(axis=1) / (ones**2 / variances).sum(axis=1)
+    scale = ((z - mean[:, None] * ones) ** 2 / variances).mean(axis=1)
+    return np.max(-(n * np.log(2 * np.pi * scale) + np.log(variances).sum(axis=1) + n) / 2)
+
+
+@pytest.fixture(scope="module")
+def two_scales():
+    """Broad and fine fields, mixed in the share that makes the profile's two peaks equally high."""
+    rng = np.random.default_rng(0)
+    xy = np.repeat(rng.uniform(size=(30, 2)), 5, axis=0) + 0.002 * rng.normal(size=(150, 2))
+    broad, fine, noise = field(xy, 0.5, 2.5, rng), field(xy, 0.002, 2.5, rng), 0.3 * rng.normal(size=150)
+    ranges = np.geomspace(0.001, 1.5, 40)
+
+    def mixed(share):
+        table = pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "z": share * broad + fine + noise})
+        return table, np.array([gaussian_profile(table, 2.5, phi) for phi in ranges])
+
+    def lead(share):
+        profile = mixed(share)[1]
+        return profile[ranges > 0.1].max() - profile[ranges < 0.01].max()
+
+    even = optimize.brentq(lead, 0.1, 6, xtol=0.01)
+    profile = mixed(even)[1]
+    assert profile[(ranges > 0.01) & (ranges < 0.1)].min() < profile.max() - 2
+    return lambda factor: mixed(factor * even)
+
+
+@pytest.mark.parametrize("factor", [0.6, 0.98, 1.02, 1.6])
+def test_the_higher_of_two_maxima_is_found_and_a_close_second_is_named(two_scales, factor):
+    table, profile = two_scales(factor)
+    fit, said = told(table, "z ~ 1", family="gaussian")
+    assert fit.diagnostics.loglik > profile.max() - 0.01
+    assert ("second maximum in phi" in said) == (abs(factor - 1) < 0.1)
+
+
+def test_a_start_on_the_lower_maximum_changes_nothing(two_scales):
+    table, profile = two_scales(0.6)
+    fit = told(table, "z ~ 1", family="gaussian", start={"phi": 0.5})[0]
+    assert fit.diagnostics.loglik > profile.max() - 0.01
+
+
+def test_fine_structure_that_a_low_rank_cannot_see_is_found():
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(size=(900, 2))
+    z = field(xy, 0.012, 2.5, rng) + 0.3 * rng.normal(size=900)
+    table = pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "z": z})
+    fit, said = told(table, "z ~ 1", family="gaussian")
+    assert fit.diagnostics.loglik > gaussian_profile(table, 2.5, 0.012) - 0.01
+    assert "no spatial signal" not in said
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial", "gaussian"])
+@pytest.mark.parametrize("sigma2", [0, 0.15, 1.5])
+def test_no_signal_is_said_just_when_the_fit_without_a_field_is_as_good(family, sigma2):
+    ds = pm.simulate(150, family=family, sigma2=sigma2, intercept=-0.5, seed=1)
+    (fit, said), (without, _) = (told(ds, "z ~ x1", family=family, spatial=each) for each in (None, False))
+    gain = float(fit.diagnostics.loglik - without.diagnostics.loglik)
+    assert gain > -0.01 - 3 * fit.diagnostics.loglik_mc_error
+    assert ("no spatial signal" in said) == (gain < 3)
+
+
+def test_a_flat_restricted_likelihood_is_climbed_to_its_top():
+    ds = pm.simulate(30, family="gaussian", sigma2=0.3, phi=0.5, nu=0.5, seed=1)
+    options = {"family": "gaussian", "spatial": pm.Matern("x", "y", nu=0.5), "reml": True}
+    free = told(ds, "z ~ x1", **options)[0].diagnostics.loglik
+    for phi in np.geomspace(0.02, 5, 8):
+        assert told(ds, "z ~ x1", **options, fixed={"phi": phi})[0].diagnostics.loglik < free + 0.02
+
+
+def test_laplace_with_reml_converges_on_presences():
+    ds = pm.simulate(200, family="binomial", sigma2=3, nu=0.5, intercept=-1, seed=1)
+    options = {
+        "family": "binomial",
+        "spatial": pm.Matern("x", "y", nu=0.5),
+        "method": "laplace",
+        "reml": True,
+    }
+    assert told(ds, "z ~ x1", **options)[0].diagnostics.converged
+
+
+@pytest.mark.parametrize("spatial", [None, False])
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_a_response_that_the_covariates_give_exactly_is_named(spatial, scale):
+    ds = pm.simulate(100, seed=1)
+    exact = ds.assign(z=scale * (3 + 2 * ds.x1 - ds.x2))
+    with pytest.raises(pm.DataError, match="exactly"):
+        pm.fit(exact, "z ~ x1 + x2", family="gaussian", spatial=spatial)
+    rounded = exact.assign(z=exact.z.astype(np.float32))
+    assert "exactly" in told(rounded, "z ~ x1 + x2", family="gaussian", spatial=spatial)[1]
+    noisy = exact.assign(z=exact.z + scale * 1e-3 * ds.field)
+    assert "exactly" not in told(noisy, "z ~ x1 + x2", family="gaussian", spatial=spatial)[1]
