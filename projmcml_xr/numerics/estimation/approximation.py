@@ -19,6 +19,9 @@ FLAT = 4.0
 # The centre counts as the mode when Newton's decrement is below this. It is twice the log-likelihood left to
 # gain.
 MODE_TOLERANCE = 0.05
+# A step is short if it moves η by less than this, in root mean square. Those of a separated coefficient move
+# it by 1.
+SHORT_STEP = 2.0
 # Limits on Newton's steps towards the mode, on the times that one is shortened, and on the rounds of PQL and
 # EP.
 MODE_STEPS, SHORTENINGS, PQL_ROUNDS, EP_SWEEPS = 60, 40, 30, 40
@@ -106,7 +109,10 @@ def newton_step(expansion: Expansion, psi: Values, tolerance: float) -> tuple[Ex
     conditional = expansion.at(psi.theta)
     step = conditional.mean(psi.beta) - expansion.centre
     size = step @ conditional.quadratic.information @ step
-    if size < tolerance:
+    # Where the rows have almost no weight, the expansion calls any step small. So it must be short in η too.
+    model, (beta, random) = expansion.model, np.split(step, [len(psi.beta)])
+    short = beta @ beta + random @ random / model.passes.rows < SHORT_STEP**2 * model.scale
+    if size < tolerance and (short or model.family.quadratic):
         return expansion, True
     for _ in range(SHORTENINGS):
         moved = Expansion(expansion.model, expansion.centre + step)

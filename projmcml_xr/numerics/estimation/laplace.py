@@ -47,7 +47,9 @@ def maximise_laplace(
     Returns the maximum, the steps that led there, and what a further step promised.
     """
     model = start.model
-    units = np.concatenate([np.full(model.moving, np.sqrt(model.scale)), np.ones(len(model.free))])
+    # β is measured against the spread of η, which a large variance makes wide.
+    spread = np.sqrt(model.scale + np.exp(start.psi.theta[model.variances[:1]]).sum())
+    units = np.concatenate([np.full(model.moving, spread), np.ones(len(model.free))])
     origin = np.concatenate([np.zeros(model.moving), start.psi.theta[model.free]])
 
     def values(x: Array) -> Values:

@@ -102,6 +102,13 @@ def test_a_few_presences_in_one_patch(centre):
     assert fit.diagnostics.converged or "has not converged" in said
 
 
+def test_laplace_finds_its_own_maximum_for_a_few_presences():
+    table, options = patch(150, (0, 0), presences=5), {"family": "binomial", "method": "laplace"}
+    free = told(table, "z ~ 1", **options)[0].diagnostics.loglik
+    for phi in (0.03, 0.1, 0.3, 1):
+        assert told(table, "z ~ 1", **options, fixed={"phi": phi})[0].diagnostics.loglik < free + 0.3
+
+
 def gaussian_profile(table, nu, phi):
     """The log-likelihood of z ~ 1 at one range, maximised over the variances on a grid of their ratio."""
     xy, n = table[["x", "y"]].to_numpy(), len(table)
