@@ -172,14 +172,16 @@ def marginals(expansion: Expansion, psi: Values) -> Array:
 def is_rough(approximation: Approximation) -> bool:
     """Whether Taylor's expansion is too rough to find the maximum, and something better can be afforded.
 
-    It misses about Σ weight·variance² / 4 of a log variance's score, whose standard deviation is about
-    √(freedom / 2). So this asks whether its maximum may be a third of a standard error out.
+    It misses about Σ weight·variance² / 4 of the score for a common factor on all the terms' variances. This
+    asks whether that is a third of the score's standard deviation, and so of a standard error.
     """
-    expansion, psi = approximation.expansion, approximation.psi
-    if expansion.cavities is not None or not expansion.model.matchable:
+    expansion, psi, model = approximation.expansion, approximation.psi, approximation.model
+    if expansion.cavities is not None or not model.matchable or not model.size:
         return expansion.cavities is not None
     *_, variance, _, weight = marginals(expansion, psi)
-    return bool(weight @ variance**2 > np.sqrt(max(expansion.at(psi.theta).freedom, 1e-6)))
+    names = list(dict.fromkeys(term.names[0] for term in model.terms))
+    information = expansion.at(psi.theta).average_information(psi.beta, names).sum()
+    return bool(weight @ variance**2 / 4 > np.sqrt(max(information, 1e-6)) / 3)
 
 
 def match_moments(
