@@ -8,8 +8,9 @@ from harness import show, timed
 from threadpoolctl import threadpool_limits
 
 from projmcml_xr.numerics.families import find_family
-from projmcml_xr.numerics.frames.grid import Chart, Grid
 from projmcml_xr.numerics.likelihood.blocks import Block, Observation
+from projmcml_xr.numerics.likelihood.designs import TiledDesign
+from projmcml_xr.numerics.projection.grid import Chart, Grid
 from projmcml_xr.numerics.rows import Rows
 
 DRAWS, SIDE = 680, 512
@@ -24,8 +25,10 @@ def nanoseconds(count, function, *arguments, **options):
 def main():
     rng, n = np.random.default_rng(0), SIDE**2
     sites = np.indices((SIDE, SIDE)).reshape(2, -1).T / 3163  # one block of a raster of 10⁷ cells
-    rows = Rows(rng.poisson(3, n), np.ones(n), np.zeros(n), rng.random((n, 3)), sites, np.arange(n))
-    design = Grid.over(Chart.over(sites, False), np.zeros(2), np.ones(2), 1950).design(rows.design, sites)
+    counts, ones = rng.poisson(3, n), np.ones(n)
+    rows = Rows(counts, ones, 0 * ones, rng.random((n, 3)), sites, np.arange(n), ones, np.empty((n, 0)))
+    splines = Grid.over(Chart.over(sites, False), np.zeros(2), np.ones(2), 1950).columns(sites)
+    design = TiledDesign.of(rows.design, splines.cell, splines.touched, splines.places, splines.entries)
     steps = rng.normal(0, 0.01, (design.size, DRAWS)).astype(np.float32)
     values, square = rng.random(2**16, np.float32), rng.random((1000, 1000), np.float32)
     with threadpool_limits(1):

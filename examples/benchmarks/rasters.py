@@ -32,7 +32,7 @@ def fit_raster(path):
     def counted(passes, method, *arguments):
         result, took = timed(run, passes, method, *arguments)
         if not passes.source.local:
-            seconds[method].append(took)
+            seconds.setdefault(method, []).append(took)
         return result
 
     Passes._sum = counted

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import projmcml_xr as pm
-from projmcml_xr.front.description.specification import Finding
+from projmcml_xr.front.description.warning_records import WarningRecord
 from projmcml_xr.front.description.wording import columns_of, number
 
 AWKWARD = ["a", "<b>&amp;</b>", "red\x1b[31m\n\u202e", "東京"]
@@ -80,7 +80,7 @@ def test_doubts_are_marked(fit):
         estimates=fit.estimates.assign(boundary=fit.estimates.parameter == "sigma2"),
         diagnostics=fit.diagnostics.assign(converged=False),
         _specification=replace(
-            fit._specification, findings=(Finding("ConvergenceWarning", "Go on <i>.\x07"),)
+            fit._specification, warnings=(WarningRecord("ConvergenceWarning", "Go on <i>.\x07"),)
         ),
     ).summary()
     assert line(doubtful, "sigma2").endswith("at boundary")

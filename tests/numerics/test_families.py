@@ -9,13 +9,13 @@ ETA, TRIALS = np.linspace(-3, 2, 11), np.full(11, 6.0)
 Z = np.array([0, 1, 0, 2, 6, 3, 0, 5, 4, 6, 2.0])
 
 
-@pytest.fixture(params=FAMILIES, ids=lambda family: f"{family.name}-{family.link}")
+@pytest.fixture(params=FAMILIES, ids="-".join)
 def family(request):
-    return request.param.at(0.7)
+    return FAMILIES[request.param]().at(dispersion=0.7)
 
 
 def distribution(family):
-    mean = family.mean(ETA)
+    mean = family.inverse_link(ETA)
     return {
         "poisson": lambda: stats.poisson(mean),
         "binomial": lambda: stats.binom(6, mean),
@@ -33,7 +33,7 @@ def test_density_distribution_and_variance_match_scipy(family):
     for z in (Z, Z - 1):
         np.testing.assert_allclose(family.cdf(z, TRIALS, ETA), known.cdf(z), atol=1e-12)
     np.testing.assert_allclose(family.variance(TRIALS, ETA), known.var())
-    np.testing.assert_allclose(family.predictor(family.mean(ETA)), ETA, atol=1e-10)
+    np.testing.assert_allclose(family.link(family.inverse_link(ETA)), ETA, atol=1e-10)
 
 
 def test_derivatives_match_finite_differences(family):
@@ -58,7 +58,9 @@ def test_samples_have_the_stated_mean(family):
 
 
 def test_the_predictive_mean_is_the_integral(family):
-    expected = integrate.quad(lambda x: family.mean(np.array(0.3 + 1.2 * x)) * stats.norm.pdf(x), -12, 12)[0]
+    expected = integrate.quad(
+        lambda x: family.inverse_link(np.array(0.3 + 1.2 * x)) * stats.norm.pdf(x), -12, 12
+    )[0]
     assert family.average(np.array(0.3), np.array(1.2)) == pytest.approx(expected, rel=1e-3)
 
 

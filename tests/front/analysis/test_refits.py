@@ -57,9 +57,9 @@ def test_another_fits_store_is_refused(quietly, ds, fit, tmp_path):
 
 
 def test_failed_replicates_are_counted_and_shown(fit, monkeypatch):
-    calls, settle = iter(range(99)), numerics.settle
+    calls, climb = iter(range(99)), numerics.climb
     monkeypatch.setattr(
-        numerics, "settle", lambda state: settle(state) if next(calls) else np.linalg.inv([[0.0]])
+        numerics, "climb", lambda start: climb(start) if next(calls) else np.linalg.inv([[0.0]])
     )
     with pytest.warns(pm.ConvergenceWarning, match="1 failed"):
         boot = fit.bootstrap(5)

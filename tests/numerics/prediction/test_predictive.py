@@ -7,12 +7,23 @@ from projmcml_xr.numerics.prediction.checks import Tally, nearest_neighbours
 from projmcml_xr.numerics.prediction.predictive import Effects, log_density, normal_scores, quantile
 from projmcml_xr.numerics.rows import Rows
 
-families = pytest.mark.parametrize("family", FAMILIES, ids=lambda family: f"{family.name}-{family.link}")
+families = pytest.mark.parametrize(
+    "family", [kind() for kind in FAMILIES.values()], ids=map("-".join, FAMILIES)
+)
 
 
 def rows_of(response, trials):
     n = len(response)
-    return Rows(response, trials, np.zeros(n), np.empty((n, 0)), np.zeros((n, 2)), np.arange(n))
+    return Rows(
+        response,
+        trials,
+        np.zeros(n),
+        np.empty((n, 0)),
+        np.zeros((n, 2)),
+        np.arange(n),
+        np.ones(n),
+        np.empty((n, 0)),
+    )
 
 
 @families

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 from scipy.spatial import Delaunay
 
-from projmcml_xr.numerics.frames import moran
-from projmcml_xr.numerics.frames.canonical import canonical
-from projmcml_xr.numerics.frames.moran import moran_basis
+from projmcml_xr.numerics.projection import moran
+from projmcml_xr.numerics.projection.canonical import canonical
+from projmcml_xr.numerics.projection.moran import moran_basis
 
 
 def graph(first, second, size):
