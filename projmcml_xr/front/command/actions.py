@@ -115,7 +115,7 @@ def effect(args: Namespace) -> Status:
     rows = [
         {"value": value, **row} for value, row in zip(values, _strict(table).to_dict("records"), strict=True)
     ]
-    _report(result, table, {"name": args.name, "effect": rows, **result.attrs}, args)
+    _report(result, table, {**result.attrs, "name": args.name, "effect": rows}, args)
     return Status.DONE
 
 
