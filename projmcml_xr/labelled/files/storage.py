@@ -30,8 +30,9 @@ def stored_surface(surface: Surface) -> dict[str, Any]:
     """The surface in the schema, with its arrays in place."""
 
     def term(each: Term) -> dict[str, Any]:
-        own = {} if isinstance(each, FormulaTerm) else {"kind": each.kind, **each.stored()}
-        return {"kind": FROM_FORMULA, "label": each.label, **own}
+        if isinstance(each, FormulaTerm):
+            return {"kind": FROM_FORMULA, "label": each.call.label}
+        return {"kind": each.kind, "label": each.label, **each.stored()}
 
     return {
         "family": surface.family.name,
