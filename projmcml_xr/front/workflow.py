@@ -138,7 +138,7 @@ def _estimate(
         found = search.run(options.rank)
         start = (
             papers_start(problem, found.model, search.papers_start)
-            if options.method == "park-haran"
+            if options.method == "park-haran" and found.model.size
             else None
         )
         maximum = estimate(
