@@ -56,9 +56,11 @@ class Realisations:
         """The draws at these rows, (n, K)."""
         eta = self.smooth(rows) + rows.offset[:, None]
         for index, keys, deviation in self.surface.independent(rows):
-            normals = special.ndtri(np.column_stack([uniforms(keys, salt + index) for salt in self.salts]))
+            integrated = self.surface.terms[index].integrated
+            stream = 0 if integrated else 1 + index
+            normals = special.ndtri(np.column_stack([uniforms(keys, salt + stream) for salt in self.salts]))
             effects = deviation[:, None] * normals
-            if self.surface.terms[index].integrated:
+            if integrated:
                 listed = np.isin(keys, self.keys)
                 effects[listed] = self.effects[np.searchsorted(self.keys, keys[listed])]
             eta += effects

@@ -45,7 +45,9 @@ class JointDraws:
 
     def links(self, rows: Rows, moments: Moments) -> Array:
         """(n, K), with the mean and the variance that `moments` gives each row."""
-        eta, left = self.spread(rows) + moments.link[:, None], np.zeros(len(rows))
+        eta = self.spread(rows) + moments.link[:, None]
+        # All that is independent between sites, an integrated effect included, is drawn at once.
+        left = np.full(len(rows), float(self.surface.integrated_variance))
         for omitted, variance in zip(self.omitted, moments.omitted.T, strict=True):
             if omitted is not None:
                 draws, keys, shared, variance = omitted(rows, variance)
@@ -55,7 +57,8 @@ class JointDraws:
         if left.any():
             self._add_noise(eta, site_keys(rows.sites, self.extent), np.sqrt(left), 0)
         for index, keys, deviation in self.surface.independent(rows):
-            self._add_noise(eta, keys, deviation, 1 + index)
+            if not self.surface.terms[index].integrated:
+                self._add_noise(eta, keys, deviation, 1 + index)
         return eta
 
     def _add_noise(self, eta: Array, keys: Array, deviation: Array, stream: int) -> None:
