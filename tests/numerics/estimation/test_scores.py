@@ -1,0 +1,121 @@
+"""Each score that comes from the factorisation, against finite differences of what it is the gradient of."""
+
+import contextlib
+import functools
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import projmcml_xr as pm
+from projmcml_xr.execution.progress import Silent
+from projmcml_xr.numerics.estimation import laplace
+from projmcml_xr.numerics.estimation.approximation import Approximation, find_mode, match_moments
+from projmcml_xr.numerics.estimation.expansion import Expansion
+
+GROUPS = "z ~ x1 + x2 + (1|g) + (0 + x1|h)"
+MODELS = {
+    "full rank": {"rank": "full"},
+    "projected": {"rank": "auto"},
+    "truncated": {},
+    "splines and groups": {"formula": GROUPS, "control": pm.Control(projection="splines")},
+    "lattice": {"spatial": pm.Lattice("y", "x")},
+    "weighted groups": {"formula": GROUPS, "spatial": False, "rank": "auto", "weights": "w"},
+    "presences": {"formula": "present ~ x1 + (1|g)", "family": "binomial", "link": "probit"},
+    "dispersion": {"family": "negative_binomial"},
+    "gaussian": {"formula": GROUPS, "family": "gaussian", "weights": "w"},
+    "nugget": {"spatial": pm.Matern("x", "y", nugget=True)},
+    "restricted": {"formula": GROUPS, "spatial": pm.Matern("x", "y", restricted=True)},
+    "fixed coefficient": {"fixed": {"x2": 0.8}},
+}
+STEP = 1e-4
+# The rows' own parameters are differenced forwards over 1e-5 inside the engine, which sets the accuracy.
+TOLERANCE = {"rtol": 2e-4, "atol": 2e-4}
+
+models, remls = pytest.mark.parametrize("name", MODELS), pytest.mark.parametrize("reml", [False, True])
+
+
+@functools.cache
+def fitted(name):
+    ds, rng = pm.simulate(shape=(9, 8), intercept=0.3, nugget=0.2, seed=1), np.random.default_rng(0)
+    extra = {
+        "g": rng.integers(6, size=(9, 8)),
+        "h": rng.integers(4, size=(9, 8)),
+        "w": 0.5 + rng.random((9, 8)),
+    }
+    ds = ds.assign({key: (("y", "x"), each) for key, each in extra.items()}).assign(present=1 * (ds.z > 3))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pm.FitWarning)
+        return pm.fit(
+            ds, **{"formula": "z ~ x1 + x2", "rank": 8, "method": "laplace", "seed": 1} | MODELS[name]
+        )
+
+
+@contextlib.contextmanager
+def away_from_the_maximum(name, **changes):
+    """Taylor's expansion at the mode, at values where no score vanishes and no variance is near zero."""
+    with fitted(name)._refitting("test", Silent()) as refitting:
+        at = refitting.approximation()
+        model = replace(at.model, **changes)
+        psi = at.psi.with_theta(model.free, [-1.43 if model.names[i] == "phi" else -0.9 for i in model.free])
+        psi = model.moved(psi, np.full(model.moving + len(model.free), 0.1))
+        yield find_mode(Expansion(model, at.expansion.centre), psi, 1e-16), psi
+
+
+def differences(function, model, psi):
+    steps = STEP * np.eye(model.moving + len(model.free))
+    ends = np.array([[function(model.moved(psi, side * step)) for step in steps] for side in (1, -1)])
+    return (ends[0] - ends[1]) / (2 * STEP)
+
+
+@remls
+@models
+def test_the_score_of_an_expansion(name, reml):
+    with away_from_the_maximum(name, reml=reml, laplace=False) as (expansion, psi):
+        psi = expansion.model.moved(
+            psi, np.full_like(expansion.score(psi), 0.05)
+        )  # the centre is then no mode
+        expected = differences(expansion.loglik, expansion.model, psi)
+        np.testing.assert_allclose(expansion.score(psi), expected, **TOLERANCE)
+
+
+@remls
+@models
+def test_the_score_of_the_laplace_approximation(name, reml):
+    with away_from_the_maximum(name, reml=reml) as (expansion, psi):
+        expected = differences(lambda at: find_mode(expansion, at, 1e-20).loglik(at), expansion.model, psi)
+        np.testing.assert_allclose(laplace.score(Approximation(expansion, psi)), expected, **TOLERANCE)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("gaussian", "nugget")])
+def test_the_score_at_the_fixed_point_of_expectation_propagation(name):
+    with away_from_the_maximum(name, laplace=False) as (expansion, psi):
+        assert expansion.model.matchable
+        matched = match_moments(expansion, psi, 1e-16, move_beta=False)[0]
+
+        def loglik(at):
+            return match_moments(matched, at, 1e-16, move_beta=False)[0].loglik(at)
+
+        expected = differences(loglik, expansion.model, psi)
+        np.testing.assert_allclose(matched.score(psi), expected, **TOLERANCE)
+
+
+@models
+def test_the_flow_of_draws_follows_their_mean_and_covariance(name):
+    """A draw c = μ + S·u moves by d + E·u. It keeps its law if d = ∂μ and ES′ + SE′ = ∂(SS′)."""
+    with away_from_the_maximum(name, laplace=False) as (expansion, psi):
+        model, size = expansion.model, len(expansion.centre)
+        draws = np.vstack([np.zeros(model.rank), np.eye(model.rank)])
+        moves = np.array([expansion.flow(psi, np.tile(u, (size, 1)), np.eye(size)) for u in draws]).T
+        half = (moves[..., 1:] - moves[..., :1]) @ expansion.covariance_root(psi.theta).T
+
+        def covariance(at):
+            root = expansion.covariance_root(at.theta)
+            return root @ root.T
+
+        means = differences(lambda at: expansion.at(at.theta).mean(at.beta), model, psi)
+        np.testing.assert_allclose(moves[..., 0], means, **TOLERANCE)
+        np.testing.assert_allclose(
+            half + half.swapaxes(1, 2), differences(covariance, model, psi), **TOLERANCE
+        )

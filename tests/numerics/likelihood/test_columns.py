@@ -1,0 +1,79 @@
+"""Every kind of design, reached through `Columns`, against the matrix that it stands for."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from projmcml_xr.numerics.families import Excess
+from projmcml_xr.numerics.likelihood import designs
+from projmcml_xr.numerics.likelihood.columns import Columns
+from projmcml_xr.numerics.likelihood.designs import DenseDesign, ExtendedDesign, TiledDesign
+from projmcml_xr.numerics.projection.bases import LookupBasis, SplineBasis
+from projmcml_xr.numerics.projection.grid import Chart, Grid
+from projmcml_xr.numerics.rows import Rows
+from projmcml_xr.numerics.terms.calls import GROUPS, Input, TermCall
+from projmcml_xr.numerics.terms.groups import Groups
+
+N = 300
+LAYOUTS = {
+    "": DenseDesign,
+    "dense": DenseDesign,
+    "repeated": TiledDesign,
+    "splines": TiledDesign,
+    "groups": ExtendedDesign,
+    "sites groups": ExtendedDesign,
+    "groups dense slopes": ExtendedDesign,
+    "repeated slopes": ExtendedDesign,
+    "slopes splines groups dense": ExtendedDesign,
+    "splines repeated": ExtendedDesign,
+}
+
+
+@pytest.fixture(scope="module")
+def pieces():
+    """Rows, and bases with their matrices. Level −1 is unseen, and no row has the last level."""
+    rng = np.random.default_rng(0)
+    nodes, site, values = rng.random((20, 2)), rng.integers(20, size=N), rng.normal(size=(20, 4))
+    level, x, ones = rng.integers(-1, 6, size=N), rng.normal(size=N), np.ones(N)
+    rows = Rows(ones, ones, ones, rng.normal(size=(N, 2)), nodes[site], np.arange(N), ones, np.c_[level, x])
+    factor, indicators = Input("g", 0, tuple(range(7))), 1.0 * (level[:, None] == np.arange(7))
+    grid = Grid.over(Chart.over(nodes, False), np.zeros(2), np.ones(2), 60)
+    index, entries = grid.columns(rows.sites).listed()
+    loads = rng.normal(size=(int(np.prod(grid.cells + 3)), 5))
+    return rows, {
+        "dense": (LookupBasis(values, nodes, False), values[site]),
+        "repeated": (LookupBasis(values, nodes, True), values[site]),
+        "sites": (LookupBasis(None, nodes, False), np.eye(20)[site]),
+        "splines": (SplineBasis(loads, grid), np.einsum("ik,ikj->ij", entries, loads[index])),
+        "groups": (Groups(TermCall(GROUPS, "g", (factor,))), indicators),
+        "slopes": (Groups(TermCall(GROUPS, "x|g", (factor, Input("x", 1)))), indicators * x[:, None]),
+    }
+
+
+@pytest.mark.parametrize("form", ["plain", "restricted", "written out"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_design_computes_what_its_matrix_does(pieces, layout, form, monkeypatch):
+    monkeypatch.setattr(designs, "TILE", 2**9)  # several batches of rows and of draws
+    monkeypatch.setattr(designs, "DRAWS_AT_ONCE", 16)
+    (rows, known), rng = pieces, np.random.default_rng(1)
+    whitening, chosen = rng.normal(size=(2, 2)), [known[name] for name in layout.split()]
+    fixed, random = rows.design @ whitening, np.hstack([np.empty((N, 0)), *(each for _, each in chosen)])
+    restriction = rng.normal(size=(2, random.shape[1])) if form == "restricted" else None
+    matrix = np.hstack([fixed, random if restriction is None else random - fixed @ restriction])
+    columns = Columns(whitening, tuple(basis for basis, _ in chosen), restriction, form == "written out")
+    design, steps, weights = columns.design(rows), rng.normal(size=(columns.size, 40)), rng.random(N)
+    lifted, moved = columns.lift(steps), matrix @ steps
+
+    assert type(design) is (DenseDesign if form == "written out" else LAYOUTS[layout])
+    assert_allclose(design.restore(design.times(lifted)), moved, atol=1e-10)
+    assert_allclose(design.restore(design.times(columns.lift(steps[:, 0]))), moved[:, 0], atol=1e-10)
+    assert_allclose(design.restore(design.variances(lifted)), np.sum(moved**2, axis=1), atol=1e-9)
+    assert_allclose(columns.lower(design.collect(design.arrange(weights))), weights @ matrix, atol=1e-9)
+    for each in (weights, weights - 0.5):
+        gram = columns.lower_gram(*design.gram(design.arrange(each)))
+        assert_allclose(gram, (matrix.T * each) @ matrix, atol=1e-9)
+
+    scale = design.arrange(weights)[:, None]
+    total, gradient = design.sweep(lifted, lambda some, _, step: Excess(scale[some], step**2, np.sin(step)))
+    assert_allclose(total, weights @ moved**2)
+    assert_allclose(columns.lower(gradient), (matrix.T * weights) @ np.sin(moved), atol=1e-9)
