@@ -1,13 +1,19 @@
-"""Imports run one way: front, labelled data, execution, numerics."""
+"""Imports run one way, between layers and between files, and the engine knows only interfaces."""
 
 import ast
+import graphlib
 import importlib.util
+import re
 import sys
 from pathlib import Path
 
 import pytest
 
 import projmcml_xr
+from projmcml_xr.numerics.families import FAMILIES
+from projmcml_xr.numerics.terms import matern, moran
+from projmcml_xr.numerics.terms.base import STORED_KINDS
+from projmcml_xr.numerics.terms.calls import FORMULA_CALLS
 
 PACKAGE = Path(projmcml_xr.__file__).parent
 ALLOWED = {"numerics": {"numpy", "scipy"}}
@@ -24,15 +30,38 @@ ALLOWED["execution"] = ALLOWED["numerics"] | {
 ALLOWED["labelled"] = ALLOWED["execution"] | {"execution", "xarray", "pandas", "formulaic", "netCDF4"}
 
 
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+ENGINE = ["estimation", "sampling", "uncertainty", "prediction", "solvers"]
+
+
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+
+
+def imported_names(path):
+    """In full, wherever in the module the import stands: in a function or under TYPE_CHECKING too."""
+    parent = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in nodes(path):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), parent)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
 def imported(path):
     """The libraries, and the layers of this package, that a module imports."""
-    parent = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        if isinstance(node, ast.ImportFrom):
-            module = importlib.util.resolve_name("." * node.level + (node.module or ""), parent)
-            names = [f"{module}.{alias.name}" for alias in node.names]
-        yield from (name.removeprefix("projmcml_xr.").split(".")[0] for name in names)
+    return {name.removeprefix("projmcml_xr.").split(".")[0] for name in imported_names(path)}
+
+
+def imported_modules(path):
+    """Those of this package."""
+    return {name if name in MODULES else name.rpartition(".")[0] for name in imported_names(path)} & set(
+        MODULES
+    )
 
 
 @pytest.mark.parametrize("layer", ALLOWED)
@@ -40,3 +69,33 @@ def test_a_layer_imports_only_what_lies_below_it(layer):
     used = {name for path in (PACKAGE / layer).rglob("*.py") for name in imported(path)}
     assert "numpy" in used
     assert used - set(sys.stdlib_module_names) - {layer, "errors", "version"} <= ALLOWED[layer]
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {name: imported_modules(path) for name, path in MODULES.items()}
+    assert "projmcml_xr.front.fit" in graph["projmcml_xr.front.workflow"]
+    graphlib.TopologicalSorter(graph).prepare()  # its CycleError lists the circle
+
+
+@pytest.mark.parametrize("folder", ENGINE)
+def test_the_engine_imports_no_concrete_term(folder):
+    concrete = {term.__module__ for term in (*STORED_KINDS.values(), *FORMULA_CALLS.values())}
+    used = {name for path in (PACKAGE / "numerics" / folder).rglob("*.py") for name in imported_modules(path)}
+    assert used
+    assert matern.__name__ in concrete
+    assert not used & {*concrete, "projmcml_xr.numerics.terms.kriging"}
+
+
+@pytest.mark.parametrize("folder", ENGINE)
+def test_the_engine_names_no_parameter(folder):
+    """Neither as a key nor as a variable. Prose may mention one, and `Family.dispersion` is in the interface."""
+    variables = {*matern.TRANSFORMS, *moran.TRANSFORMS, "nugget"}
+    keys = variables | {each.name for family in FAMILIES.values() for each in family().parameters(1.0)}
+    named = [
+        f"{path.name}:{node.lineno}"
+        for path in (PACKAGE / "numerics" / folder).rglob("*.py")
+        for node in nodes(path)
+        if (isinstance(node, ast.Constant) and re.sub(r"\[.*", "", str(node.value)) in keys)
+        or variables & {getattr(node, field, None) for field in ("id", "attr", "arg")}
+    ]
+    assert not named
