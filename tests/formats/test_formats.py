@@ -4,6 +4,9 @@ Each archive holds stored fits of one format version, their training data, and w
 Never write an archive again: a change that breaks one needs a new format version and a migration.
 """
 
+import json
+import re
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -12,21 +15,29 @@ import pytest
 import xarray as xr
 
 import projmcml_xr as pm
-from projmcml_xr.labelled.files.storage import FORMAT_VERSION
+from projmcml_xr.labelled.files.storage import FORMAT_MARK, FORMAT_VERSION, SPECIFICATION_MARK
+
+STORED = {
+    1: ["exact.nc", "landmarks.nc", "splines.zarr", "full.nc", "lattice.nc", "store"],
+    2: ["groups.nc", "nugget.nc", "splines.zarr", "lattice.nc", "plain.nc", "store"],
+}
+# The call that made each version's store.
+CALLS = {1: {"formula": "z~x1", "rank": 6}, 2: {"formula": "z ~ x1 + (1|g)", "rank": 6, "weights": "w"}}
+VERSIONS = range(1, FORMAT_VERSION + 1)
 
 
-@pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
-def folder(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format")
-    with zipfile.ZipFile(Path(__file__).with_name(f"version-{request.param}.zip")) as archive:
-        archive.extractall(folder)
-    return folder
+@pytest.fixture(scope="module")
+def archives(tmp_path_factory):
+    root = tmp_path_factory.mktemp("formats")
+    for path in Path(__file__).parent.glob("*.zip"):
+        with zipfile.ZipFile(path) as archive:
+            archive.extractall(root / path.stem)
+    return root
 
 
-@pytest.mark.parametrize(
-    "name", ["exact.nc", "landmarks.nc", "splines.zarr", "full.nc", "lattice.nc", "store"]
-)
-def test_a_stored_fit_gives_what_it_gave(folder, name):
+@pytest.mark.parametrize(("version", "name"), [(each, name) for each in VERSIONS for name in STORED[each]])
+def test_a_stored_fit_gives_what_it_gave(archives, version, name):
+    folder = archives / f"version-{version}"
     fit = pm.open_fit(folder / name, xr.load_dataset(folder / "data.nc"))
     expected = xr.load_dataset(folder / f"expected-{Path(name).stem}.nc")
     xr.testing.assert_allclose(fit.fitted, expected[list(fit.fitted)], rtol=1e-7)
@@ -37,10 +48,75 @@ def test_a_stored_fit_gives_what_it_gave(folder, name):
 
 
 @pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")
-def test_a_store_is_recognised_and_its_bootstrap_extends(folder):
-    fit = xr.load_dataset(folder / "data.nc").projmcml.fit("z~x1", rank=6, store=folder / "store")
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_store_is_recognised_and_its_bootstrap_extends(archives, version, tmp_path):
+    folder = shutil.copytree(archives / f"version-{version}", tmp_path / "copy")
+    fit = xr.load_dataset(folder / "data.nc").projmcml.fit(**CALLS[version], store=folder / "store")
     expected = xr.load_dataset(folder / "expected-store.nc")
     np.testing.assert_array_equal(fit.estimates.estimate, expected.estimate)
     np.testing.assert_allclose(
         fit.bootstrap(4, store=folder / "store").replicates[:3], expected.replicates, rtol=1e-12
     )
+
+
+def test_every_stored_key_is_documented(archives):
+    page = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
+    for path in (archives / f"version-{FORMAT_VERSION}").glob("*.nc"):
+        if path.name in STORED[FORMAT_VERSION]:
+            stored = json.loads(pm.open_fit(path).to_datatree().attrs[SPECIFICATION_MARK])
+            model, surface = stored["model"], stored["surface"]
+            parts = [
+                model,
+                model["recipe"],
+                model["recipe"]["locator"],
+                model["options"],
+                surface,
+                *surface["terms"],
+            ]
+            assert {key for part in parts for key in part} <= set(re.findall(r"`(\w+)`", page))
+
+
+@pytest.fixture(scope="module", params=["nugget", "restricted", "gaussian", "splines", "lattice"])
+def migrated(request, archives):
+    """A fit of version 1, its data, the rows that it predicted, and what it gave."""
+    folder, name = archives / "version-1-analyses", request.param
+    data = xr.load_dataset(folder / "data.nc")
+    grid = xr.Dataset({"x1": 0.5, "x2": 0.4}, {"x": np.linspace(-0.3, 1.3, 7), "y": np.linspace(0, 1, 5)})
+    gave = {kind: xr.load_dataset(folder / f"{kind}-{name}.nc") for kind in ("pred", "agg", "res", "sim")}
+    return pm.open_fit(folder / f"{name}.nc", data), data, data if name == "lattice" else grid, gave
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.ExtrapolationWarning")
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_version_1_fit_gives_the_same_analyses(migrated, saved_again, tmp_path):
+    fit, data, new, gave = migrated
+    if saved_again:
+        fit.to_netcdf(tmp_path / "again.nc")
+        assert xr.load_dataset(tmp_path / "again.nc").attrs[FORMAT_MARK] == FORMAT_VERSION
+        fit = pm.open_fit(tmp_path / "again.nc", data)
+        assert fit.summary() == migrated[0].summary()
+    xr.testing.assert_allclose(fit.predict(new), gave["pred"], rtol=1e-7)
+    xr.testing.assert_allclose(fit.aggregate(new), gave["agg"], rtol=1e-6)
+    xr.testing.assert_allclose(fit.residuals().to_dataset(), gave["res"], rtol=1e-6)
+    xr.testing.assert_allclose(fit.simulate(2).to_dataset(), gave["sim"], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.BoundaryWarning")
+def test_a_version_1_fit_is_fitted_again(migrated):
+    fit = migrated[0]
+    boot = fit.bootstrap(2)
+    assert not boot.failed.any()
+    assert (abs(boot.replicates - boot.estimate) < 5 * boot.replicate_std_error).sel(parameter="x1").all()
+    profile = fit.profile("dispersion" if fit.estimates.family == "gaussian" else "x1")
+    assert profile.lower < profile.estimate < profile.upper
+    assert float(profile.loglik.max()) == pytest.approx(float(fit.diagnostics.loglik), abs=0.1)
+
+
+def test_a_version_1_fit_has_effects_and_tests(migrated):
+    fit = migrated[0]
+    row, last = fit.estimates.sel(parameter="x1"), fit.effect("x1").isel(x1=-1)
+    for name in ("estimate", "std_error", "lower", "upper"):
+        assert float(last[name]) == pytest.approx(float(row[name] * last.x1), rel=1e-5)
+    test = fit.anova().sel(term="x1")
+    assert float(test.statistic) == pytest.approx(float(row.estimate / row.std_error) ** 2)
+    assert (test.p_value < 0.05) == (row.p_value < 0.05)
