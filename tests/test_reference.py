@@ -1,5 +1,7 @@
 """Agreement with fits from a separate dense program, on published and real data."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,7 +53,9 @@ def gaps(fit, estimates, errors):
     """Distances in standard errors, on the log scale for positive parameters."""
     found = fit.estimates.estimate.to_series()
     return {
-        name: abs(np.log(found[name] / value) * value if name in POSITIVE else found[name] - value)
+        name: abs(
+            np.log(found[name] / value) * value if name.partition("[")[0] in POSITIVE else found[name] - value
+        )
         / errors[name]
         for name, value in estimates.items()
     }
@@ -106,3 +110,34 @@ def test_the_papers_algorithm_reproduces_its_infant_mortality_table(fit_case, re
     for name, value in published.items():  # the table gives three decimals
         found = float(fit.estimates.estimate.sel(parameter=name))
         assert found == pytest.approx(value, abs=0.25 * errors[name] + 0.0005), name
+
+
+@pytest.fixture
+def fit_groups(data_folder):
+    """Fits a case with groups and no field, and gives it with its reference."""
+
+    def fit(name, **options):
+        files = (data_folder / f"{kind}_reference.json" for kind in ("terms", "families"))
+        (case,) = (cases[name] for file in files if name in (cases := json.loads(file.read_text())))
+        options |= {key: case[key] for key in ("formula", "family", "weights") if key in case}
+        return pm.fit(pd.read_csv(data_folder / case["file"]), spatial=False, **options), case
+
+    return fit
+
+
+@pytest.mark.parametrize("name", ["grouseticks", "weighted_slopes"])
+def test_groups_by_laplace_reach_its_maximum(fit_groups, name):
+    fit, case = fit_groups(name, method="laplace")
+    assert fit.diagnostics.converged
+    assert max(gaps(fit, case["laplace"]["estimate"], case["laplace"]["std_error"]).values()) < 0.05
+    assert float(fit.diagnostics.loglik) == pytest.approx(case["laplace"]["loglik"], abs=0.03)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_groups_by_default_reach_the_exact_maximum(fit_groups, seed):
+    fit, case = fit_groups("grouseticks", seed=seed)
+    exact = case["exact"]
+    assert fit.diagnostics.converged
+    assert max(gaps(fit, exact["estimate"], exact["std_error"]).values()) < 0.3
+    assert fit.estimates.std_error.to_series().to_dict() == pytest.approx(exact["std_error"], rel=0.15)
+    assert float(fit.diagnostics.loglik) == pytest.approx(exact["loglik"], abs=0.5)

@@ -14,8 +14,9 @@ from distributed import Client, LocalCluster, get_task_stream
 from threadpoolctl import threadpool_info
 
 import projmcml_xr as pm
-from projmcml_xr.execution import runner
+from projmcml_xr.execution import arrange, runner
 from projmcml_xr.execution.checkpoints import Checkpoints
+from projmcml_xr.front import posing, workflow
 from projmcml_xr.labelled.tables import table
 from projmcml_xr.numerics.likelihood.passes import Passes
 
@@ -198,3 +199,89 @@ def test_a_store_of_other_work_is_refused_and_left_alone(quietly, tmp_path):
         with pytest.raises(pm.DataError, match=f"differs in {differing}"):
             quietly(data, store=store, **options)
     assert {file: file.read_bytes() for file in store.rglob("*") if file.is_file()} == before
+
+
+def test_a_refused_call_gives_up_a_new_store_but_never_checkpoints(quietly, tmp_path, monkeypatch):
+    ds, store = pm.simulate(100, seed=1), tmp_path / "store"
+    with pytest.raises(pm.DataError, match="no parameter"):
+        quietly(ds, store=store, fixed={"tau": 1})
+    assert Checkpoints.recorded(store) is None
+
+    def refuse(*arguments):
+        (checkpoints,) = (each for each in arguments if isinstance(each, Checkpoints))
+        if not checkpoints.names():
+            checkpoints.save("work", {"done": np.arange(3)})
+        raise pm.DataError("Found late.")
+
+    monkeypatch.setattr(workflow, "_estimate", refuse)
+    for _ in ("the call that made the checkpoint", "a later call"):
+        with pytest.raises(pm.DataError, match="Found late"):
+            quietly(ds, store=store)
+        kept = Checkpoints.open(store, Checkpoints.recorded(store)).load("work")
+        np.testing.assert_array_equal(kept["done"], np.arange(3))
+
+
+GROUPED = "z ~ x1 + (1|g) + (0 + x2|h)"
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    """The levels of g lie in bands, so that most blocks lack most of them."""
+    ds, rng = pm.simulate(shape=(48, 40), seed=1), np.random.default_rng(0)
+    g, h = np.arange(48) // 4, rng.integers(8, size=(48, 40))
+    eta = ds.link.values + rng.normal(0, 0.7, 12)[g, None] + rng.normal(0, 0.7, 8)[h] * ds.x2.values
+    extra = {"z": rng.poisson(np.exp(eta)), "h": h, "w": rng.integers(1, 3, size=(48, 40))}
+    return (
+        ds[["x1", "x2"]].assign({key: (("y", "x"), each) for key, each in extra.items()}).assign(g=("y", g))
+    )
+
+
+def in_many_blocks(monkeypatch):
+    for module, name in (
+        (table, "SMALL_CELLS"),
+        (table, "BLOCK_CELLS"),
+        (arrange, "GATHERED_ROWS"),
+        (posing, "GATHERED_ROWS"),
+    ):
+        monkeypatch.setattr(module, name, 500)
+
+
+@pytest.mark.parametrize("space", ["splines", "lattice", "none"])
+def test_groups_out_of_core(quietly, grouped, space, monkeypatch):
+    options = {"weights": "w", "method": "laplace"} | {
+        "splines": {"rank": 20, "fixed": {"phi": 0.2}},
+        "lattice": {"rank": 10, "spatial": pm.Lattice("y", "x")},
+        "none": {"spatial": False},
+    }[space]
+    held = quietly(grouped, GROUPED, control=pm.Control(projection="splines"), **options)
+    expected, lazy = held.fitted, grouped.chunk(y=12)
+    in_many_blocks(monkeypatch)
+    with dask.config.set(scheduler="synchronous"):
+        fit = quietly(lazy, GROUPED, control=pm.Control(projection="splines", memory=1), **options)
+        assert len(fit.fitted.link.chunks[0]) == 4
+        assert_same(held, fit)
+        xr.testing.assert_allclose(fit.fitted.compute(), expected, rtol=1e-3, atol=1e-3)
+        xr.testing.assert_allclose(fit.effect("g"), held.effect("g"), atol=1e-3)
+
+
+def test_groups_on_a_cluster(quietly, grouped, client, monkeypatch):
+    in_many_blocks(monkeypatch)
+    lazy = grouped.chunk(y=12)
+
+    def analyses():
+        fit = quietly(lazy, GROUPED, spatial=False, weights="w", control=pm.Control(ess=100))
+        return fit, [
+            fit.fitted.compute(),
+            fit.aggregate(lazy, by="g"),
+            fit.residuals().compute(),
+            fit.effect("x2|h"),
+        ]
+
+    with get_task_stream() as stream:
+        fit, found = analyses()
+    assert any(str(each["key"]).lstrip("('").startswith("sum_blocks") for each in stream.data)
+    with dask.config.set(scheduler="synchronous"):
+        local, expected = analyses()
+    assert_same(local, fit)
+    for first, second in zip(found, expected, strict=True):
+        xr.testing.assert_allclose(first, second, rtol=1e-4, atol=1e-4)
