@@ -177,7 +177,7 @@ def test_residual_map_of_a_stack_names_its_layer(raster):
     [
         (lambda plot, ds: plot.field(coords="xy"), "two variables"),
         (lambda plot, ds: plot.field(coords=("x", "north")), "'north'"),
-        (lambda plot, ds: plot.field(ds.x1), "xarray Dataset"),
+        (lambda plot, ds: plot.field(ds.x), "xarray Dataset"),
         (lambda plot, ds: plot.field(ds.assign_coords(x=ds.x * np.nan)), "nothing to draw"),
         (lambda plot, ds: plot.profile(ds), "not a profile"),
     ],
