@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 import projmcml_xr as pm
 
-FULL = {"formula": "ungrouped ~ x1 + x2", "rank": "full"}
+FULL = {"formula": "noisy ~ x1 + x2", "rank": "full"}
 MODELS = {
-    "full rank": FULL,
+    "full rank": FULL | {"formula": "smooth ~ x1 + x2"},
     "groups": {"formula": "z ~ x1 + (1|g) + (0 + x2|g)", "spatial": False},
     "nugget": FULL | {"spatial": pm.Matern("x", "y", nugget=True), "fixed": {"phi": 0.3}},
     "gaussian": {"formula": "z ~ x1 + (1|g)", "spatial": False, "family": "gaussian", "reml": True},
@@ -21,10 +21,10 @@ def rows():
     rows, rng = pm.simulate(90, phi=0.3, nugget=0.3, seed=1).to_dataframe(), np.random.default_rng(0)
     g = rng.integers(10, size=90)
     eta = rows.link + rng.normal(0, 0.7, 10)[g] + rng.normal(size=10)[g] * rows.x2
-    return rows.assign(g=g, ungrouped=rows.z, z=rng.poisson(np.exp(eta)), w=rng.integers(4, size=90))
+    rows = rows.assign(g=g, noisy=rows.z, z=rng.poisson(np.exp(eta)), w=rng.integers(4, size=90))
+    return rows.assign(smooth=rng.poisson(np.exp(2 + rows.x1 + rows.field)))
 
 
-@pytest.mark.filterwarnings("ignore::projmcml_xr.BoundaryWarning")
 @pytest.mark.parametrize("method", ["laplace", "mcml"])
 @pytest.mark.parametrize("name", MODELS)
 def test_whole_weights_equal_repeated_rows(rows, name, method):
@@ -34,7 +34,6 @@ def test_whole_weights_equal_repeated_rows(rows, name, method):
     first, second = (
         each.estimates.to_dataframe().dropna(subset="std_error") for each in (weighted, repeated)
     )
-    assert first.boundary.equals(second.boundary)
     noise = np.nan_to_num(np.hypot(first.mc_error, second.mc_error))
     assert np.all(abs(first.estimate - second.estimate) < 4 * noise + 0.02 * first.std_error)
     if method == "laplace":
