@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 
+import projmcml_xr as pm
 from projmcml_xr.numerics.families import FAMILIES
 from projmcml_xr.numerics.terms.calls import FORMULA_CALLS
 
@@ -88,6 +89,18 @@ def test_the_examples_of_a_family_and_a_term_recover_their_truth():
     below, above = (term.root({name: 1 + step}) for step in (-1e-5, 1e-5))
     difference = (above @ above.T - below @ below.T) / 2e-5
     np.testing.assert_allclose(term.slope({name: 1.0}, name), difference, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.RankWarning")
+def test_the_example_of_a_family_works_on_splines():
+    """Their design pads its rows, and zero is no response of a positive family."""
+    ds = run(ROOT / "docs" / "architecture.md")["ds"]
+    options = {"family": "lognormal", "rank": 20, "fixed": {"phi": 0.2}, "method": "laplace"}
+    exact, splines = (
+        pm.fit(ds, "biomass ~ x1 + x2", control=pm.Control(projection=each), **options).estimates
+        for each in ("exact", "splines")
+    )
+    assert (abs(splines.estimate - exact.estimate) / exact.std_error).max() < 0.05
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
