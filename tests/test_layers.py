@@ -88,7 +88,7 @@ def test_the_engine_imports_no_concrete_term(folder):
 
 @pytest.mark.parametrize("folder", ENGINE)
 def test_the_engine_names_no_parameter(folder):
-    """Neither as a key nor as a variable. Prose may mention one, and `Family.dispersion` is in the interface."""
+    """Neither as a key nor as a variable. `Family.dispersion` is part of an interface, and may be read."""
     variables = {*matern.TRANSFORMS, *moran.TRANSFORMS, "nugget"}
     keys = variables | {each.name for family in FAMILIES.values() for each in family().parameters(1.0)}
     named = [

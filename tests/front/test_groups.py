@@ -29,7 +29,7 @@ SPACES = {
 
 @pytest.fixture(scope="module")
 def ds():
-    """Two visits to each cell. b is nested in a, and c is crossed with both. z is normal, and count Poisson."""
+    """Two visits to each cell, with b nested in a, and c crossed. z is normal, and count is Poisson."""
     cells, rng = pm.simulate(shape=SHAPE[1:], phi=PHI, nugget=0.4, beta=[1], seed=1), np.random.default_rng(0)
     (a, b, c), u = (rng.integers(levels, size=SHAPE) for levels in (8, 3, 7)), rng.normal(size=SHAPE)
     eta = (

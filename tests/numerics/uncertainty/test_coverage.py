@@ -1,7 +1,7 @@
 """The default intervals cover their truth, on a design small enough to fit a hundred times.
 
-The manual gives coverages from 0.92 to 0.96. A count fails here if an interval that covers 0.93 of the time would fall
-so low once in a thousand studies.
+The manual gives coverages from 0.92 to 0.96. A count fails here if an interval that covers
+0.93 of the time would fall so low once in a thousand studies.
 """
 
 import warnings
@@ -20,7 +20,8 @@ DATASETS, SITES, NEW = 110, 50, 20
 def covered(seed):
     """Whether each interval holds its truth, and the share of new sites at which the link's does.
 
-    The covariates are the coordinates. They take a share of the field, so Wald's intervals would cover too rarely.
+    The covariates are the coordinates. They take a share of the field, so Wald's intervals
+    would cover too rarely.
     """
     ds = pm.simulate(SITES + NEW, intercept=1, phi=TRUTH["phi"], covariates="coordinates", seed=seed)
     new = ds.isel(site=slice(SITES, None))
