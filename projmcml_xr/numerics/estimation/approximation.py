@@ -254,5 +254,11 @@ def identified(at: Approximation) -> Approximation:
     kept = identifiable(at, information)
     if len(kept) == len(information) and at.information is not None:
         return at  # with its steps, at whose ends the solver's work is now cached
-    held = at.under(at.model.holding(*np.delete(at.model.free, kept)))
+    places = np.delete(at.model.free, kept)
+    held = at.under(at.model.holding(*places))
+    # A climb towards zero slows to nothing on the log scale, so its last stretch is taken at once.
+    for place in np.intersect1d(places, np.setdiff1d(at.model.variances, at.model.of_rows)):
+        at_zero = replace(held, psi=held.psi.with_theta(place, at.model.bounds[place, 0]))
+        near_zero = held.psi.theta[place] < at.model.bounds[place, 0] + REVIVAL
+        held = at_zero if near_zero and at_zero.loglik > held.loglik else held
     return replace(held, information=information[np.ix_(kept, kept)])

@@ -5,6 +5,7 @@ log-likelihood plus log mean exp(ρ(ψ, u) − ρ(trial, u)). It ends when a rou
 as it is plain that the chains cannot meet their stopping rule.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -178,14 +179,11 @@ def sample(
     most = max(int(min(control.max_draws, allowance / sampler.leaps)) // width, 4)
     wanted = wanted if isinstance(sampler, chains.Independent) else min(wanted, MOST_FIRST_PATHS)
     steps, trial = min(max(int(wanted / width), LEAST_STEPS), most), None
-    for batch in range(1, 30):
+    switchable = control.sampler == "auto" and isinstance(sampler, chains.Independent)
+    for batch in itertools.count(1):
         sampler, draws, accepted = sampler.run(density, steps, runner, *stream, batch)
-        if (
-            control.sampler == "auto"
-            and isinstance(sampler, chains.Independent)
-            and accepted < LEAST_ACCEPTANCE
-        ):
-            return sample(at, replace(control, sampler="hmc"), stream, None, allowance, hurry, information)
+        if switchable and accepted < LEAST_ACCEPTANCE:
+            break
         scores = Scores.of(expansion, psi, draws.flat().u, draws.flat().gradient)
         if trial is not None:
             accepted = float(np.average([trial.acceptance, accepted], weights=[len(trial.draws.u), steps]))
@@ -193,13 +191,14 @@ def sample(
         trial, done = Trial(at, gradient, information, sampler, draws, scores, accepted), len(draws.u)
         shortage, far = trial.shortage(control), trial.gain > control.epsilon and trial.error < USABLE_ERROR
         hopeless = batch > 1 and not shortage * done < 2 * most
+        if switchable and hopeless:
+            break  # one rare proposal of great weight can hold a chain for good
         if shortage <= 1 or done >= most or hopeless or (hurry and far):
-            break
+            return trial
         # A little more than seems needed, but the shortage of a short chain is itself uncertain.
         steps = min(int(done * np.clip(np.nan_to_num(1.15 * shortage - 1), 0.25, 4)) + 1, most - done)
         runner.report("sampling")
-    assert trial is not None
-    return trial
+    return sample(at, replace(control, sampler="hmc"), stream, None, allowance, hurry, information)
 
 
 @dataclass(frozen=True)

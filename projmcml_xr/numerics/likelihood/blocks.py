@@ -51,8 +51,11 @@ class Block:
 
     @classmethod
     def of(cls, rows: Rows, design: Design) -> Self:
-        columns = (rows.response, rows.trials, rows.offset, rows.weights)
-        response, trials, offset, weights = map(design.arrange, columns)
+        weights, offset = design.arrange(rows.weights), design.arrange(rows.offset)
+        # The padding repeats a real response, since zero need not have a density.
+        response, trials = (
+            np.where(weights > 0, design.arrange(x), x[0]) for x in (rows.response, rows.trials)
+        )
         return cls(design, response, trials, offset, weights, rows.position)
 
     def predictor(self, centre: Array) -> Array:

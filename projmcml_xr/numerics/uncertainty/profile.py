@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..estimation.approximation import Approximation
+from ..estimation.maximum import curvature_warnings
 from ..estimation.methods import Method, estimate
 from ..estimation.problem import Given
 from ..estimation.search import climb
@@ -100,4 +101,6 @@ def _fit_at(
     found = climb(near.under(problem.freeing(near.model)).revived())
     method: Method = "laplace" if fitted.method == "laplace" else "mcml"
     maximum = estimate(found, method, problem.control, seed)
-    return found, (maximum.loglik, maximum.loglik_error, not maximum.warnings)
+    # A profile needs the height of each maximum, and not its curvature.
+    converged = maximum.warnings == curvature_warnings(maximum.information)
+    return found, (maximum.loglik, maximum.loglik_error, converged)
