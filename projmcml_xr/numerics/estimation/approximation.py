@@ -85,6 +85,13 @@ class Approximation:
             return difference_steps(profiled(self.expansion.curvature(self.psi), self.model.moving))
         return difference_steps(self.information)
 
+    @property
+    def at_mode(self) -> bool:
+        """Whether Taylor's expansion has reached its mode. Far from there, its log-likelihood means nothing."""
+        conditional = self.expansion.at(self.psi.theta)
+        step = conditional.mean(self.psi.beta) - self.expansion.centre
+        return bool(step @ conditional.quadratic.information @ step < MODE_TOLERANCE)
+
     def under(self, model: Model) -> "Approximation":
         """The same, with other parameters free."""
         return replace(self, expansion=self.expansion.under(model), information=None)
@@ -245,6 +252,11 @@ def identifiable(at: Approximation, information: Array) -> Array:
         if abs(values[flattest]) > FLAT**-2:
             break
         kept = np.delete(kept, np.argmax(np.abs(vectors[:, flattest])))
+    # A term that has vanished shows nothing of its other parameters.
+    lost = np.delete(at.model.free, kept)
+    for term, place in zip(at.model.terms, at.model.variances, strict=True):
+        if place in lost and at.psi.theta[place] < at.model.bounds[place, 0] + REVIVAL:
+            kept = kept[~np.isin(at.model.free[kept], at.model.places(term.names))]
     return kept
 
 

@@ -61,7 +61,7 @@ def maximise_laplace(
         found = replace(start, expansion=find_mode((best or start).expansion, psi, MODE_TOLERANCE), psi=psi)
         curvature = found.expansion.curvature
         return Evaluation(
-            found.loglik, lambda: (units * score(found), np.outer(units, units) * curvature(psi)), found
+            found.loglik if found.at_mode else -np.inf, lambda: (units * score(found), np.outer(units, units) * curvature(psi)), found
         )
 
     bounds = np.vstack([np.tile([-np.inf, np.inf], (model.moving, 1)), model.bounds[model.free]])

@@ -85,8 +85,10 @@ def search(
 def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
     """The nearest maximum: by PQL, and then, if that is too rough, by EP or by Laplace."""
     # PQL could lead far from a start that is already good by a better approximation.
-    if start.model.laplace and start.model.matchable and is_rough(at_mode := start.moved_to(start.psi)):
-        return maximise_laplace(at_mode, tolerance)[0]
+    if start.model.laplace and start.model.matchable:
+        centred = start.moved_to(start.psi)
+        if centred.at_mode and is_rough(centred):
+            return maximise_laplace(centred, tolerance)[0]
     found = start if start.expansion.cavities is not None else pql(start, tolerance)
     if not is_rough(found):
         return found
