@@ -207,6 +207,11 @@ class DenseConditional(Conditional):
                 total[0, 0] -= self._determined[part.components].sum()
                 continue
             own, duals = part.coefficients, self._duals[part.coefficients]
+            if slope.ndim == 1:  # with T diagonal too, each component is a variance of its own
+                growth = slope / (self.scales[part.components] * part.root) ** 2
+                total += duals.T @ rooted(slope, duals)
+                total[0, 0] -= self._determined[part.components] @ growth
+                continue
             seen = linalg.blas.dtrmm(
                 1.0, self._inverse, self.products.half[:, own].T * self.scales, side=1, lower=1, trans_a=1
             )
@@ -230,7 +235,9 @@ class DenseConditional(Conditional):
         for column, name in enumerate(names):
             for part, slope in self._owners(name):
                 own = part.coefficients
-                moves[own, column] = self.means[own] @ x if slope is None else slope @ (self._duals[own] @ x)
+                moves[own, column] = (
+                    self.means[own] @ x if slope is None else rooted(slope, self._duals[own] @ x)
+                )
         seen = _solve(self.factor, self.scales[:, None] * (self.products.half @ moves))
         return (moves.T @ (self.quadratic.information[p:, p:] @ moves) - seen.T @ seen) / 2
 
@@ -250,9 +257,9 @@ class DenseConditional(Conditional):
                     moves = (self.whitened[some] @ x)[:, None] + apart[some] / 2
                     result[:, column] += np.einsum("ik,ik->k", pulled[some], moves)
                     continue
-                moves = slope @ rooted(part.dual, apart[some] / scales[some])
+                moves = rooted(slope, rooted(part.dual, apart[some] / scales[some]))
                 moves -= (moves if part.term.rank == part.term.size else part.times(part.dual.T @ moves)) / 2
-                moves += (slope @ (self._duals[own] @ x))[:, None]
+                moves += rooted(slope, self._duals[own] @ x)[:, None]
                 unseen = gradient.T[own] - self.products.half[:, own].T @ (scales * pulled)
                 result[:, column] += np.einsum("ik,ik->k", unseen, moves)
         return result

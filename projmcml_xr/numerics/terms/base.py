@@ -58,7 +58,10 @@ class Term(Basis):
         return np.ones(self.size)
 
     def slope(self, theta: Theta, name: str) -> Array:
-        """The derivative of TT′, (r, r), in the working value of a parameter other than the variance."""
+        """The derivative of TT′, (r, r), in the working value of a parameter other than the variance.
+
+        If `root` gives a diagonal, this may too.
+        """
         raise NotImplementedError(f"{type(self).__name__} declares {name} but gives no slope for it.")
 
     @cached_property
