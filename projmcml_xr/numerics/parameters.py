@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 import numpy as np
+from scipy import special
 
 from .rows import Array
 
@@ -20,6 +21,8 @@ Boundary = Literal["low", "high", "flat", "absent", "entangled"]
 
 # A variance's limits, relative to that of the errors in η. Both lie far beyond what data can identify.
 VARIANCE_LIMITS = (1e-8, 1e4)
+# A share of exactly 0 or 1 has this logit in size, which is within 1e-10 of it.
+END_LOGIT = 23.0
 
 _ADVICE: dict[Boundary, str] = {
     "low": "{names} at or near the boundary of zero, with no confident interval. The model without it fits "
@@ -85,6 +88,60 @@ class Identity:
 
 
 @dataclass(frozen=True)
+class Logit:
+    """The parameter is a share, 1 / (1 + exp(−θ)). It may be given as 0, and as 1 if it can be `whole`."""
+
+    whole: bool = True
+
+    @property
+    def domain(self) -> str:
+        return "between 0 and 1" if self.whole else "at least 0 and below 1"
+
+    def natural(self, working: Any) -> Any:
+        return special.expit(working)
+
+    def working(self, natural: float) -> float:
+        inside = 0 <= natural < 1 or (natural == 1 and self.whole)
+        return float(np.clip(special.logit(natural), -END_LOGIT, END_LOGIT)) if inside else np.nan
+
+    def slope(self, working: Any) -> Any:
+        return special.expit(working) * special.expit(-working)
+
+
+@dataclass(frozen=True)
+class Ratio(Log):
+    """The parameter is exp(θ), and at least 1. So is any limit of its interval."""
+
+    domain = "at least 1"
+
+    def natural(self, working: Any) -> Any:
+        return super().natural(np.maximum(working, 0))
+
+    def working(self, natural: float) -> float:
+        return super().working(natural) if natural >= 1 else np.nan
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The parameter is the direction of an axis in degrees, and θ is twice that in radians.
+
+    Values are not wrapped, so that an interval may run across 0 or 180. One without limits is 0 to 180.
+    """
+
+    domain = "at least 0 and below 180 degrees"
+    period = 2 * np.pi
+
+    def natural(self, working: Any) -> Any:
+        return np.where(np.isinf(working), 180.0 * (working > 0), np.degrees(working) / 2)[()]
+
+    def working(self, natural: float) -> float:
+        return float(np.radians(2 * natural))
+
+    def slope(self, working: Any) -> Any:
+        return np.full_like(working, np.degrees(0.5))
+
+
+@dataclass(frozen=True)
 class Scan:
     """Asks the search to look along a parameter's whole span, since the likelihood may have several maxima.
 
@@ -116,6 +173,9 @@ class Parameter:
         The parameters that cannot be identified either when this one is too high.
     advice : mapping
         What to say at each boundary, where the usual words will not do. ``{names}`` becomes "name is".
+    lively : (float, float), optional
+        Beyond these values the likelihood is too flat for a climb to get going, so each begins within them.
+        Such a parameter rests while another is scanned.
     """
 
     name: str
@@ -128,6 +188,16 @@ class Parameter:
     vague: float = np.inf
     entangles: tuple[str, ...] = ()
     advice: Mapping[Boundary, str] = field(default_factory=dict)
+    lively: tuple[float, float] | None = None
+
+    @property
+    def period(self) -> float | None:
+        """The step in its working value that changes nothing, if there is one."""
+        return self.transform.period if isinstance(self.transform, Axis) else None
+
+    def nearest(self, value: float, centre: float) -> float:
+        """Of the working values that mean the same as this one, the nearest to `centre`."""
+        return value if self.period is None else value - self.period * round((value - centre) / self.period)
 
     @staticmethod
     def positive(name: str, start: float, limits: Any, **details: Any) -> "Parameter":
@@ -142,9 +212,14 @@ class Parameter:
 
     def boundary(self, value: float, error: float, held: bool) -> Boundary | None:
         """Where an estimate lies if the data does not pin it down. `held` says that the search gave it up."""
+        if self.period is not None:
+            # Two standard errors each way would then take in every value.
+            return "flat" if held or error > self.period / 4 else None
         if self.visible is not None:
             low, high = self.visible
             return "low" if value < low else "high" if value > high else "flat" if held else None
+        if held and self.lively is not None:
+            return "low" if value < self.lively[0] else "high" if value > self.lively[1] else "flat"
         if held:
             # Limits are set much further below any plausible value than above it.
             position = (value - self.lower) / (self.upper - self.lower)
