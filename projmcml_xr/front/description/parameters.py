@@ -11,7 +11,7 @@ from ...labelled.tables.faults import nearest
 from ...numerics.estimation.model import declared
 from ...numerics.estimation.problem import Given
 from ...numerics.families import Family
-from ...numerics.parameters import Identity, Transform
+from ...numerics.parameters import Axis, Identity, Log, Transform
 from ...numerics.rows import Array
 from ...numerics.terms.base import Term
 from ...numerics.terms.calls import FORMULA_CALLS
@@ -49,11 +49,13 @@ class ParameterTable:
         """Values by name, checked, as the numerics take them."""
         places = {name: self.index(name) for name in values}
         for name, place in places.items():
-            if not np.isfinite(self.transforms[place].working(values[name])):
-                raise DataError(
-                    f"{name} must be {self.transforms[place].domain}, not {values[name]!r}. For no effect, "
-                    "give a variance a tiny value such as 1e-10."
+            transform = self.transforms[place]
+            working = transform.working(values[name])
+            if not (0 <= working < transform.period if isinstance(transform, Axis) else np.isfinite(working)):
+                hint = " For no effect, give a variance a tiny value such as 1e-10." * (
+                    type(transform) is Log
                 )
+                raise DataError(f"{name} must be {transform.domain}, not {values[name]!r}.{hint}")
         coefficients = {place: values[name] for name, place in places.items() if place < self.coefficients}
         return Given(
             coefficients, {name: values[name] for name, place in places.items() if place not in coefficients}

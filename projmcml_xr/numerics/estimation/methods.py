@@ -1,6 +1,7 @@
 """From the maximum of an approximation to an estimate, by the method asked for."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 from ..control import Control
@@ -30,9 +31,24 @@ def estimate(
     With no random coefficient there is nothing to integrate, and Laplace's method is exact.
     """
     if method == "laplace" or not found.model.size:
-        return laplace(found, control)
+        return _within_one_turn(laplace(found, control))
     if method == "park-haran":
         return park_haran(found, start or found.psi, control, seed, refresh)
     if near_separation.is_nearly_separated(found):
-        return near_separation.maximise(found, control, seed, complete)
-    return mcml(found, control, seed, complete=complete)
+        return _within_one_turn(near_separation.maximise(found, control, seed, complete))
+    return _within_one_turn(mcml(found, control, seed, complete=complete))
+
+
+def _within_one_turn(maximum: Maximum) -> Maximum:
+    """The same maximum, with each periodic parameter between zero and its period."""
+    at, history = maximum.approximation, maximum.history
+    for place, parameter in enumerate(at.model.parameters):
+        if parameter.period is not None and not 0 <= at.psi.theta[place] < parameter.period:
+            # The remainder of a tiny negative number rounds to the period itself.
+            value = at.psi.theta[place] % parameter.period % parameter.period
+            at = replace(at, psi=at.psi.with_theta(place, value))
+            history = [
+                replace(each, psi=each.psi.with_theta(place, parameter.nearest(each.psi.theta[place], value)))
+                for each in history
+            ]
+    return replace(maximum, approximation=at, history=history)

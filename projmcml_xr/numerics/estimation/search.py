@@ -28,6 +28,8 @@ TAKEN_OVER = 4.0
 # A bumpy likelihood is scanned again near its maximum in each of these steps, out to where it has fallen so
 # far.
 BUMP_SCANS = ((0.5, 8.0), (0.125, 4.0))
+# A periodic parameter is tried at so many even steps, of which one is within an eighth of a turn of the best.
+TURNS = 4
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,29 @@ def search(
 
 def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
     """The nearest maximum: by PQL, and then, if that is too rough, by EP or by Laplace."""
+    start = _off_plateaus(start)
     found = start if start.expansion.cavities is not None else pql(start, tolerance)
     if not is_rough(found):
         return found
     if found.model.laplace:
         return maximise_laplace(found, tolerance)[0]
     return expectation_propagation(found, tolerance)
+
+
+def _off_plateaus(start: Approximation) -> Approximation:
+    """The start with each free parameter where it is `lively`, and each periodic one facing uphill."""
+    free = [(place, start.model.parameters[place]) for place in start.model.free]
+    for place, parameter in free:
+        if parameter.lively is not None:
+            inside = np.clip(start.psi.theta[place], *parameter.lively)
+            start = replace(start, psi=start.psi.with_theta(place, inside))
+    for place, parameter in free:
+        if parameter.period is not None:
+            start = start if start.expansion.cavities is not None else near_mode(start)
+            turns = start.psi.theta[place] + parameter.period * np.fft.fftfreq(TURNS)
+            tried = [start.expansion.best_beta(start.psi.with_theta(place, each)) for each in turns]
+            start = replace(start, psi=max(tried, key=lambda each: each[1])[0])
+    return start
 
 
 def _walk(
@@ -85,7 +104,8 @@ def _walk(
     model, parameter = start.model, start.model.parameters[place]
     # A quick scan holds what would take a pass to change.
     free_of_charge = thorough or model.observation(start.psi.theta).quadratic
-    held = start.under(model.holding(place, *(() if free_of_charge else model.of_rows)))
+    resting = [index for index, each in enumerate(model.parameters) if each.lively]
+    held = start.under(model.holding(place, *resting, *(() if free_of_charge else model.of_rows)))
 
     def best_at(near: Approximation, value: float) -> tuple[Approximation, float]:
         near = replace(near, psi=near.psi.with_theta(place, value)).revived()

@@ -72,5 +72,7 @@ def replicate(index: int, fitted: Fitted, at: Approximation, seed: int) -> Array
         found = boundaries(maximum, problem, error[problem.covariates :], fitted.method, seed=None)
     except (ValueError, ArithmeticError):  # LinAlgError is a ValueError
         return np.concatenate([[0, 0], np.full(2 * (problem.covariates + len(psi.theta)), np.nan)])
-    values = working_values(maximum.approximation.psi, problem.whitening)
+    best = maximum.approximation.psi
+    theta = [each.nearest(*pair) for each, *pair in zip(model.parameters, best.theta, psi.theta, strict=True)]
+    values = working_values(replace(best, theta=np.array(theta)), problem.whitening)
     return np.concatenate([[not maximum.warnings, bool(found)], values, error])

@@ -45,6 +45,10 @@ class Inference:
         if method != "park-haran":
             calibration = Calibration.of(at, problem.whitening, inner[model.moving :, model.moving :])
         lower, upper = calibration.limits(estimate, error)
+        for index, parameter in enumerate(model.parameters, start=p):
+            if parameter.period is not None:
+                turn = estimate[index] + parameter.period * np.array([-0.5, 0.5])
+                lower[index], upper[index] = np.clip([lower[index], upper[index]], *turn)
         found = boundaries(maximum, problem, error[p:], method, seed)
         for place, boundary in found.items():
             lower[p + place] = -np.inf

@@ -59,6 +59,8 @@ def profile(
     cut, (low, high) = special.ndtri((1 + level) / 2) + OVERSHOOT, (-np.inf, np.inf)
     if index >= p:
         (low, high), error = first.model.bounds[index - p], np.fmin(error, LARGEST_ERROR)
+        if (period := first.model.parameters[index - p].period) is not None:
+            low, high = centre - period / 2, centre + period / 2
     start, top = _fit_at(fitted, search, first, index, centre, seed)
     found = {centre: top}
     for direction in (-1, 1):
