@@ -23,9 +23,10 @@ from ..numerics.prediction.surface import Surface
 from ..numerics.projection.sites import Box, SiteSummary
 from ..numerics.ranks.areas import AreaSearch
 from ..numerics.ranks.base import FieldSearch
+from ..numerics.ranks.every_area import EveryAreaSearch
 from ..numerics.ranks.points import PointSearch
 from ..numerics.rows import Array
-from ..numerics.terms import matern, moran
+from ..numerics.terms import autoregression, matern, moran
 from ..numerics.terms.base import Term
 from ..numerics.terms.nugget import Nugget
 
@@ -43,6 +44,8 @@ class Space:
 
     @staticmethod
     def of(recipe: Recipe) -> "Space":
+        if isinstance(recipe.locator, Areas) and recipe.locator.prior != "moran":
+            return EveryAreaSpace(recipe)
         return {Points: PointSpace, Areas: AreaSpace}.get(type(recipe.locator), Space)(recipe)
 
     @property
@@ -58,6 +61,14 @@ class Space:
     def units(self) -> dict[str, str | None]:
         """The parameters that are lengths, each with its units if they are known."""
         return {}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the estimates must know of the field."""
+        return ()
+
+    def check(self, method: str) -> None:
+        """Refuse a method that cannot estimate the field."""
 
     def terms(self, extent: Array) -> tuple[Term, ...]:
         """Those that come with the field, given the bounds of the sites."""
@@ -183,7 +194,19 @@ class PointSpace(Space):
 
 
 class AreaSpace(Space):
-    """A `Lattice`."""
+    """A `Lattice` with the Moran prior."""
+
+    remedy = 'For coefficients that are adjusted for location, use prior="bym2".'
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if not self.locator.restricted or set(self.recipe.columns) <= {"Intercept"}:
+            return ()
+        return (
+            "The field is restricted: any spatial pattern that a covariate shares is credited to the "
+            "covariate. So its coefficient is not adjusted for location, and its standard error leaves out "
+            f"that doubt. {self.remedy}",
+        )
 
     @property
     def transforms(self) -> dict[str, Transform]:
@@ -236,6 +259,31 @@ class AreaSpace(Space):
     def axes(self, ds: xr.Dataset, dims: tuple[str, ...]) -> tuple[str, ...]:
         # A grid lists its rows before its columns.
         return self._usual_axes(ds, dims, self.locator.variables[::-1]) if self.locator.contiguity else ()
+
+
+class EveryAreaSpace(AreaSpace):
+    """A `Lattice` with the BYM2 or the Leroux prior."""
+
+    remedy = "For coefficients that are adjusted for location, leave the field unrestricted."
+
+    @property
+    def transforms(self) -> dict[str, Transform]:
+        return autoregression.transforms(self.locator.prior)
+
+    def check(self, method: str) -> None:
+        if method == "park-haran":
+            raise DataError(f"method='park-haran' has no prior={self.locator.prior!r}. Use method='mcml'.")
+
+    def search(self, problem: Problem, ds: xr.Dataset, extent: Array) -> FieldSearch:
+        return EveryAreaSearch(problem, self.locator.adjacency, self.locator.prior, self.locator.restricted)
+
+    def projection(self, surface: Surface) -> str:
+        return "exact"
+
+    def neighbours(self, sites: Array, surface: Surface) -> tuple[Any, str]:
+        field: Any = surface.terms[0]
+        areas = sites[:, 0].astype(np.intp)
+        return field.adjacency[areas][:, areas], "graph"
 
 
 def _area_totals(cells: Cells, recipe: Recipe, whitening: Array, areas: int) -> Array:

@@ -112,6 +112,7 @@ def fit(
     training = read_training(
         ds, formula, support=options.family.support, spatial=spatial, fixed=options.fixed, **roles
     )
+    Space.of(training.recipe).check(options.method)
     model = _model_fingerprint(training, options)
     if store is None:
         found = _estimate(ds, training, options, model, checked_seed(seed), None, progress)

@@ -25,7 +25,7 @@ from ...numerics.control import Control
 _FIELD_FLAGS = {
     **{
         name: f"--{name}"
-        for name in ("coords", "nu", "nugget", "lattice", "edges", "adjacency", "contiguity")
+        for name in ("coords", "nu", "nugget", "lattice", "edges", "adjacency", "contiguity", "prior")
     },
     "geographic": "--geographic or --planar",
     "restricted": "--restricted or --unrestricted",
@@ -97,7 +97,7 @@ def spatial(args: Namespace, ds: xr.Dataset) -> Matern | Lattice | bool:
         return False
     of_points, restricted = given(args, "nu", "geographic", "nugget"), given(args, "restricted")
     if args.lattice is None:
-        if stray := given(args, "edges", "adjacency", "contiguity"):
+        if stray := given(args, "edges", "adjacency", "contiguity", "prior"):
             raise DataError(f"--{next(iter(stray))} needs --lattice, to name each row's area or the axes.")
         return Matern(*args.coords or (), **of_points, **restricted)
     if args.coords or of_points:
@@ -106,7 +106,7 @@ def spatial(args: Namespace, ds: xr.Dataset) -> Matern | Lattice | bool:
         *args.lattice,
         edges=None if args.edges is None else _edges(args.edges, args.encoding, ds.get(args.lattice[0])),
         adjacency=None if args.adjacency is None else _adjacency(args.adjacency, args.encoding),
-        **given(args, "contiguity"),
+        **given(args, "contiguity", "prior"),
         **restricted,
     )
 

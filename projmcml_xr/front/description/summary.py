@@ -171,7 +171,7 @@ def _record(fit: Result) -> dict[str, Any]:
         },
         "diagnostics": scalars
         | {key: str(fit.diagnostics.attrs.get(key)) for key in ("projection", "sampler")},
-        "notes": [*recipe.notes, *locator.notes, *specification.notes],
+        "notes": [*recipe.notes, *locator.notes, *specification.space.notes, *specification.notes],
         "warnings": [asdict(each) for each in specification.warnings],
         "seed": specification.seed,
         "version": str(fit.estimates.attrs.get("projmcml_version", __version__)),
@@ -185,6 +185,8 @@ def _model(record: dict[str, Any]) -> dict[str, str]:
     )
     units = model["range_units"] or "the coordinates' units"
     share = found["variance_explained"]
+    # A Moran basis is measured against the smooth patterns alone, since its prior has no others.
+    whole = "the graph's smooth patterns" if found["projection"] == "moran" else "the field's variance"
     exact = not found["rank"] and not model["groups"]  # with no random term there is nothing to approximate
     facts = {
         "Formula": " ".join(model["formula"].split()),
@@ -193,7 +195,7 @@ def _model(record: dict[str, Any]) -> dict[str, str]:
         "Groups": ", ".join(f"{label} ({count:,})" for label, count in model["groups"].items()),
         "Rows": f"{found['n_obs']:,} used, {found['n_dropped']:,} left out",
         "Rank": f"{found['rank']:,}" * bool(found["rank"])
-        + f", with {share:.1%} of the field's variance" * math.isfinite(share),
+        + f", with {share:.1%} of {whole}" * math.isfinite(share),
         "Method": ("Maximum likelihood" if exact else _METHODS[model["method"]])
         + ", REML" * model["reml"]
         + f"; seed {record['seed']}",

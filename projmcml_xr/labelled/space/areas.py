@@ -15,7 +15,7 @@ from ...errors import DataError
 from . import graphs, grids
 from .coordinates import require
 from .labels import distinct_labels, examples, factorize, find
-from .spatial import Lattice
+from .spatial import PRIORS, Lattice
 
 # A table that fills less of its grid than this holds scattered points.
 LEAST_FILLED = 0.05
@@ -38,6 +38,8 @@ class Areas:
     adjacency : (count, count) sparse array or None
         Symmetric, 0 or 1, with a zero diagonal. Only building the basis needs it, so it is neither
         stored nor pickled.
+    prior : str
+        Stored only if it is not the default, because stored fingerprints hash the JSON.
     """
 
     variables: tuple[str, ...]
@@ -46,6 +48,7 @@ class Areas:
     restricted: bool
     notes: tuple[str, ...] = ()
     adjacency: sparse.csr_array | None = field(default=None, repr=False, compare=False)
+    prior: str = "moran"
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset, spatial: Lattice, dims: tuple[str, ...]) -> Self:
@@ -71,6 +74,7 @@ class Areas:
             restricted=spatial.restricted,
             notes=(*notes, *_pieces(adjacency)),
             adjacency=adjacency,
+            prior=spatial.prior,
         )
 
     @property
@@ -83,7 +87,8 @@ class Areas:
         """One line for a summary."""
         shape = " × ".join(f"{len(axis):,}" for axis in self.labels)
         kind = f"{shape} cells ({self.contiguity} neighbours)" if self.contiguity else f"{shape} areas"
-        return f"Lattice of {kind} on {', '.join(self.variables)}{', restricted' * self.restricted}"
+        prior = {"moran": "", "bym2": ", BYM2 prior", "leroux": ", Leroux prior"}[self.prior]
+        return f"Lattice of {kind} on {', '.join(self.variables)}{prior}{', restricted' * self.restricted}"
 
     def prepare(self, ds: xr.Dataset) -> xr.Dataset:
         """`ds` as it is, once it is clear that its rows can be matched to areas."""
@@ -121,17 +126,20 @@ class Areas:
             "contiguity": self.contiguity,
             "restricted": self.restricted,
             "notes": list(self.notes),
-        }
+        } | ({} if self.prior == "moran" else {"prior": self.prior})
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `to_json`."""
+        if (prior := stored.get("prior", "moran")) not in PRIORS:
+            raise ValueError(f"unknown prior {prior!r}")
         return cls(
             variables=tuple(stored["variables"]),
             labels=tuple(map(tuple, stored["labels"])),
             contiguity=stored["contiguity"],
             restricted=stored["restricted"],
             notes=tuple(stored["notes"]),
+            prior=prior,
         )
 
     def __getstate__(self) -> dict[str, Any]:

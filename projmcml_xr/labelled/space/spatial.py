@@ -7,6 +7,8 @@ from typing import Any, Literal
 from ...errors import DataError
 from ..arguments import checked_flag
 
+PRIORS = ("moran", "bym2", "leroux")
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Matern:
@@ -69,7 +71,7 @@ class Matern:
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Lattice:
-    """A field over areas, in the Moran basis of the graph that joins neighbours.
+    """A field over areas, on the graph that joins neighbours.
 
     Parameters
     ----------
@@ -85,8 +87,12 @@ class Lattice:
         two variables. Areas in no pair are islands.
     contiguity : {"rook", "queen"}
         Whether cells of a grid are neighbours across sides only, or across corners too.
-    restricted : bool
-        Whether the field is projected off the covariates, or off the constant only.
+    restricted : bool, optional
+        Whether the field is projected off the covariates. By default it is for the Moran prior alone, which
+        is otherwise projected off the constant.
+    prior : {"moran", "bym2", "leroux"}
+        The graph's smoothest patterns, with the precision ``tau``; or an effect for every area, with
+        ``sigma2`` and a ``mixing`` of spatial and independent variation.
 
     Examples
     --------
@@ -99,6 +105,7 @@ class Lattice:
     edges: Any
     contiguity: Literal["rook", "queen"]
     restricted: bool
+    prior: Literal["moran", "bym2", "leroux"]
 
     def __init__(
         self,
@@ -106,7 +113,8 @@ class Lattice:
         adjacency: Any = None,
         edges: Any = None,
         contiguity: Literal["rook", "queen"] = "rook",
-        restricted: bool = True,
+        restricted: bool | None = None,
+        prior: Literal["moran", "bym2", "leroux"] = "moran",
     ) -> None:
         _check_names("Lattice", dims)
         if not 1 <= len(dims) <= 3:
@@ -115,6 +123,8 @@ class Lattice:
             )
         if contiguity not in ("rook", "queen"):
             raise DataError(f"contiguity must be 'rook' or 'queen', not {contiguity!r}.")
+        if not isinstance(prior, str) or prior not in PRIORS:
+            raise DataError(f"prior must be 'moran', 'bym2' or 'leroux', not {prior!r}.")
         if adjacency is not None and edges is not None:
             raise DataError("Give either adjacency or edges, not both.")
         if adjacency is not None or edges is not None:
@@ -127,13 +137,16 @@ class Lattice:
             adjacency=adjacency,
             edges=edges,
             contiguity=contiguity,
-            restricted=checked_flag("restricted", restricted),
+            restricted=prior == "moran" if restricted is None else checked_flag("restricted", restricted),
+            prior=prior,
         )
 
     def __repr__(self) -> str:
         graphs = {"adjacency": self.adjacency, "edges": self.edges}
         given = [f"{name}=<{type(graph).__name__}>" for name, graph in graphs.items() if graph is not None]
-        options = _changed(self, {"contiguity": "rook", "restricted": True})
+        options = _changed(
+            self, {"contiguity": "rook", "restricted": self.prior == "moran", "prior": "moran"}
+        )
         return f"Lattice({', '.join([*map(repr, self.dims), *given, *options])})"
 
 

@@ -10,6 +10,10 @@ from ..estimation.approximation import Approximation
 from ..estimation.expansion import Expansion
 from ..estimation.problem import MATRICES, Problem
 from ..estimation.search import search
+from ..families.gaussian import Gaussian
+from ..likelihood.blocks import Observation
+from ..likelihood.columns import Basis, Columns
+from ..likelihood.passes import Passes
 from ..rows import Array
 from ..terms.base import Term
 from .rules import Rule
@@ -83,6 +87,17 @@ class FieldSearch:
         cavities = previous.expansion.cavities if model.matchable else None
         expansion = Expansion(model, np.concatenate([psi.beta, coordinates, others]), cavities)
         return Approximation(expansion, psi, previous.information, previous.rivals)
+
+    def restriction_of(self, basis: Basis) -> Array | None:
+        """The regression of each function on the covariates, (p, r), or None if there are no covariates."""
+        problem, p = self.problem, self.problem.covariates
+        if not p:
+            return None
+        passes = Passes.over(
+            problem.source, problem.rows, Columns(problem.whitening, (basis,)), problem.runner
+        )
+        gram = passes.curvature(Observation(Gaussian()), np.zeros(p + basis.size)).information
+        return np.linalg.lstsq(gram[:p, :p], gram[:p, p:], rcond=None)[0]
 
     def affordable_rank(self, dense: bool) -> int:
         """The most that a rank rule may choose."""

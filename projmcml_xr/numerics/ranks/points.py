@@ -8,11 +8,7 @@ import numpy as np
 from ...errors import DataError
 from ..estimation.approximation import Approximation, is_rough
 from ..estimation.search import CONTENDER, STEP, Profile, climb, search
-from ..families.gaussian import Gaussian
 from ..kernels import MaternKernel
-from ..likelihood.blocks import Observation
-from ..likelihood.columns import Columns
-from ..likelihood.passes import Passes
 from ..projection.bases import SPARSE_REPEATS, SplineBasis
 from ..projection.products import Correlation
 from ..projection.projections import Projection
@@ -316,14 +312,10 @@ class PointSearch(FieldSearch):
 
     def _start_on(self, subspace: Subspace, previous: Approximation | None) -> Approximation:
         """A first guess on this subspace: an earlier fit's field, kriged onto it, or else no field."""
-        problem, p = self.problem, self.problem.covariates
+        problem = self.problem
         field = MaternField(subspace, self.sites.spacing, self.sites.box.diameter)
-        if self.restricted and p:
-            passes = Passes.over(
-                problem.source, problem.rows, Columns(problem.whitening, (field.basis,)), problem.runner
-            )
-            gram = passes.curvature(Observation(Gaussian()), np.zeros(p + field.size)).information
-            field = replace(field, projected_off=np.linalg.lstsq(gram[:p, :p], gram[:p, p:], rcond=None)[0])
+        if self.restricted:
+            field = replace(field, projected_off=self.restriction_of(field.basis))
         if previous is None:
             return self.first_guess((field,))
         old, conditional = _field(previous), previous.expansion.at(previous.psi.theta)

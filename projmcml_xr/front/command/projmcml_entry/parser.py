@@ -170,12 +170,13 @@ def _space(command: argparse.ArgumentParser) -> None:
     )
     areas.add_argument("--adjacency", metavar="FILE", help="a .gal file, or a matrix in .csv or SciPy's .npz")
     areas.add_argument("--contiguity", help="rook (default) or queen, for a grid")
+    areas.add_argument("--prior", help="moran (default), or bym2 or leroux for an effect in every area")
     _either(
         command.add_argument_group("either kind of field"),
         "restricted",
-        "project the field off the covariates (default for lattices)",
+        "project the field off the covariates (default for the moran prior)",
         "unrestricted",
-        "do not (default for points)",
+        "do not (default otherwise)",
     )
 
 
