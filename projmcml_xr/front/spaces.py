@@ -15,7 +15,6 @@ from ..labelled.space.locate import Areas, Points
 from ..labelled.tables.masking import mask_missing
 from ..labelled.tables.table import Cells
 from ..numerics.estimation.problem import Problem
-from ..numerics.kernels import MaternKernel
 from ..numerics.parameters import Transform
 from ..numerics.prediction.checks import nearest_neighbours
 from ..numerics.prediction.folds import Units
@@ -26,7 +25,7 @@ from ..numerics.ranks.base import FieldSearch
 from ..numerics.ranks.every_area import EveryAreaSearch
 from ..numerics.ranks.points import PointSearch
 from ..numerics.rows import Array
-from ..numerics.terms import autoregression, matern, moran
+from ..numerics.terms import autoregression, matern, moran, shaped
 from ..numerics.terms.base import Term
 from ..numerics.terms.nugget import Nugget
 
@@ -132,7 +131,11 @@ class PointSpace(Space):
 
     @property
     def transforms(self) -> dict[str, Transform]:
-        return dict(matern.TRANSFORMS)
+        return matern.TRANSFORMS | shaped.transforms(self.locator.nu == "estimate", self.locator.anisotropic)
+
+    def check(self, method: str) -> None:
+        if method == "park-haran" and (self.locator.nu == "estimate" or self.locator.anisotropic):
+            raise DataError("method='park-haran' estimates no smoothness or anisotropy. Use method='mcml'.")
 
     @property
     def units(self) -> dict[str, str | None]:
@@ -150,9 +153,9 @@ class PointSpace(Space):
                 "With one row to each site, a Gaussian model's nugget and dispersion are the same thing. "
                 "Leave out nugget=True and read the dispersion, or fix one of them."
             )
-        return PointSearch(
-            problem, sites, MaternKernel(locator.nu), len(locator.variables), locator.restricted
-        )
+        plane = shaped.compass(sites.sites, locator.geographic) if locator.anisotropic else None
+        shape = shaped.Shape(None if locator.nu == "estimate" else locator.nu, plane)
+        return PointSearch(problem, sites, shape, len(locator.variables), locator.restricted)
 
     refresher = search
 

@@ -1,7 +1,8 @@
 """Correlation as a function of distance."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy import interpolate, special
@@ -12,13 +13,26 @@ from .rows import Array
 # Entries evaluated at once: few enough that the temporaries stay in cache and need no fresh pages.
 _CACHED = 2**14 - 64
 _LOG_DISTANCES = np.linspace(-25.0, 8.0, 2**14)
+# The step in log ν of a central difference. Its error and that of the tables' rounding are both about 1e-9.
+_SMOOTHNESS_STEP = 1e-4
+
+
+class Kernel(Protocol):
+    """A symmetric function of pairs of sites."""
+
+    def between(self, first: Array, second: Array, log_range: float) -> Array:
+        """Its values for two sets of sites, (n, k) and (l, k), as an (n, l) matrix."""
 
 
 @dataclass(frozen=True)
 class MaternKernel:
-    """ρ(d) = 2^(1−ν) x^ν K_ν(x) / Γ(ν) with x = √(2ν)·d, for d in units of the range."""
+    """ρ(d) = 2^(1−ν) x^ν K_ν(x) / Γ(ν) with x = √(2ν)·d, for d in units of the range.
+
+    A `stretch` is the rows of a (k, k) matrix, by which sites are multiplied before they are measured.
+    """
 
     nu: float
+    stretch: tuple[tuple[float, ...], ...] | None = None
 
     def __call__(self, distance: Array) -> Array:
         if self.nu == np.inf:
@@ -44,11 +58,68 @@ class MaternKernel:
     def between(self, first: Array, second: Array, log_range: float, slope: bool = False) -> Array:
         """The correlations of two sets of sites, (n, k) and (l, k), or their `slope`, as an (n, l) matrix."""
         function = self.slope if slope else self
-        origin, scale = second[0], np.exp(-log_range)
-        first, second = (first - origin) * scale, (second - origin) * scale
+        first, second = self.placed(first, second, log_range)
         result, height = np.empty((len(first), len(second))), max(_CACHED // len(second), 1)
         for top in range(0, len(first), height):
             result[top : top + height] = function(cdist(first[top : top + height], second))
+        return result
+
+    def placed(self, first: Array, second: Array, log_range: float) -> tuple[Array, Array]:
+        """Both sets of sites, where their plain distances are the kernel's d."""
+        origin, scale = second[0], np.exp(-log_range)
+        first, second = (first - origin) * scale, (second - origin) * scale
+        if self.stretch is None:
+            return first, second
+        return first @ np.array(self.stretch), second @ np.array(self.stretch)
+
+
+@dataclass(frozen=True)
+class RangeSlope:
+    """The derivative of a kernel in log φ."""
+
+    kernel: MaternKernel
+
+    def between(self, first: Array, second: Array, log_range: float) -> Array:
+        return self.kernel.between(first, second, log_range, slope=True)
+
+
+@dataclass(frozen=True)
+class SmoothnessSlope:
+    """The derivative of a kernel in log ν, by a central difference, since K_ν has none in closed form."""
+
+    kernel: MaternKernel
+
+    def between(self, first: Array, second: Array, log_range: float) -> Array:
+        below, above = (
+            replace(self.kernel, nu=self.kernel.nu * float(np.exp(step))).between(first, second, log_range)
+            for step in (-_SMOOTHNESS_STEP, _SMOOTHNESS_STEP)
+        )
+        return (above - below) / (2 * _SMOOTHNESS_STEP)
+
+
+@dataclass(frozen=True, eq=False)
+class StretchSlope:
+    """The derivative of a kernel as its stretch changes.
+
+    A difference h between placed sites moves by h·`strain`, so log d grows by h·strain·h′ / d². That has the
+    effect of shortening the log range by as much.
+    """
+
+    kernel: MaternKernel
+    strain: Array
+
+    def between(self, first: Array, second: Array, log_range: float) -> Array:
+        first, second = self.kernel.placed(first, second, log_range)
+        rates, axes = np.linalg.eigh((self.strain + self.strain.T) / 2)
+        first, second = first @ axes, second @ axes
+        result, height = np.empty((len(first), len(second))), max(_CACHED // len(second), 1)
+        for top in range(0, len(first), height):
+            parts = [
+                np.subtract.outer(*pair) ** 2
+                for pair in zip(first[top : top + height].T, second.T, strict=True)
+            ]
+            square, growth = np.sum(parts, axis=0), np.tensordot(rates, parts, axes=1)
+            result[top : top + height] = -self.kernel.slope(np.sqrt(square)) * growth / (square + 1e-300)
         return result
 
 

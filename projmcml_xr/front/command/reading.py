@@ -25,7 +25,17 @@ from ...numerics.control import Control
 _FIELD_FLAGS = {
     **{
         name: f"--{name}"
-        for name in ("coords", "nu", "nugget", "lattice", "edges", "adjacency", "contiguity", "prior")
+        for name in (
+            "coords",
+            "nu",
+            "nugget",
+            "anisotropic",
+            "lattice",
+            "edges",
+            "adjacency",
+            "contiguity",
+            "prior",
+        )
     },
     "geographic": "--geographic or --planar",
     "restricted": "--restricted or --unrestricted",
@@ -95,13 +105,16 @@ def spatial(args: Namespace, ds: xr.Dataset) -> Matern | Lattice | bool:
         if stray := given(args, *_FIELD_FLAGS):
             raise DataError(f"--no-field fits no field, so leave out {_FIELD_FLAGS[next(iter(stray))]}.")
         return False
-    of_points, restricted = given(args, "nu", "geographic", "nugget"), given(args, "restricted")
+    of_points = given(args, "nu", "geographic", "nugget", "anisotropic")
+    restricted = given(args, "restricted")
     if args.lattice is None:
         if stray := given(args, "edges", "adjacency", "contiguity", "prior"):
             raise DataError(f"--{next(iter(stray))} needs --lattice, to name each row's area or the axes.")
         return Matern(*args.coords or (), **of_points, **restricted)
     if args.coords or of_points:
-        raise DataError("--lattice goes with none of --coords, --nu, --geographic, --planar and --nugget.")
+        raise DataError(
+            "--lattice goes with none of --coords, --nu, --anisotropic, --geographic, --planar and --nugget."
+        )
     return Lattice(
         *args.lattice,
         edges=None if args.edges is None else _edges(args.edges, args.encoding, ds.get(args.lattice[0])),

@@ -18,7 +18,7 @@ from .projmcml_entry.status import Status, line, say
 _FLAGS = {
     r"overwrite=True \(--overwrite\)": "--overwrite",
     r"\bgeographic=False( to Matern)?": "--planar",
-    r"\b(geographic|nugget)=True": r"--\1",
+    r"\b(geographic|nugget|anisotropic)=True": r"--\1",
     r"\b(encoding|delimiter|decimal|family|method|rank|prior)=('[^']*')": r"--\1 \2",
     r"\btext=\[('[^']*')\]": r"--text \1",
     r"(?<!')\b(group|trials|exposure|weights)=(?=[ .,])": r"--\1",

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -35,10 +35,12 @@ class Points:
     references : tuple of Reference
         The definitions in the training data's grid mappings, for projections without a code. They are not
         stored, because stored fingerprints hash the JSON.
+    anisotropic : bool
+        For the same reason it is stored only if it is true.
     """
 
     variables: tuple[str, ...]
-    nu: float
+    nu: float | Literal["estimate"]
     nugget: bool
     restricted: bool
     geographic: bool
@@ -47,6 +49,7 @@ class Points:
     epsg: int | None = None
     notes: tuple[str, ...] = ()
     references: tuple[Reference, ...] = field(default=(), compare=False, repr=False)
+    anisotropic: bool = False
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset, spatial: Matern, dims: tuple[str, ...]) -> Self:
@@ -55,6 +58,8 @@ class Points:
         for name in names:
             coordinates.require(ds, name, dims)
             _check_numeric(name, ds[name].dtype)
+        if spatial.anisotropic and len(names) != 2:
+            raise DataError(f"anisotropic=True needs two coordinates, not {list(names)}. Leave it out.")
         geographic = spatial.geographic
         if geographic is None:
             geographic = bool(coordinates.detect_geographic(ds, names))
@@ -75,6 +80,7 @@ class Points:
             epsg=mapped.epsg if projected else None,
             notes=_assumptions(ds, spatial, names, geographic, declared),
             references=tuple(coordinates.possible_references(ds, names)) if projected else (),
+            anisotropic=spatial.anisotropic,
         )
 
     @property
@@ -87,9 +93,11 @@ class Points:
     @property
     def description(self) -> str:
         """One line for a summary."""
-        smoothness = "∞" if np.isinf(self.nu) else f"{self.nu:g}"
+        smoothness = "estimated" if self.nu == "estimate" else f"= {self.nu:g}".replace("inf", "∞")
+        origin = "east" if self.geographic else self.variables[0]
+        axis = f", anisotropic (angle in degrees anticlockwise from {origin})" * self.anisotropic
         options = ", with a nugget" * self.nugget + ", restricted" * self.restricted
-        return f"Matérn (ν = {smoothness}) on {', '.join(self.variables)}{options}"
+        return f"Matérn (ν {smoothness}) on {', '.join(self.variables)}{axis}{options}"
 
     def prepare(self, ds: xr.Dataset) -> xr.Dataset:
         """`ds` with float32 axes evened out and coordinates in the training units. Nothing is computed."""
@@ -146,14 +154,16 @@ class Points:
         """Plain JSON, which has no infinity."""
         stored = {each.name: getattr(self, each.name) for each in fields(self) if each.compare}
         plain = {name: list(item) if isinstance(item, tuple) else item for name, item in stored.items()}
-        return {"kind": "points", **plain, "nu": "inf" if np.isinf(self.nu) else self.nu}
+        if not self.anisotropic:
+            del plain["anisotropic"]
+        return {"kind": "points", **plain, "nu": "inf" if self.nu == np.inf else self.nu}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `to_json`."""
         return cls(
             variables=tuple(stored["variables"]),
-            nu=float(stored["nu"]),
+            nu="estimate" if stored["nu"] == "estimate" else float(stored["nu"]),
             nugget=stored["nugget"],
             restricted=stored["restricted"],
             geographic=stored["geographic"],
@@ -161,6 +171,7 @@ class Points:
             counted=tuple(stored["counted"]),
             epsg=stored["epsg"],
             notes=tuple(stored["notes"]),
+            anisotropic=stored.get("anisotropic", False),
         )
 
     def _check_reference(self, ds: xr.Dataset) -> None:

@@ -19,7 +19,7 @@ class Matern:
     *coords : str
         Names of one to three coordinates, longitude first. With none, they are found by their CF
         attributes or usual names.
-    nu : float
+    nu : float or "estimate"
         The smoothness ν > 0. 0.5 is the exponential correlation and ``inf`` is exp(−d²/2φ²).
     geographic : bool, optional
         Whether the coordinates are longitude and latitude. Distance is then the chord through the Earth
@@ -28,6 +28,9 @@ class Matern:
         Whether each distinct site also has an independent effect.
     restricted : bool
         Whether the field is projected off the covariates.
+    anisotropic : bool
+        Whether the range is φ√ratio along an axis, and φ/√ratio across it. The axis lies at ``angle`` degrees
+        anticlockwise from the first of two coordinates, or from east in a region of longitude and latitude.
 
     Examples
     --------
@@ -36,36 +39,42 @@ class Matern:
     """
 
     coords: tuple[str, ...]
-    nu: float
+    nu: float | Literal["estimate"]
     geographic: bool | None
     nugget: bool
     restricted: bool
+    anisotropic: bool
 
     def __init__(
         self,
         *coords: str,
-        nu: float = 2.5,
+        nu: float | Literal["estimate"] = 2.5,
         geographic: bool | None = None,
         nugget: bool = False,
         restricted: bool = False,
+        anisotropic: bool = False,
     ) -> None:
         _check_names("Matern", coords)
         if len(coords) > 3:
             raise DataError(f"Matern takes one to three coordinates, not {len(coords)}.")
-        if isinstance(nu, bool) or not isinstance(nu, Real) or not nu > 0:
-            raise DataError(f"nu must be a positive number, such as 0.5, 2.5 or inf, not {nu!r}.")
+        estimated = isinstance(nu, str) and nu == "estimate"
+        if not estimated and (isinstance(nu, bool) or not isinstance(nu, Real) or not float(nu) > 0):
+            raise DataError(
+                f"nu must be a positive number, such as 0.5, 2.5 or inf, or 'estimate', not {nu!r}."
+            )
         if geographic and len(coords) not in (0, 2):
             raise DataError("geographic=True needs two coordinates: longitude, then latitude.")
         vars(self).update(
             coords=coords,
-            nu=float(nu),
+            nu=nu if estimated else float(nu),
             geographic=None if geographic is None else checked_flag("geographic", geographic),
             nugget=checked_flag("nugget", nugget),
             restricted=checked_flag("restricted", restricted),
+            anisotropic=checked_flag("anisotropic", anisotropic),
         )
 
     def __repr__(self) -> str:
-        defaults = {"nu": 2.5, "geographic": None, "nugget": False, "restricted": False}
+        defaults = {"nu": 2.5, "geographic": None, "nugget": False, "restricted": False, "anisotropic": False}
         return f"Matern({', '.join([*map(repr, self.coords), *_changed(self, defaults)])})"
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels import MaternKernel
+from ..kernels import Kernel
 from ..rows import Array
 from ..running import Runner
 
@@ -17,7 +17,7 @@ TASK_SIZE = 150_000_000
 class Correlation:
     """The correlation matrix R(φ) of some nodes. Only its lower half is evaluated."""
 
-    kernel: MaternKernel
+    kernel: Kernel
     nodes: Array
     runner: Runner
 
@@ -47,7 +47,7 @@ class Correlation:
 
 
 def _strips(
-    starts: range, kernel: MaternKernel, nodes: Array, log_range: float, matrix: Array, mirror: bool
+    starts: range, kernel: Kernel, nodes: Array, log_range: float, matrix: Array, mirror: bool
 ) -> Array:
     """These strips' share of L·matrix, where R = L + L′, and of L′·matrix too if `mirror`."""
     result = np.zeros_like(matrix)

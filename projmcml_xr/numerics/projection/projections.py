@@ -78,7 +78,7 @@ class Projection:
             return _descending(whiten @ gram @ whiten.T if late else gram, size)
 
         spectrum, vectors = self.runner.remember(
-            ("landmarks", nodes, size, log_range, self.sites.rows), solve
+            ("landmarks", nodes, size, log_range, self.sites.rows, self.kernel), solve
         )
         dual = whiten.T @ canonical(spectrum, vectors)
         basis = KernelBasis(dual / np.sqrt(spectrum), nodes, self.kernel, log_range)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..algebra import dual
-from ..kernels import MaternKernel
+from ..kernels import Kernel, MaternKernel
 from ..rows import Array
 from ..running import Runner
 from .bases import NodeBasis
@@ -94,6 +94,12 @@ class Subspace:
             growth, change = _blend(knots, np.array([0, 1, 2 * t, 3 * t**2]) @ _CUBICS / step)
             matrix = change + matrix * np.add.outer(growth, growth)
         return matrix * np.exp(log_scale) * np.exp(log_scale)[:, None]
+
+    def projected(self, kernel: Kernel, log_range: float, runner: Runner) -> Array:
+        """A′KA, (r, r), for any kernel. Unlike `covariance` it visits every pair of nodes at each call."""
+        if self.weights is None:
+            return kernel.between(self.nodes, self.nodes, log_range)
+        return Correlation(kernel, self.nodes, runner).sandwich(log_range, self.weights)
 
     def _knot(self, index: int, step: float, runner: Runner) -> tuple[Array, Array]:
         """Log standard deviations and correlations of the coordinates at one knot."""

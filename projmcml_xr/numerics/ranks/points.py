@@ -17,6 +17,7 @@ from ..projection.subspace import KNOT_STEP, Subspace
 from ..rows import Array
 from ..running import InMemory
 from ..terms.matern import RANGE, VARIANCE, MaternField
+from ..terms.shaped import Shape, ShapedField, mismatch
 from . import rules
 from .base import FieldSearch, Shortfall, check_rank
 from .fine_scales import fine_scale_gain
@@ -53,7 +54,7 @@ class PointSearch(FieldSearch):
     """Builds subspaces and fits on them until the subspace suits the estimate."""
 
     sites: SiteSummary
-    kernel: MaternKernel
+    shape: Shape
     dimensions: int
     restricted: bool
 
@@ -77,7 +78,7 @@ class PointSearch(FieldSearch):
         subspace = _field(found).subspace
         if not subspace.truncated or self._suits(found, SUITS["paper"]):
             return found
-        moved = self._start_on(self._oversampled(subspace.rank, found.theta[RANGE]), found)
+        moved = self._start_on(self._oversampled(subspace.rank, found), found)
         return moved.moved_to(moved.psi)
 
     def shortfall(self, found: Approximation) -> Shortfall:
@@ -97,13 +98,13 @@ class PointSearch(FieldSearch):
     # The rules.
 
     def _at_full_rank(self, previous: Approximation | None, thorough: bool) -> Approximation:
-        subspace = self._projection(False).full(self._reference(self._range_after(previous)))
+        subspace = self._projection(False, previous).full(self._reference(self._range_after(previous)))
         return search(self._start_on(subspace, previous), thorough)[0]
 
     def _at_rank(self, rank: int, found: Approximation | None) -> Approximation:
         """The model that keeps the leading `rank` eigenvectors at every range."""
         for _ in range(MOST_SUBSPACES):
-            start = self._start_on(self._oversampled(rank, self._range_after(found)), found)
+            start = self._start_on(self._oversampled(rank, found), found)
             found = search(start, whole=found is None or bool(start.rivals))[0]
             if self._suits(found, SUITS["truncated"]):
                 break
@@ -119,14 +120,17 @@ class PointSearch(FieldSearch):
         maximum.
         """
         rank, foreseen = rank or (FIRST_RANK if found is None else self._wanted(found)[0]), found is not None
-        profile, suits = None, SUITS["smooth" if self.kernel.nu > 1 else "rough"]
+        profile = None
         for attempt in range(MOST_SUBSPACES):
             rank, distinct = min(rank, self._cap), self.sites.distinct
             if distinct <= min((NEARLY_FULL if distinct <= FULL_SITES else ENOUGH) * rank, self._cap):
                 if distinct <= FULL_SITES or found is None:
                     return self._at_full_rank(found, thorough=distinct <= FULL_SITES), None
-                return climb(self._start_on(self._projection(False).full(found.theta[RANGE]), found)), None
-            subspace = self._subspace(int(1.1 * rank) + 10, self._range_after(found), False).cut(rank, rank)
+                subspace = self._projection(False, found).full(found.theta[RANGE])
+                return climb(self._start_on(subspace, found)), None
+            subspace = self._subspace(int(1.1 * rank) + 10, self._range_after(found), False, found).cut(
+                rank, rank
+            )
             start = self._start_on(subspace, found)
             if found is None or found.rivals:
                 found, profile = search(start)
@@ -134,6 +138,7 @@ class PointSearch(FieldSearch):
                 found = climb(start)
             wanted = min(self._wanted(found)[0], self._cap)
             enough = wanted <= ENOUGH * rank or subspace.size < rank
+            suits = SUITS["smooth" if self._kernel_after(found).nu > 1 else "rough"]
             if enough and self._suits(found, suits) and (attempt or foreseen or rank <= WASTEFUL * wanted):
                 break
             # A field that needed more components than were foreseen tends to do so again.
@@ -160,7 +165,9 @@ class PointSearch(FieldSearch):
         if not affordable and (profile is None or 2 * field.rank > self._cap):
             return found
         nugget = any(term.integrated for term in problem.terms)  # it has taken up the finest scales already
-        gain, log_range = (0.0, 0.0) if nugget else fine_scale_gain(found, problem.source, self.kernel)
+        gain, log_range = (
+            (0.0, 0.0) if nugget else fine_scale_gain(found, problem.source, field.kernel(found.theta))
+        )
         if affordable:
             suspect = gain > min(_fall(profile, found) - CONTENDER / 2, SIGNIFICANT_GAIN)
             return self._at_full_rank(found, thorough=True) if suspect else found
@@ -197,7 +204,7 @@ class PointSearch(FieldSearch):
         dear = self._projection_name == "exact" and sites.distinct >= LANDMARK_SCAN_SITES
         if not dear or RANGE in problem.fixed.named or sites.rows >= SPARSE_REPEATS * sites.distinct:
             return None, None
-        rank, projection = min(rank, PILOT_RANK, self._cap), self._projection(False)
+        rank, projection = min(rank, PILOT_RANK, self._cap), self._projection(False, None)
         subspace = projection.landmarks(max(rank, FIRST_RANK), self._reference(self._range_after(None)))
         return search(self._start_on(subspace.cut(rank, rank), None))
 
@@ -207,7 +214,8 @@ class PointSearch(FieldSearch):
         while True:
             size = max(2 * rank, FIRST_RANK)
             while True:
-                count = rules.by_share(self._subspace(size, log_range, True).spectrum, self.sites.rows, share)
+                spectrum = self._subspace(size, log_range, True, found).spectrum
+                count = rules.by_share(spectrum, self.sites.rows, share)
                 if count <= size / 2 or size >= 2 * self._cap:
                     break
                 size *= 2
@@ -222,7 +230,7 @@ class PointSearch(FieldSearch):
         size, log_range = FIRST_RANK, np.log(self.papers_start[RANGE])
         cap = max(min(self._cap, self.problem.rows // 4), 1)
         while True:
-            subspace = self._subspace(int(1.5 * size), log_range, True).cut(min(size, cap), size)
+            subspace = self._subspace(int(1.5 * size), log_range, True, None).cut(min(size, cap), size)
             rank, turned = rules.by_aic(self._start_on(subspace, None))
             if turned or subspace.size < size:
                 return self._at_rank(rank, None)
@@ -231,13 +239,13 @@ class PointSearch(FieldSearch):
     def _wanted(self, found: Approximation) -> tuple[int, int]:
         """The rank to use, and the rank that the data needs, by what this fit shows."""
         ratios = self._signal_to_noise(found) * self.problem.rows / found.model.passes.rows
-        decay = min(1 + 2 * self.kernel.nu / self.dimensions, rules.FASTEST_DECAY)
+        decay = min(1 + 2 * self._kernel_after(found).nu / self.dimensions, rules.FASTEST_DECAY)
         cheap = rules.CHEAP_WITH_SPLINES if self._projection_name == "splines" else rules.CHEAP
         return rules.by_signal(ratios, decay, cheap)
 
     def _signal_to_noise(self, found: Approximation) -> Array:
         """σ²·λ·w̄ for each of the subspace's coordinates, descending."""
-        spectrum = np.sort(_field(found).spectrum(found.theta[RANGE]))[::-1]
+        spectrum = np.sort(_field(found).spectrum(found.theta))[::-1]
         return np.exp(found.theta[VARIANCE]) * found.mean_weight * spectrum
 
     # The subspaces.
@@ -273,22 +281,40 @@ class PointSearch(FieldSearch):
         least = np.interp(np.log10(sites.rows), [4.7, 5.3, 7], [0.45, 0.12, 0.05])
         return "splines" if gridded and sites.evenness > least else "landmarks"
 
-    def _projection(self, careful: bool) -> Projection:
-        return Projection(self.problem.source, self.sites, self.kernel, self.problem.runner, careful)
+    def _projection(self, careful: bool, previous: Approximation | None) -> Projection:
+        kernel = self._kernel_after(previous)
+        return Projection(self.problem.source, self.sites, kernel, self.problem.runner, careful)
 
-    def _subspace(self, size: int, log_range: float, careful: bool) -> Subspace:
+    def _subspace(
+        self, size: int, log_range: float, careful: bool, previous: Approximation | None
+    ) -> Subspace:
         self.problem.runner.report("projecting")
         self.problem.runner.expect(size)
-        projection = self._projection(careful)
+        projection = self._projection(careful, previous)
         ways = {"exact": projection.exact, "landmarks": projection.landmarks, "splines": projection.splines}
         return ways[self._projection_name](size, self._reference(log_range))
 
-    def _oversampled(self, rank: int, log_range: float) -> Subspace:
-        """A subspace with functions to spare, so that the leading `rank` can change with the range."""
+    def _oversampled(self, rank: int, previous: Approximation | None) -> Subspace:
+        """A subspace with functions to spare, so that the leading `rank` can change with the range.
+
+        They do not follow a shape that is being estimated. Eigenvectors would swap places along every one of
+        its parameters, and the search would end on a kink. They stay those of a kernel near the estimate.
+        """
         size = min(2 * rank + 20, int(1.2 * rank) + 150)
-        return self._subspace(size, log_range, True).cut(
-            rank if RANGE in self.problem.fixed.named else size, rank
-        )
+        fixed = self.problem.fixed.named
+        still = RANGE in fixed or any(each.name not in fixed for each in self.shape.parameters)
+        subspace = self._subspace(size, self._range_after(previous), True, previous)
+        return subspace.cut(rank if still else size, rank)
+
+    def _kernel_after(self, previous: Approximation | None) -> MaternKernel:
+        """The kernel with which to build: near an earlier fit's, or else near the start."""
+        given = (self.problem.start | self.problem.fixed).named
+        first = {
+            each.name: each.transform.working(given[each.name]) if each.name in given else each.start
+            for each in self.shape.parameters
+        }
+        theta = {name: previous.theta[name] for name in first} if previous else first
+        return self.shape.reference(theta, self.problem.fixed.named)
 
     def _range_after(self, previous: Approximation | None) -> float:
         """The log range of an earlier fit, or a little below the paper's guess, which tends to be long."""
@@ -307,20 +333,23 @@ class PointSearch(FieldSearch):
         return float(whole + step * np.round((log_range - whole) / step))
 
     def _suits(self, found: Approximation, factor: float) -> bool:
-        """Whether the subspace was built within this factor of the fit's range."""
-        return abs(self._reference(found.theta[RANGE]) - _field(found).subspace.log_range) < np.log(factor)
+        """Whether the subspace was built within this factor of the fit's range and shape."""
+        subspace = _field(found).subspace
+        gap = abs(self._reference(found.theta[RANGE]) - subspace.log_range)
+        return max(gap, mismatch(self._kernel_after(found), subspace.kernel)) < np.log(factor)
 
     def _start_on(self, subspace: Subspace, previous: Approximation | None) -> Approximation:
         """A first guess on this subspace: an earlier fit's field, kriged onto it, or else no field."""
         problem = self.problem
-        field = MaternField(subspace, self.sites.spacing, self.sites.box.diameter)
+        layout = subspace, self.sites.spacing, self.sites.box.diameter
+        field = ShapedField(*layout, shape=self.shape) if self.shape.parameters else MaternField(*layout)
         if self.restricted:
             field = replace(field, projected_off=self.restriction_of(field.basis))
         if previous is None:
             return self.first_guess((field,))
         old, conditional = _field(previous), previous.expansion.at(previous.psi.theta)
         delta = conditional.delta(previous.psi.beta, np.zeros(previous.model.rank))[: old.rank]
-        correlation = Correlation(self.kernel, old.subspace.nodes, problem.runner)
+        correlation = Correlation(old.kernel(previous.theta), old.subspace.nodes, problem.runner)
         loads = old.subspace.kriging_weights(conditional.roots[0]) @ delta
         at_nodes = correlation.reach(subspace.nodes, previous.theta[RANGE], loads)
         return self.carried(

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ..algebra import cholesky
+from ..kernels import MaternKernel
 from ..keys import antithetic, cell_keys
 from ..projection.bases import KernelBasis, SplineBasis
 from ..projection.products import Correlation
@@ -38,11 +39,18 @@ class Kriging(Extension):
     explained: float
 
     @staticmethod
-    def of(subspace: Subspace, root: Array, log_range: float, variance: float, explained: float) -> "Kriging":
-        anywhere = KernelBasis(subspace.kriging_weights(root), subspace.nodes, subspace.kernel, log_range)
+    def of(
+        subspace: Subspace,
+        kernel: MaternKernel,
+        root: Array,
+        log_range: float,
+        variance: float,
+        explained: float,
+    ) -> "Kriging":
+        anywhere = KernelBasis(subspace.kriging_weights(root), subspace.nodes, kernel, log_range)
         faster = []
         if isinstance(subspace.basis, SplineBasis):
-            correlation, grid = Correlation(subspace.kernel, subspace.nodes, Runner()), subspace.basis.grid
+            correlation, grid = Correlation(kernel, subspace.nodes, Runner()), subspace.basis.grid
             at_nodes = correlation.reach(subspace.nodes, log_range, anywhere.values)
             faster = [SplineBasis(grid.prefilter(at_nodes), grid)]
         return Kriging((*faster, anywhere), np.ones(subspace.rank), anywhere, variance, explained)

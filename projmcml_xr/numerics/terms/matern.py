@@ -66,7 +66,7 @@ class MaternField(Term):
     anchor: Array | None = None
     runner: Runner = field(default_factory=Runner)
     _factors: Recent[tuple[Array, ...]] = field(default_factory=lambda: Recent(KEPT_ROOTS), repr=False)
-    _slopes: Recent[Array] = field(default_factory=lambda: Recent(KEPT_ROOTS), repr=False)
+    _slopes: Recent[dict[str, Array]] = field(default_factory=lambda: Recent(KEPT_ROOTS), repr=False)
 
     @property
     def size(self) -> int:
@@ -100,8 +100,15 @@ class MaternField(Term):
         )
         return Parameter.variance(VARIANCE, scale, FIELD_SHARE), the_range
 
+    def kernel(self, theta: Theta) -> MaternKernel:
+        return self.subspace.kernel
+
+    def covariance(self, theta: Theta, slope_in: str | None = None) -> Array:
+        """C, of shape (r, r), or its derivative in the named parameter."""
+        return self.subspace.covariance(theta[RANGE], self.runner, slope=slope_in is not None)
+
     def root(self, theta: Theta) -> Array:
-        root = self._factor(theta[RANGE])[0]
+        root = self._factor(theta)[0]
         return root if self.anchor is None or self.anchor is root else aligned(root, self.anchor)
 
     def slope(self, theta: Theta, name: str) -> Array:
@@ -111,42 +118,44 @@ class MaternField(Term):
         λᵢ) where only j is, and not at all elsewhere. This is first-order perturbation of a spectral
         projector.
         """
-        if (known := self._slopes.get(log_range := theta[RANGE])) is not None:
-            return known
-        slope = self.subspace.covariance(log_range, self.runner, slope=True)
+        known = self._slopes.get(self._key(theta)) or self._slopes.put(self._key(theta), {})
+        if name in known:
+            return known[name]
+        slope = self.covariance(theta, name)
         if self.subspace.truncated:
-            (_, values, vectors), m = self._factor(log_range), self.rank
+            (_, values, vectors), m = self._factor(theta), self.rank
             change = vectors.T @ (self._tapered(slope) @ vectors[:, :m])
             change[:m] /= 2
             change[m:] *= values[:m] / np.maximum(values[:m] - values[m:, None], LEAST_VARIANCE * values[0])
             half = vectors @ change @ vectors[:, :m].T
             slope = half + half.T
-        return self._slopes.put(log_range, slope)
+        return known.setdefault(name, slope)
 
-    def _factor(self, log_range: float) -> tuple[Array, ...]:
+    def _key(self, theta: Theta) -> tuple[float, ...]:
+        return tuple(theta[name] for name in self.names[1:])
+
+    def _factor(self, theta: Theta) -> tuple[Array, ...]:
         """T, followed by all the eigenvalues and eigenvectors if it is made of some of them."""
-        if (known := self._factors.get(log_range)) is not None:
+        if (known := self._factors.get(key := self._key(theta))) is not None:
             return known
-        matrix = self.subspace.covariance(log_range, self.runner)
+        matrix = self.covariance(theta)
         if not self.subspace.truncated:
-            return self._factors.put(log_range, (cholesky(matrix),))
+            return self._factors.put(key, (cholesky(matrix),))
         values, vectors = np.linalg.eigh(self._tapered(matrix))
         values, vectors, m = values[::-1], np.ascontiguousarray(vectors[:, ::-1]), self.rank
         lengths = np.sqrt(np.maximum(values[:m], LEAST_VARIANCE * values[0]))
-        return self._factors.put(
-            log_range, (canonical(values[:m], vectors[:, :m]) * lengths, values, vectors)
-        )
+        return self._factors.put(key, (canonical(values[:m], vectors[:, :m]) * lengths, values, vectors))
 
     def _tapered(self, matrix: Array) -> Array:
         taper = 1 - TAPER * np.linspace(0, 1, self.size)
         return matrix * taper * taper[:, None]
 
-    def spectrum(self, log_range: float) -> Array:
+    def spectrum(self, theta: Theta) -> Array:
         """The variances of the subspace's coordinates, in their own order."""
-        return self.subspace.covariance(log_range, self.runner).diagonal()
+        return self.covariance(theta).diagonal()
 
     def anchored(self, theta: Theta) -> Self:
-        return replace(self, anchor=self._factor(theta[RANGE])[0]) if self.subspace.truncated else self
+        return replace(self, anchor=self._factor(theta)[0]) if self.subspace.truncated else self
 
     def running_on(self, runner: Runner) -> Self:
         return replace(
@@ -161,15 +170,23 @@ class MaternField(Term):
         """
         if not self.subspace.truncated or RANGE not in free:
             return {}
-        slope = self.subspace.covariance(theta[RANGE], self.runner, slope=True).diagonal()
-        growth = {VARIANCE: np.ones(self.rank), RANGE: (slope / self.spectrum(theta[RANGE]))[: self.rank]}
+        slope = self.covariance(theta, RANGE).diagonal()
+        growth = {VARIANCE: np.ones(self.rank), RANGE: (slope / self.spectrum(theta))[: self.rank]}
+        free = [name for name in free if name in growth]
         design = np.column_stack([growth[name] for name in free])
         # The added information, that of a standard error of 4, keeps a rank of 1 finite.
         variances = np.linalg.inv(design.T @ design / 2 + np.eye(len(free)) / 16).diagonal()
         return dict(zip(free, variances, strict=True))
 
     def extension(self, theta: Theta, root: Array) -> Kriging:
-        return Kriging.of(self.subspace, root, theta[RANGE], np.exp(theta[VARIANCE]), self.explained(root))
+        return Kriging.of(
+            self.subspace,
+            self.kernel(theta),
+            root,
+            theta[RANGE],
+            np.exp(theta[VARIANCE]),
+            self.explained(root),
+        )
 
     def reported(self, root: Array) -> Array:
         return np.ones(self.rank)
@@ -195,7 +212,11 @@ class MaternField(Term):
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
-        kernel, nodes, reference = MaternKernel(stored["nu"]), stored["nodes"], stored["log_reference_range"]
+        return cls._stored_with(MaternKernel(stored["nu"]), stored)
+
+    @classmethod
+    def _stored_with(cls, kernel: MaternKernel, stored: dict[str, Any]) -> Self:
+        nodes, reference = stored["nodes"], stored["log_reference_range"]
         basis = stored_basis(stored["basis"], nodes, kernel, reference)
         sizes = stored["spectrum"], stored["rank"], stored["rows"]
         subspace = Subspace(basis, kernel, nodes, stored["weights"], reference, *sizes)

@@ -160,7 +160,12 @@ def _space(command: argparse.ArgumentParser) -> None:
     points.add_argument(
         "--coords", nargs="+", metavar="NAME", help="such as x y, or lon lat; found by default"
     )
-    points.add_argument("--nu", type=float, help="Matern smoothness, such as 0.5 or inf (default 2.5)")
+    points.add_argument(
+        "--nu", type=_value, help="Matern smoothness: such as 0.5 or inf, or estimate (default 2.5)"
+    )
+    points.add_argument(
+        "--anisotropic", action="store_const", const=True, help="a range that varies with direction"
+    )
     _either(points, "geographic", "longitude and latitude, with the range in km", "planar", "plain distance")
     points.add_argument("--nugget", action="store_const", const=True, help="an independent effect per site")
     areas = command.add_argument_group("lattices")
