@@ -1,0 +1,49 @@
+"""Fits against those of a separate dense program."""
+
+import json
+
+import pandas as pd
+import pytest
+
+import projmcml_xr as pm
+
+MATERN = {"meuse_nu": {"nu": "estimate"}, "meuse_anisotropic": {"nu": 1.5, "anisotropic": True}}
+
+
+@pytest.mark.parametrize("name", ["scotlip_bym2", *MATERN])
+@pytest.mark.parametrize(
+    ("method", "key", "errors", "loglik"), [("laplace", "laplace", 0.05, 0.03), ("mcml", "exact", 0.3, 0.5)]
+)
+def test_a_fit_agrees_with_its_reference(data_folder, quietly, name, method, key, errors, loglik):
+    case = json.loads((data_folder / "terms_reference.json").read_text())[name]
+    if name in MATERN:
+        spatial = pm.Matern("x", "y", **MATERN[name])
+    else:
+        spatial = pm.Lattice("area", edges=pd.read_csv(data_folder / case["edges"]), prior="bym2")
+    ds, expected = pd.read_csv(data_folder / case["file"]).to_xarray(), case[key]
+    options = {"family": case["family"], "exposure": case.get("exposure"), "method": method}
+    fit = quietly(ds, case["formula"], spatial=spatial, **options)
+    table = fit.estimates.to_dataframe()
+    assert fit.diagnostics.converged
+    assert list(table.index) == list(expected["estimate"])
+    assert float(fit.diagnostics.loglik) == pytest.approx(expected["loglik"], abs=loglik)
+    for parameter, error in expected["std_error"].items():
+        assert table.estimate[parameter] == pytest.approx(expected["estimate"][parameter], abs=errors * error)
+        assert table.std_error[parameter] == pytest.approx(error, rel=0.15)
+    assert list(table.index[table.boundary]) == ["mixing"] * (name not in MATERN)
+    if name not in MATERN:
+        assert table.estimate["mixing"] > 0.99
+        assert (table.lower["mixing"], table.upper["mixing"]) == (0, 1)
+        assert "mixing is at its boundary of 1" in fit.summary()
+
+
+def test_the_default_prior_says_what_its_restriction_means(data_folder, quietly):
+    ds, edges = pd.read_csv(data_folder / "scotlip.csv"), pd.read_csv(data_folder / "scotlip_edges.csv")
+    restricted, free = (
+        quietly(ds.to_xarray(), "cases ~ outdoor", exposure="expected", spatial=spatial).summary()
+        for spatial in (pm.Lattice("area", edges=edges), pm.Lattice("area", edges=edges, restricted=False))
+    )
+    assert 'prior="bym2"' in restricted
+    assert "bym2" not in free
+    assert "of the field's variance" not in restricted
+    assert restricted.to_dict()["diagnostics"]["variance_explained"] == 1
