@@ -7,6 +7,8 @@ from typing import Any, Literal
 from ...errors import DataError
 from ..arguments import checked_flag
 
+PRIORS = ("moran", "bym2", "leroux")
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Matern:
@@ -17,7 +19,7 @@ class Matern:
     *coords : str
         Names of one to three coordinates, longitude first. With none, they are found by their CF
         attributes or usual names.
-    nu : float
+    nu : float or "estimate"
         The smoothness ν > 0. 0.5 is the exponential correlation and ``inf`` is exp(−d²/2φ²).
     geographic : bool, optional
         Whether the coordinates are longitude and latitude. Distance is then the chord through the Earth
@@ -26,6 +28,9 @@ class Matern:
         Whether each distinct site also has an independent effect.
     restricted : bool
         Whether the field is projected off the covariates.
+    anisotropic : bool
+        Whether the range is φ√ratio along an axis, and φ/√ratio across it. The axis lies at ``angle`` degrees
+        anticlockwise from the first of two coordinates, or from east in a region of longitude and latitude.
 
     Examples
     --------
@@ -34,42 +39,48 @@ class Matern:
     """
 
     coords: tuple[str, ...]
-    nu: float
+    nu: float | Literal["estimate"]
     geographic: bool | None
     nugget: bool
     restricted: bool
+    anisotropic: bool
 
     def __init__(
         self,
         *coords: str,
-        nu: float = 2.5,
+        nu: float | Literal["estimate"] = 2.5,
         geographic: bool | None = None,
         nugget: bool = False,
         restricted: bool = False,
+        anisotropic: bool = False,
     ) -> None:
         _check_names("Matern", coords)
         if len(coords) > 3:
             raise DataError(f"Matern takes one to three coordinates, not {len(coords)}.")
-        if isinstance(nu, bool) or not isinstance(nu, Real) or not nu > 0:
-            raise DataError(f"nu must be a positive number, such as 0.5, 2.5 or inf, not {nu!r}.")
+        estimated = isinstance(nu, str) and nu == "estimate"
+        if not estimated and (isinstance(nu, bool) or not isinstance(nu, Real) or not float(nu) > 0):
+            raise DataError(
+                f"nu must be a positive number, such as 0.5, 2.5 or inf, or 'estimate', not {nu!r}."
+            )
         if geographic and len(coords) not in (0, 2):
             raise DataError("geographic=True needs two coordinates: longitude, then latitude.")
         vars(self).update(
             coords=coords,
-            nu=float(nu),
+            nu=nu if estimated else float(nu),
             geographic=None if geographic is None else checked_flag("geographic", geographic),
             nugget=checked_flag("nugget", nugget),
             restricted=checked_flag("restricted", restricted),
+            anisotropic=checked_flag("anisotropic", anisotropic),
         )
 
     def __repr__(self) -> str:
-        defaults = {"nu": 2.5, "geographic": None, "nugget": False, "restricted": False}
+        defaults = {"nu": 2.5, "geographic": None, "nugget": False, "restricted": False, "anisotropic": False}
         return f"Matern({', '.join([*map(repr, self.coords), *_changed(self, defaults)])})"
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Lattice:
-    """A field over areas, in the Moran basis of the graph that joins neighbours.
+    """A field over areas, on the graph that joins neighbours.
 
     Parameters
     ----------
@@ -85,8 +96,12 @@ class Lattice:
         two variables. Areas in no pair are islands.
     contiguity : {"rook", "queen"}
         Whether cells of a grid are neighbours across sides only, or across corners too.
-    restricted : bool
-        Whether the field is projected off the covariates, or off the constant only.
+    restricted : bool, optional
+        Whether the field is projected off the covariates. By default it is for the Moran prior alone, which
+        is otherwise projected off the constant.
+    prior : {"moran", "bym2", "leroux"}
+        The graph's smoothest patterns, with the precision ``tau``; or an effect for every area, with
+        ``sigma2`` and a ``mixing`` of spatial and independent variation.
 
     Examples
     --------
@@ -99,6 +114,7 @@ class Lattice:
     edges: Any
     contiguity: Literal["rook", "queen"]
     restricted: bool
+    prior: Literal["moran", "bym2", "leroux"]
 
     def __init__(
         self,
@@ -106,7 +122,8 @@ class Lattice:
         adjacency: Any = None,
         edges: Any = None,
         contiguity: Literal["rook", "queen"] = "rook",
-        restricted: bool = True,
+        restricted: bool | None = None,
+        prior: Literal["moran", "bym2", "leroux"] = "moran",
     ) -> None:
         _check_names("Lattice", dims)
         if not 1 <= len(dims) <= 3:
@@ -115,6 +132,8 @@ class Lattice:
             )
         if contiguity not in ("rook", "queen"):
             raise DataError(f"contiguity must be 'rook' or 'queen', not {contiguity!r}.")
+        if not isinstance(prior, str) or prior not in PRIORS:
+            raise DataError(f"prior must be 'moran', 'bym2' or 'leroux', not {prior!r}.")
         if adjacency is not None and edges is not None:
             raise DataError("Give either adjacency or edges, not both.")
         if adjacency is not None or edges is not None:
@@ -127,13 +146,16 @@ class Lattice:
             adjacency=adjacency,
             edges=edges,
             contiguity=contiguity,
-            restricted=checked_flag("restricted", restricted),
+            restricted=prior == "moran" if restricted is None else checked_flag("restricted", restricted),
+            prior=prior,
         )
 
     def __repr__(self) -> str:
         graphs = {"adjacency": self.adjacency, "edges": self.edges}
         given = [f"{name}=<{type(graph).__name__}>" for name, graph in graphs.items() if graph is not None]
-        options = _changed(self, {"contiguity": "rook", "restricted": True})
+        options = _changed(
+            self, {"contiguity": "rook", "restricted": self.prior == "moran", "prior": "moran"}
+        )
         return f"Lattice({', '.join([*map(repr, self.dims), *given, *options])})"
 
 

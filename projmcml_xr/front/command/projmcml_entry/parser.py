@@ -160,7 +160,12 @@ def _space(command: argparse.ArgumentParser) -> None:
     points.add_argument(
         "--coords", nargs="+", metavar="NAME", help="such as x y, or lon lat; found by default"
     )
-    points.add_argument("--nu", type=float, help="Matern smoothness, such as 0.5 or inf (default 2.5)")
+    points.add_argument(
+        "--nu", type=_value, help="Matern smoothness: such as 0.5 or inf, or estimate (default 2.5)"
+    )
+    points.add_argument(
+        "--anisotropic", action="store_const", const=True, help="a range that varies with direction"
+    )
     _either(points, "geographic", "longitude and latitude, with the range in km", "planar", "plain distance")
     points.add_argument("--nugget", action="store_const", const=True, help="an independent effect per site")
     areas = command.add_argument_group("lattices")
@@ -170,12 +175,13 @@ def _space(command: argparse.ArgumentParser) -> None:
     )
     areas.add_argument("--adjacency", metavar="FILE", help="a .gal file, or a matrix in .csv or SciPy's .npz")
     areas.add_argument("--contiguity", help="rook (default) or queen, for a grid")
+    areas.add_argument("--prior", help="moran (default), or bym2 or leroux for an effect in every area")
     _either(
         command.add_argument_group("either kind of field"),
         "restricted",
-        "project the field off the covariates (default for lattices)",
+        "project the field off the covariates (default for the moran prior)",
         "unrestricted",
-        "do not (default for points)",
+        "do not (default otherwise)",
     )
 
 
