@@ -88,6 +88,10 @@ class Space:
         """What tells it from other spaces, as JSON values. Stored fits hold a hash of this."""
         return {key: value for key, value in self.locator.to_json().items() if key != "notes"}
 
+    def unmapped_identity(self, ds: xr.Dataset) -> dict[str, Any]:
+        """The same without what a grid mapping says. Version 1 stores hold this for CF's extended form."""
+        return self.identity()
+
     def sample_of(self, new: xr.Dataset) -> Array | None:
         """A thin sample of new sites, if they have distances and are in memory."""
         return None
@@ -162,6 +166,12 @@ class PointSpace(Space):
     def projection(self, surface: Surface) -> str:
         basis: Any = surface.terms[0].basis
         return basis.projection
+
+    def unmapped_identity(self, ds: xr.Dataset) -> dict[str, Any]:
+        if self.locator.geographic:
+            return self.identity()
+        declared = [coordinates.declared_units(ds, name) for name in self.locator.variables]
+        return self.identity() | {"epsg": None, "declared": declared}
 
     def sample_of(self, new: xr.Dataset) -> Array | None:
         if self.is_lazy(new):

@@ -112,8 +112,9 @@ def fit(
     training = read_training(
         ds, formula, support=options.family.support, spatial=spatial, fixed=options.fixed, **roles
     )
-    Space.of(training.recipe).check(options.method)
-    model = _model_fingerprint(training, options)
+    space = Space.of(training.recipe)
+    space.check(options.method)
+    model = _model_fingerprint(training, options, space.identity())
     if store is None:
         found = _estimate(ds, training, options, model, checked_seed(seed), None, progress)
     else:
@@ -184,6 +185,8 @@ def _through_store(
     """Finish the fit in a store if it is not finished, and open it."""
     check_apart(store, sources(ds))
     recorded = Checkpoints.recorded(store)
+    unmapped = _model_fingerprint(training, options, Space.of(training.recipe).unmapped_identity(ds))
+    model = unmapped if recorded is not None and recorded.get("model") == unmapped else model
     seed = checked_seed(seed, None if recorded is None else int(recorded["seed"]))
     checkpoints = Checkpoints.open(store, store_identity(training.fingerprint, model, seed))
     if checkpoints.load("finished") is None:
@@ -226,8 +229,8 @@ def _warnings_and_notes(
     return records, tuple(notes)
 
 
-def _model_fingerprint(training: Training, options: Options) -> str:
+def _model_fingerprint(training: Training, options: Options, space: dict[str, Any]) -> str:
     """A hash of the model and its options, but for the memory allowed, which changes no result."""
     asked = options.to_json()
     del asked["control"]["memory"]
-    return digest(training.recipe.formula, Space.of(training.recipe).identity(), asked)
+    return digest(training.recipe.formula, space, asked)

@@ -13,6 +13,8 @@ from .rows import Array
 # Entries evaluated at once: few enough that the temporaries stay in cache and need no fresh pages.
 _CACHED = 2**14 - 64
 _LOG_DISTANCES = np.linspace(-25.0, 8.0, 2**14)
+# Exponents stop here, clear of subnormal numbers, which slow every later product a hundredfold.
+_DEEPEST = 60.0
 # The step in log ν of a central difference. Its error and that of the tables' rounding are both about 1e-9.
 _SMOOTHNESS_STEP = 1e-4
 
@@ -39,10 +41,16 @@ class MaternKernel:
             return _decay(distance**2 / 2)
         if self.nu not in (0.5, 1.5, 2.5):
             return _tabulated(self.nu, distance)
-        x = np.sqrt(2 * self.nu) * distance
-        correlation = _decay(x)
+        # Fits spend most of their time here, so the arithmetic is in place.
+        exponent = -np.sqrt(2 * self.nu) * distance
+        np.maximum(exponent, -_DEEPEST, out=exponent)
+        correlation = np.exp(exponent)
         if self.nu > 0.5:
-            correlation *= 1 + (x if self.nu == 1.5 else x * (1 + x * (1 / 3)))
+            if self.nu == 2.5:
+                bracket = exponent * (-1 / 3)
+                bracket += 1
+                exponent *= bracket
+            correlation *= np.subtract(1, exponent, out=exponent)
         return correlation
 
     def slope(self, distance: Array) -> Array:
@@ -124,8 +132,7 @@ class StretchSlope:
 
 
 def _decay(x: Array) -> Array:
-    """exp(−x), kept clear of subnormal numbers, which slow every later product a hundredfold."""
-    exponent = np.maximum(-x, -60.0)
+    exponent = np.maximum(-x, -_DEEPEST)
     return np.exp(exponent, out=exponent)
 
 

@@ -253,3 +253,14 @@ def test_a_store_is_never_put_in_the_input_nor_claimed_by_a_refused_call(ds, tmp
     with pytest.raises(pm.DataError, match="no parameter"):
         ds.projmcml.fit("z ~ x1 + x2", fixed={"tau": 1}, store=tmp_path / "run")
     assert ds.projmcml.fit("z ~ x1 + x2", store=tmp_path / "run", seed=1).diagnostics.converged
+
+
+def test_a_store_resumes_once_its_grid_mapping_is_understood(ds, tmp_path):
+    first = ds.projmcml.fit("z ~ x1", spatial=POINTS, store=tmp_path / "run", seed=1)
+    wkt = 'PROJCS["OSGB",GEOGCS["OSGB"],UNIT["metre",1],AUTHORITY["EPSG","27700"]]'
+    mapped = ds.assign_coords(osgb=xr.DataArray(0, attrs={"crs_wkt": wkt}))
+    mapped["z"] = mapped.z.assign_attrs(grid_mapping="osgb: x y")
+    again = mapped.projmcml.fit("z ~ x1", spatial=POINTS, store=tmp_path / "run")
+    np.testing.assert_array_equal(again.estimates.estimate, first.estimates.estimate)
+    with pytest.raises(pm.DataError, match="other work"):
+        mapped.projmcml.fit("z ~ x1", spatial=pm.Matern("x", "y", nu=0.5), store=tmp_path / "run")

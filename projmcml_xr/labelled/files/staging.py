@@ -5,6 +5,7 @@ import ctypes
 import os
 import shutil
 import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,9 @@ from ...execution.stores import METADATA, Place
 
 STAGE = ".projmcml-partial-"
 _COPIES_AT_ONCE = 8
+# When one of zarr's writes fails, those under way go on and make their folders again. So a failed stage is
+# removed until it has stayed away for this many seconds, at most so many times.
+_QUIET, _SWEEPS = 0.2, 25
 
 
 @contextlib.contextmanager
@@ -29,7 +33,8 @@ def _beside(target: Path, name: str) -> Iterator[Place]:
     folder.mkdir(parents=True)
     new, old = folder / "new", folder / "old"
     try:
-        yield Place.of(new)
+        with _swept_on_failure(folder):
+            yield Place.of(new)
         if new.is_file():
             with new.open("r+b") as file:
                 os.fsync(file.fileno())
@@ -42,6 +47,19 @@ def _beside(target: Path, name: str) -> Iterator[Place]:
         if old.exists() and not target.exists():
             old.rename(target)
         shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _swept_on_failure(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError:
+        for _ in range(_SWEEPS):
+            shutil.rmtree(folder, ignore_errors=True)
+            time.sleep(_QUIET)
+            if not folder.exists():
+                break
+        raise
 
 
 def _exchange(first: Path, second: Path) -> bool:

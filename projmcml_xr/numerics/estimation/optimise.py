@@ -18,6 +18,8 @@ TRUSTED_STEP = 0.1
 SECANTS = 3
 # A secant may lower the curvature along its step to this share, and no further (Powell's damping).
 LEAST_SECANT = 0.2
+# The secants have misled if, where they would stop, the function's own curvature promises so many tolerances.
+MISLED = 30
 # Anderson's method remembers this many steps.
 ANDERSON_DEPTH = 4
 # Differences of the score step this many standard errors, but at most this far. Shorter steps would measure
@@ -71,7 +73,7 @@ def maximise(
     """Maximise within `bounds` (d, 2), by a trust-region Newton method (Nocedal and Wright 2006, chapter 4).
 
     1. The function's own curvature, usually the average information, is corrected by BFGS updates from the
-       last few steps.
+       last few steps. A step that loses discards them.
     2. Variables that press on a bound are held, and the rest take Newton's step, damped to fit the region.
     3. The region shrinks until a step gains, and grows after one that gains half of what it promised.
 
@@ -85,15 +87,18 @@ def maximise(
     secants: list[tuple[Array, Array]] = []
     before = None
     for _ in range(iterations if len(x) else 0):
-        gradient, curvature = here.derivatives()
+        gradient, own = here.derivatives()
         if before is not None:
             secants.append((x - before[0], before[1] - gradient))
-        curvature = _corrected(curvature, secants[-SECANTS:])
         loose = ~((x <= bounds[:, 0]) & (gradient < 0) | (x >= bounds[:, 1]) & (gradient > 0))
         for retreat in range(RETREATS):
-            step = np.zeros(len(x))
-            step[loose] = _step_within(gradient[loose], curvature[np.ix_(loose, loose)], radius)
-            trial, promised = np.clip(x + step, *bounds.T), float(step @ (gradient - curvature @ step / 2))
+            curvature = _corrected(own, secants[-SECANTS:])
+            step, promised = _step_within(gradient, curvature, loose, radius)
+            if secants and promised < tolerance:
+                plain = _step_within(gradient, _corrected(own, []), loose, radius)
+                if plain[1] > MISLED * tolerance and not retreat:
+                    secants, (step, promised) = [], plain
+            trial = np.clip(x + step, *bounds.T)
             escaping = not retreat and np.any((trial - x)[variances] > FIRST_RADIUS / 3)
             if not promised >= tolerance and not escaping:
                 trusted = np.abs(step).max() < TRUSTED_STEP
@@ -108,7 +113,9 @@ def maximise(
             there = function(trial, here.result)
             if there.value > here.value:
                 break
-            radius = np.abs(step).max() / 3
+            if not secants:
+                radius = np.abs(step).max() / 3
+            secants = []
         else:
             break
         if there.value - here.value > promised / 2:
@@ -134,13 +141,15 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
     return curvature
 
 
-def _step_within(gradient: Array, curvature: Array, radius: float) -> Array:
-    """Newton's step, damped until it goes no further than `radius`."""
-    values, vectors = np.linalg.eigh(curvature)
-    along, values, damping = vectors.T @ gradient, np.maximum(values, 0), 1e-9
-    while np.abs(step := vectors @ (along / (values + damping))).max(initial=0) > radius:
+def _step_within(gradient: Array, curvature: Array, loose: Array, radius: float) -> tuple[Array, float]:
+    """Newton's step in the `loose` variables, damped to go no further than `radius`, and its promise."""
+    values, vectors = np.linalg.eigh(curvature[np.ix_(loose, loose)])
+    along, values, damping = vectors.T @ gradient[loose], np.maximum(values, 0), 1e-9
+    while np.abs(part := vectors @ (along / (values + damping))).max(initial=0) > radius:
         damping = max(1.5 * damping, float(np.max(np.abs(along) / (2 * radius) - values)))
-    return step
+    step = np.zeros(len(gradient))
+    step[loose] = part
+    return step, float(step @ (gradient - curvature @ step / 2))
 
 
 class Anderson:

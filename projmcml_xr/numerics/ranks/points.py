@@ -47,6 +47,8 @@ ENOUGH, WASTEFUL = 1.2, 1.5
 # themselves, the more so for the paper's method. Those of a rough field change least with the range.
 SUITS = {"paper": 1.15, "truncated": 1.3, "smooth": 1.6, "rough": 2.5}
 MOST_SUBSPACES = 7
+# Log ranges this far apart are not neighbours in a scan, so they belong to different peaks.
+APART = 1.5 * STEP
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class PointSearch(FieldSearch):
             return self._at_full_rank(None, thorough=distinct <= FULL_SITES)
         if isinstance(rule, int):
             check_rank(rule)
-            return self._at_rank(rule, self._rehearsal(rule)[0])
+            return self._at_rank(rule, self._rehearsal(rule, truncated=True)[0])
         if rule == "auto":
             rehearsal, first = self._rehearsal(FIRST_RANK)
             found, profile = self._automatic(rehearsal)
@@ -105,7 +107,8 @@ class PointSearch(FieldSearch):
         """The model that keeps the leading `rank` eigenvectors at every range."""
         for _ in range(MOST_SUBSPACES):
             start = self._start_on(self._oversampled(rank, found), found)
-            found = search(start, whole=found is None or bool(start.rivals))[0]
+            distant = any(abs(each.value - start.psi.theta[each.place]) > APART for each in start.rivals)
+            found = search(start, whole=found is None or distant)[0]
             if self._suits(found, SUITS["truncated"]):
                 break
         assert found is not None
@@ -169,22 +172,23 @@ class PointSearch(FieldSearch):
             (0.0, 0.0) if nugget else fine_scale_gain(found, problem.source, field.kernel(found.theta))
         )
         if affordable:
-            suspect = gain > min(_fall(profile, found) - CONTENDER / 2, SIGNIFICANT_GAIN)
-            return self._at_full_rank(found, thorough=True) if suspect else found
+            fall = _fall(profile, found)
+            suspect = gain > min(fall - CONTENDER / 2, SIGNIFICANT_GAIN)
+            return self._at_full_rank(found, thorough=fall < gain + CONTENDER) if suspect else found
         if gain < _fall(profile, found) + SIGNIFICANT_GAIN:
             return found
         short = replace(found, psi=found.psi.with_theta(found.model.places([RANGE]), log_range), rivals=())
         other = self._automatic(short.revived(), self._cap)[0]
         return other if other.loglik > found.loglik else found
 
-    def _rehearsal(self, rank: int) -> tuple[Approximation | None, Profile | None]:
+    def _rehearsal(self, rank: int, truncated: bool = False) -> tuple[Approximation | None, Profile | None]:
         """A cheap fit with its scan, so that the real one needs only one subspace and few passes.
 
         Many rows are rehearsed on a few thousand of them, and many sites on one subspace of landmarks.
         """
         problem, rows = self.problem, self.sites.pilot
         if rows is None or len(rows) < PILOT_ROWS_EACH * problem.covariates or np.ptp(rows.response) == 0:
-            return self._on_landmarks(rank)
+            return self._on_landmarks(rank, truncated)
         projection: Any = "splines" if self._projection_name == "splines" else "landmarks"
         control = replace(problem.control, projection=projection, max_rank=PILOT_RANK)
         small = replace(problem, source=InMemory(rows), rows=len(rows), numbered=False, control=control)
@@ -199,14 +203,15 @@ class PointSearch(FieldSearch):
         # A variance that a sample could not see may well show in the whole.
         return found.revived() if problem.terms else found, profile
 
-    def _on_landmarks(self, rank: int) -> tuple[Approximation | None, Profile | None]:
+    def _on_landmarks(self, rank: int, truncated: bool) -> tuple[Approximation | None, Profile | None]:
         sites, problem = self.sites, self.problem
         dear = self._projection_name == "exact" and sites.distinct >= LANDMARK_SCAN_SITES
         if not dear or RANGE in problem.fixed.named or sites.rows >= SPARSE_REPEATS * sites.distinct:
             return None, None
         rank, projection = min(rank, PILOT_RANK, self._cap), self._projection(False, None)
-        subspace = projection.landmarks(max(rank, FIRST_RANK), self._reference(self._range_after(None)))
-        return search(self._start_on(subspace.cut(rank, rank), None))
+        size = _with_spares(rank) if truncated and not self.shape.parameters else rank
+        subspace = projection.landmarks(max(size, FIRST_RANK), self._reference(self._range_after(None)))
+        return search(self._start_on(subspace.cut(size, rank), None))
 
     def _by_share(self, share: float) -> Approximation:
         """Enough components to hold the share of the variance, at the first range and at the estimate."""
@@ -300,8 +305,7 @@ class PointSearch(FieldSearch):
         They do not follow a shape that is being estimated. Eigenvectors would swap places along every one of
         its parameters, and the search would end on a kink. They stay those of a kernel near the estimate.
         """
-        size = min(2 * rank + 20, int(1.2 * rank) + 150)
-        fixed = self.problem.fixed.named
+        size, fixed = _with_spares(rank), self.problem.fixed.named
         still = RANGE in fixed or any(each.name not in fixed for each in self.shape.parameters)
         subspace = self._subspace(size, self._range_after(previous), True, previous)
         return subspace.cut(rank if still else size, rank)
@@ -363,9 +367,14 @@ def _field(found: Approximation) -> MaternField:
     return field
 
 
+def _with_spares(rank: int) -> int:
+    """How many functions hold the leading `rank` eigenvectors of every range that a subspace suits."""
+    return min(2 * rank + 20, int(1.2 * rank) + 150)
+
+
 def _fall(profile: Profile | None, found: Approximation) -> float:
     """How far below its top a scan stays at ranges well short of the fit's."""
     if profile is None:
         return np.inf
-    shorter = profile.loglik[profile.values < found.theta[RANGE] - 1.5 * STEP]
+    shorter = profile.loglik[profile.values < found.theta[RANGE] - APART]
     return float(profile.loglik.max() - shorter.max()) if len(shorter) else 0.0
