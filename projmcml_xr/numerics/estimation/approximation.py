@@ -87,7 +87,7 @@ class Approximation:
 
     @property
     def at_mode(self) -> bool:
-        """Whether Taylor's expansion has reached its mode. Far from there, its log-likelihood means nothing."""
+        """Whether Taylor's expansion is at its mode, far from which its log-likelihood means nothing."""
         conditional = self.expansion.at(self.psi.theta)
         step = conditional.mean(self.psi.beta) - self.expansion.centre
         return bool(step @ conditional.quadratic.information @ step < MODE_TOLERANCE)

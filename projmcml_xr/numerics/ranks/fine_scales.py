@@ -21,10 +21,12 @@ def fine_scale_gain(found: Approximation, source: Source, kernel: MaternKernel) 
     variance. The rows must be numbered, and few.
     """
     model, (position, sites) = found.model, map(np.concatenate, zip(*source.reduce(_places), strict=True))
-    *_, variance, score, weight = marginals(found.expansion, found.psi)[:, position]
-    sites, site = np.unique(sites, axis=0, return_inverse=True)
+    order = np.lexsort(sites.T)
+    *_, variance, score, weight = marginals(found.expansion, found.psi)[:, position[order]]
+    fresh = np.r_[True, np.diff(sites[order], axis=0).any(axis=1)]
+    sites, site = sites[order[fresh]], np.cumsum(fresh) - 1
     score, fitted, weight = (np.bincount(site, each) for each in (score, weight * np.sqrt(variance), weight))
-    distance, near = KDTree(sites).query(sites, min(NEIGHBOURS + 1, len(sites)))
+    distance, near = KDTree(sites, balanced_tree=False).query(sites, min(NEIGHBOURS + 1, len(sites)))
     # Fitting takes from neighbours' residuals what they share.
     excess = score[:, None] * score[near] + fitted[:, None] * fitted[near]
     noise = 2 * weight[:, None] * weight[near]
