@@ -18,8 +18,9 @@ import projmcml_xr as pm
 from projmcml_xr.labelled.files.storage import FORMAT_MARK, FORMAT_VERSION, SPECIFICATION_MARK
 
 STORED = {
-    1: ["exact.nc", "landmarks.nc", "splines.zarr", "full.nc", "lattice.nc", "store"],
-    2: ["groups.nc", "nugget.nc", "splines.zarr", "lattice.nc", "plain.nc", "store"],
+    "1": ["exact.nc", "landmarks.nc", "splines.zarr", "full.nc", "lattice.nc", "store"],
+    "2": ["groups.nc", "nugget.nc", "splines.zarr", "lattice.nc", "plain.nc", "store"],
+    "2-fields": ["bym2.nc", "leroux.nc", "shaped.nc"],
 }
 # The call that made each version's store.
 CALLS = {1: {"formula": "z~x1", "rank": 6}, 2: {"formula": "z ~ x1 + (1|g)", "rank": 6, "weights": "w"}}
@@ -35,7 +36,7 @@ def archives(tmp_path_factory):
     return root
 
 
-@pytest.mark.parametrize(("version", "name"), [(each, name) for each in VERSIONS for name in STORED[each]])
+@pytest.mark.parametrize(("version", "name"), [(each, name) for each in STORED for name in STORED[each]])
 def test_a_stored_fit_gives_what_it_gave(archives, version, name):
     folder = archives / f"version-{version}"
     fit = pm.open_fit(folder / name, xr.load_dataset(folder / "data.nc"))
@@ -61,8 +62,8 @@ def test_a_store_is_recognised_and_its_bootstrap_extends(archives, version, tmp_
 
 def test_every_stored_key_is_documented(archives):
     page = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
-    for path in (archives / f"version-{FORMAT_VERSION}").glob("*.nc"):
-        if path.name in STORED[FORMAT_VERSION]:
+    for path in archives.glob(f"version-{FORMAT_VERSION}*/*.nc"):
+        if path.name in STORED[path.parent.name.removeprefix("version-")]:
             stored = json.loads(pm.open_fit(path).to_datatree().attrs[SPECIFICATION_MARK])
             model, surface = stored["model"], stored["surface"]
             parts = [
