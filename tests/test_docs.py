@@ -13,7 +13,7 @@ from scipy import stats
 
 import projmcml_xr as pm
 from projmcml_xr.numerics.families import FAMILIES
-from projmcml_xr.numerics.terms.calls import FORMULA_CALLS
+from projmcml_xr.numerics.terms.base import FORMULA_CALLS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

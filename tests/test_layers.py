@@ -12,8 +12,7 @@ import pytest
 import projmcml_xr
 from projmcml_xr.numerics.families import FAMILIES
 from projmcml_xr.numerics.terms import matern, moran
-from projmcml_xr.numerics.terms.base import STORED_KINDS
-from projmcml_xr.numerics.terms.calls import FORMULA_CALLS
+from projmcml_xr.numerics.terms.base import FORMULA_CALLS, STORED_KINDS
 
 PACKAGE = Path(projmcml_xr.__file__).parent
 ALLOWED = {"numerics": {"numpy", "scipy"}}

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from projmcml_xr.numerics.families import find_family
 from projmcml_xr.numerics.likelihood.blocks import Block, Observation
 from projmcml_xr.numerics.likelihood.designs import TiledDesign
-from projmcml_xr.numerics.projection.grid import Chart, Grid
+from projmcml_xr.numerics.projection.bases import Chart, Grid
 from projmcml_xr.numerics.rows import Rows
 
 DRAWS, SIDE = 680, 512

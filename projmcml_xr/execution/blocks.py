@@ -1,12 +1,16 @@
-"""A sequence of blocks that work can be mapped over and reduced across."""
+"""A sequence of blocks that work can be mapped over and reduced across, and where a fit keeps them."""
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from dask.delayed import Delayed
 
+from ..numerics.projection.sites import Box, site_order
+from ..numerics.rows import Rows
+from ..numerics.running import Runner
 from .scheduler import compute, persist, share, task
 
 T = TypeVar("T")
@@ -88,3 +92,30 @@ def _fold(combine: Callable[[R, R], R], total: R, *parts: R) -> R:
     for part in parts:
         total = combine(total, part)
     return total
+
+
+GATHERED_ROWS = 2**16
+# From this many rows, a pass gains more from several threads than it pays for a task graph.
+SPLIT_ROWS = 16_000
+
+
+def arranged(
+    blocks: Blocks[Rows], rows: int, columns: int, box: Box, by_site: bool, runner: Runner
+) -> Blocks[Rows]:
+    """The blocks to run passes on.
+
+    Few rows are brought together in an order of their own, so that no trace of the input's order or chunks
+    remains; `by_site` insists on that, to keep each site's rows in one block. More rows stay in their blocks,
+    in memory if they take little of it, and are otherwise read again for each pass.
+    """
+    if not (blocks.local or by_site or rows <= GATHERED_ROWS):
+        return blocks.keep() if runner.affords(16 * 8.0 * rows * (columns + 8)) else blocks
+    whole = Rows.join(blocks.collect())
+    whole = replace(whole[site_order(whole, box)], position=np.arange(len(whole)))
+    if rows < SPLIT_ROWS:
+        return Blocks.of([whole])
+    # Bands across the longest side touch few cells of a spline grid each.
+    along = whole.sites[:, np.argmax(box.upper - box.lower)]
+    cuts = np.quantile(along, [0.5] if rows < 8 * SPLIT_ROWS else [0.25, 0.5, 0.75]) + 1e-7 * box.diameter
+    band = np.searchsorted(cuts, along)
+    return Blocks.of([whole[band == index] for index in np.unique(band)])

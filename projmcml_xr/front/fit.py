@@ -11,16 +11,7 @@ from ..execution.stores import CHECKPOINT_MARK, Place, Target
 from ..labelled.arguments import as_dataset
 from ..labelled.files.manifest import read_tree
 from ..labelled.files.writing import write
-from .analysis import (
-    aggregation,
-    bootstrap,
-    effects,
-    prediction,
-    profiles,
-    residuals,
-    resimulation,
-    validation,
-)
+from .analysis import aggregation, effects, prediction, residuals, uncertainty, validation
 from .description.summary import Summary
 from .plots import Plots
 from .result import Result, stored_parts
@@ -161,7 +152,7 @@ class Fit(Result):
             ``boundary`` and ``failed`` over ``replicate``; ``estimate``, ``std_error``, ``bias``, ``lower``
             and ``upper`` over ``parameter``.
         """
-        return bootstrap.bootstrap(self, replicates, level, seed, store, progress)
+        return uncertainty.bootstrap(self, replicates, level, seed, store, progress)
 
     def profile(self, parameter: str, *, level: float = 0.95, progress: bool | None = None) -> xr.Dataset:
         """The profile log-likelihood of one parameter, by fitting again with it fixed.
@@ -172,14 +163,14 @@ class Fit(Result):
             ``loglik`` over ``value``, and the likelihood-ratio limits ``lower`` and ``upper``. A limit that
             the data does not set is 0 or infinite.
         """
-        return profiles.profile(self, parameter, level, progress)
+        return uncertainty.profile(self, parameter, level, progress)
 
     def simulate(self, draws: int = 1, *, conditional: bool = False, seed: int | None = None) -> xr.DataArray:
         """Responses simulated from the fit, over ``draw`` and the training dimensions.
 
         Each draw has a new field and new group effects or, if `conditional`, ones drawn given the data.
         """
-        return resimulation.simulate(self, draws, conditional, seed)
+        return residuals.simulate(self, draws, conditional, seed)
 
     def aggregate(
         self,

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import DataError
-from ..execution.arrange import GATHERED_ROWS, arranged
+from ..execution.blocks import GATHERED_ROWS, arranged
 from ..labelled.rows.training import Training
 from ..labelled.tables.faults import counted
 from ..numerics.control import NUGGET_ROW_LIMIT
@@ -12,8 +12,7 @@ from ..numerics.estimation.problem import Problem
 from ..numerics.projection.sites import Box
 from ..numerics.running import Runner
 from ..numerics.terms.base import FormulaTerm, Term
-from .description.options import Options
-from .description.parameters import ParameterTable, other_terms
+from .description.specification import Options, ParameterTable, other_terms
 
 
 def pose(training: Training, options: Options, runner: Runner) -> Problem:

@@ -1,4 +1,4 @@
-"""What a fit holds. `Fit` adds its methods, each of which is a module of `analysis` that needs only this."""
+"""What a fit holds. `Fit` adds its methods, whose work is done in `analysis` and needs only this."""
 
 import contextlib
 import json

@@ -16,14 +16,13 @@ from dask.highlevelgraph import HighLevelGraph
 from ..errors import DataError
 from ..execution.scheduler import share
 from ..labelled.arguments import checked_count, checked_seed
-from ..labelled.space import grids
+from ..labelled.space import graphs
 from ..labelled.tables import tiling
+from ..numerics import simulation
 from ..numerics.families import Family, find_family
 from ..numerics.rows import Array
-from ..numerics.simulation import fields
-from ..numerics.simulation.fields import GriddedField, Mixture
-from ..numerics.simulation.synthetic import FIELD, Layout, Truth
-from .description.variables import CONVENTIONS, described, origin
+from ..numerics.simulation import FIELD, GriddedField, Layout, Mixture, Truth
+from .description.wording import CONVENTIONS, described, origin
 
 EXACT_SITES = 3000
 EAGER_CELLS = 2**22
@@ -138,13 +137,13 @@ def _matern_field(layout: Layout, nu: float, phi: float) -> GriddedField | Array
     rng, size = layout.stream(FIELD), math.prod(layout.shape)
     if size <= EXACT_SITES:
         sites = np.column_stack([each.ravel() for each in np.broadcast_arrays(*layout.sites(layout.whole))])
-        return fields.exact_field(sites, nu, phi, rng).reshape(layout.shape)
+        return simulation.exact_field(sites, nu, phi, rng).reshape(layout.shape)
     mixture = Mixture.of(nu, phi)
     spacing = np.array([0.5 / math.sqrt(size) if len(layout.shape) == 1 else 1 / max(layout.shape)])
     for cells in (128, 256, 512, 1024, 2048):
-        fine = mixture.between(0, fields.RESOLVED / cells)
+        fine = mixture.between(0, simulation.RESOLVED / cells)
         lost = (fine.weights @ fine.terms(spacing)).item()  # of the correlation between neighbours
-        if mixture.unresolved(cells) < fields.NEGLIGIBLE or (cells >= 512 and lost < 1e-3):
+        if mixture.unresolved(cells) < simulation.NEGLIGIBLE or (cells >= 512 and lost < 1e-3):
             break
     if lost > 0.05:
         raise DataError(
@@ -164,8 +163,8 @@ def _lattice_field(layout: Layout, rank: int, constant: bool) -> Array:
     columns = np.ones((layout.covariates + constant, *layout.shape))
     for tile in tiling.tiles(layout.shape, layout.tile_shape):
         columns[(slice(layout.covariates), *tile)] = layout.design(tile)
-    adjacency = grids.grid_adjacency([np.ones(side - 1, bool) for side in layout.shape], "rook")
-    field = fields.moran_field(adjacency, columns.reshape(-1, size).T, rank, layout.stream(FIELD))
+    adjacency = graphs.grid_adjacency([np.ones(side - 1, bool) for side in layout.shape], "rook")
+    field = simulation.moran_field(adjacency, columns.reshape(-1, size).T, rank, layout.stream(FIELD))
     return field.reshape(layout.shape)
 
 

@@ -10,14 +10,13 @@ import xarray as xr
 
 from ..errors import DataError
 from ..labelled.rows.recipe import Recipe
-from ..labelled.space import coordinates, grids
+from ..labelled.space import coordinates, graphs
 from ..labelled.space.locate import Areas, Points
 from ..labelled.tables.masking import mask_missing
 from ..labelled.tables.table import Cells
 from ..numerics.estimation.problem import Problem
 from ..numerics.parameters import Transform
-from ..numerics.prediction.checks import nearest_neighbours
-from ..numerics.prediction.folds import Units
+from ..numerics.prediction.checks import Units, nearest_neighbours
 from ..numerics.prediction.surface import Surface
 from ..numerics.projection.sites import Box, SiteSummary
 from ..numerics.ranks.areas import AreaSearch
@@ -248,8 +247,8 @@ class AreaSpace(Space):
         adjacency = locator.adjacency
         if locator.contiguity:
             axes = zip(locator.variables, locator.labels, strict=True)
-            touches = [grids.touching(name, np.array(axis))[0] for name, axis in axes]
-            adjacency = grids.grid_adjacency(touches, locator.contiguity)
+            touches = [graphs.touching(name, np.array(axis))[0] for name, axis in axes]
+            adjacency = graphs.grid_adjacency(touches, locator.contiguity)
         if adjacency is not None:
             return adjacency[areas][:, areas], "graph"
         # Without the graph, areas are near if its smoothest patterns are alike on them. A tree of many areas

@@ -28,8 +28,7 @@ from ..numerics.ranks.base import FieldSearch
 from ..numerics.uncertainty.boundaries import separated
 from ..numerics.uncertainty.inference import Inference
 from .description import results, warning_records
-from .description.options import Options
-from .description.specification import Specification, store_identity
+from .description.specification import Options, Specification, store_identity
 from .description.warning_records import WarningRecord
 from .fit import STORED_FIT, Fit, open_fit
 from .posing import pose

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster, get_task_stream
 from threadpoolctl import threadpool_info
 
 import projmcml_xr as pm
-from projmcml_xr.execution import arrange, runner
+from projmcml_xr.execution import blocks, runner
 from projmcml_xr.execution.checkpoints import Checkpoints
 from projmcml_xr.front import posing, workflow
 from projmcml_xr.labelled.tables import table
@@ -240,7 +240,7 @@ def in_many_blocks(monkeypatch):
     for module, name in (
         (table, "SMALL_CELLS"),
         (table, "BLOCK_CELLS"),
-        (arrange, "GATHERED_ROWS"),
+        (blocks, "GATHERED_ROWS"),
         (posing, "GATHERED_ROWS"),
     ):
         monkeypatch.setattr(module, name, 500)

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import projmcml_xr as pm
-from projmcml_xr.front.plots.sites import MOST_CELLS
+from projmcml_xr.front.plots.maps import MOST_CELLS
 
 # Invalid as mathtext, and hidden from legends by its underscore.
 AWKWARD = r"_$\oops{$"

@@ -1,1 +1,1 @@
-"""What can be asked of a fit, one module to each of its methods, and the comparison of fits."""
+"""What can be asked of a fit: the work behind its methods, and the comparison of fits."""

@@ -16,10 +16,10 @@ from ...labelled.tables.faults import checked_sum
 from ...labelled.tables.table import Cells, Table
 from ...labelled.tables.values import mixed
 from ...numerics.keys import Lowest, site_keys
-from ...numerics.prediction.totals import JointDraws
+from ...numerics.prediction.realisations import JointDraws
 from ...numerics.rows import Array
 from ...numerics.running import AGGREGATION_STREAM, generator
-from ..description.variables import described
+from ..description.wording import described
 from ..result import Result
 from .prediction import prediction_table, response_units
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from ...errors import DataError
 from ..description import warning_records
-from ..description.variables import described
 from ..description.warning_records import WarningRecord
+from ..description.wording import described
 from ..fit import Fit
 
 _COPIED = ("loglik", "loglik_mc_error", "n_parameters", "aic", "bic", "rank", "converged")

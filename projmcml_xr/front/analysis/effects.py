@@ -13,7 +13,7 @@ from ...labelled.tables.faults import listed, nearest
 from ...numerics.rows import Array, Rows
 from ...numerics.terms.base import FormulaTerm
 from ...numerics.terms.extension import Extensions, rooted
-from ..description.variables import described
+from ..description.wording import described
 from ..result import Result
 from .prediction import link_units
 

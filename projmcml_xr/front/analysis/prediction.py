@@ -15,8 +15,8 @@ from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array
 from ..description import warning_records
 from ..description.specification import Specification
-from ..description.variables import LONG_NAMES, described
 from ..description.warning_records import WarningRecord
+from ..description.wording import LONG_NAMES, described
 from ..result import Result
 
 OUTPUTS = ("field", "field_sd", "link", "link_sd", "response", "response_lower", "response_upper")

@@ -14,7 +14,7 @@ from ...labelled.arguments import checked_count, checked_seed
 from ...labelled.rows.recipe import Recipe
 from ...labelled.tables.table import Cells
 from ...numerics.keys import draw_salt
-from ...numerics.prediction.folds import Folds, Refit, Units, refit_without
+from ...numerics.prediction.checks import Folds, Refit, Units, refit_without
 from ...numerics.prediction.predictive import log_density
 from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array
@@ -22,8 +22,8 @@ from ...numerics.running import FOLD_STREAM, generator
 from ...numerics.uncertainty.refits import Fitted
 from ..description import warning_records
 from ..description.specification import Specification
-from ..description.variables import described
 from ..description.warning_records import WarningRecord
+from ..description.wording import described
 from ..result import Result
 from .prediction import mapped, require_free_names
 

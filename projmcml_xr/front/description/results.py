@@ -10,7 +10,7 @@ from ...numerics.prediction.surface import Surface
 from ...numerics.terms.extension import rooted
 from ...numerics.uncertainty.inference import Inference, working_values
 from .specification import Specification
-from .variables import LONG_NAMES, described
+from .wording import LONG_NAMES, described
 
 
 def estimates(specification: Specification, found: Inference, surface: Surface) -> xr.Dataset:

@@ -1,15 +1,181 @@
-"""Everything about a fit that is not an array, and its place in the stored format."""
+"""A fit's specification: its checked options, its parameters' names and scales, and its stored form."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, get_args
 
+import numpy as np
+
+from ...errors import DataError
+from ...labelled.arguments import checked_flag
 from ...labelled.rows.recipe import Recipe
+from ...labelled.tables.faults import nearest
+from ...numerics.control import Control
+from ...numerics.estimation.methods import Method
+from ...numerics.estimation.model import declared
+from ...numerics.estimation.problem import Given
+from ...numerics.families import Family, find_family
+from ...numerics.parameters import Axis, Identity, Log, Transform
+from ...numerics.ranks.rules import Rule
+from ...numerics.rows import Array
+from ...numerics.terms.base import FORMULA_CALLS, Term
 from ..spaces import Space
-from .options import Options
-from .parameters import ParameterTable
-from .variables import CONVENTIONS, origin
 from .warning_records import WarningRecord
+from .wording import CONVENTIONS, origin
+
+STORED_CONTROL = (
+    "chains",
+    "ess",
+    "mc_error",
+    "epsilon",
+    "sampler",
+    "projection",
+    "max_rank",
+    "max_iterations",
+    "max_draws",
+    "memory",
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What was asked for, apart from the formula and the space."""
+
+    family: Family
+    rank: Rule
+    method: Method
+    reml: bool
+    fixed: dict[str, float]
+    start: dict[str, float]
+    control: Control
+
+    @staticmethod
+    def checked(
+        family: str, link: str | None, rank: Any, method: Any, reml: Any, fixed: Any, start: Any, control: Any
+    ) -> "Options":
+        if method not in get_args(Method):
+            raise DataError(f"method must be one of {get_args(Method)}, not {method!r}.")
+        if not isinstance(control, Control | None):
+            raise DataError(f"control must be a projmcml_xr.Control, not a {type(control).__name__}.")
+        reml = checked_flag("reml", reml)
+        found = find_family(family, link)
+        if method == "park-haran" and (reml or found.parameters(1.0)):
+            raise DataError("method='park-haran' has neither REML nor a dispersion. Use method='mcml'.")
+        values = _values("fixed", fixed), _values("start", start)
+        return Options(found, _rule(rank), method, reml, *values, control or Control())
+
+    def to_json(self) -> dict[str, Any]:
+        """Stored fits hold a hash of this, so a new option may appear in it only when it is used."""
+        return {
+            "family": self.family.name,
+            "link": self.family.link_name,
+            "rank": self.rank,
+            "method": self.method,
+            "reml": self.reml,
+            "fixed": dict(self.fixed),
+            "start": dict(self.start),
+            "control": {name: getattr(self.control, name) for name in STORED_CONTROL},
+        }
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> "Options":
+        return Options.checked(**{**stored, "control": Control(**stored["control"])})
+
+
+def _rule(rank: Any) -> Rule:
+    if isinstance(rank, str) and rank in ("auto", "full", "aic"):
+        return rank  # type: ignore[return-value]
+    if isinstance(rank, Real) and not isinstance(rank, bool):
+        if 0 < float(rank) < 1:
+            return float(rank)
+        if float(rank).is_integer() and float(rank) >= (1 if isinstance(rank, Integral) else 2):
+            return int(float(rank))
+    raise DataError(
+        f"rank must be 'auto', 'full', 'aic', a whole number of at least 1 or a share below 1, not {rank!r}."
+    )
+
+
+def _values(role: str, given: Any) -> dict[str, float]:
+    if not isinstance(given, Mapping | None):
+        raise DataError(f"{role} must map names of parameters to values, as in {{'phi': 5000}}.")
+    values = {}
+    for name, value in (given or {}).items():
+        try:
+            values[str(name)] = float(value)
+        except (TypeError, ValueError):
+            values[str(name)] = np.nan
+        if not np.isfinite(values[str(name)]):
+            raise DataError(f"{role}[{name!r}] must be a finite number, not {value!r}.")
+    return values
+
+
+def other_terms(recipe: Recipe, extent: Array) -> tuple[Term, ...]:
+    """A model's terms after its field, given the bounds of its sites."""
+    return *Space.of(recipe).terms(extent), *(FORMULA_CALLS[call.function](call) for call in recipe.calls)
+
+
+@dataclass(frozen=True)
+class ParameterTable:
+    """The formula's columns, of which there are `coefficients`, and then θ, as in a working vector."""
+
+    names: tuple[str, ...]
+    transforms: tuple[Transform, ...]
+    coefficients: int
+
+    @staticmethod
+    def of(recipe: Recipe, family: Family) -> "ParameterTable":
+        others = declared(other_terms(recipe, np.empty(0)), family, 1.0)
+        named = Space.of(recipe).transforms | {each.name: each.transform for each in others}
+        columns = [f"`{name}`" if name in named else name for name in recipe.columns]
+        return ParameterTable(
+            (*columns, *named), (*[Identity()] * len(columns), *named.values()), len(columns)
+        )
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            raise DataError(f"The model has no parameter {name!r}. {nearest(str(name), self.names)}".rstrip())
+        return self.names.index(name)
+
+    def given(self, values: Mapping[str, float]) -> Given:
+        """Values by name, checked, as the numerics take them."""
+        places = {name: self.index(name) for name in values}
+        for name, place in places.items():
+            transform = self.transforms[place]
+            working = transform.working(values[name])
+            if not (0 <= working < transform.period if isinstance(transform, Axis) else np.isfinite(working)):
+                hint = " For no effect, give a variance a tiny value such as 1e-10." * (
+                    type(transform) is Log
+                )
+                raise DataError(f"{name} must be {transform.domain}, not {values[name]!r}.{hint}")
+        coefficients = {place: values[name] for name, place in places.items() if place < self.coefficients}
+        return Given(
+            coefficients, {name: values[name] for name, place in places.items() if place not in coefficients}
+        )
+
+    def natural(self, working: Array) -> Array:
+        """The parameters on their own scales, from (..., parameters) working values."""
+        result = np.empty_like(working)
+        for place, transform in enumerate(self.transforms):
+            result[..., place] = transform.natural(working[..., place])
+        return result
+
+    def slopes(self, working: Array) -> Array:
+        """The derivative of each parameter in its working value."""
+        result = np.empty_like(working)
+        for place, transform in enumerate(self.transforms):
+            result[..., place] = transform.slope(working[..., place])
+        return result
+
+    def limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Working limits on the parameters' own scales, where a falling transform swaps them."""
+        low, high, falling = self.natural(lower), self.natural(upper), self.slopes(np.zeros_like(lower)) < 0
+        return np.where(falling, high, low), np.where(falling, low, high)
+
+    @property
+    def coordinate(self) -> Array:
+        return np.array(self.names, dtype=object)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,77 @@
-"""Numbers and names as people read them, in a terminal, a notebook or a figure."""
+"""How results are put to people: every variable, declared once, and numbers and names as they are read."""
 
 import math
 import unicodedata
+from typing import Any
+
+import xarray as xr
+
+from ...version import __version__
+
+CONVENTIONS = "CF-1.10"
+LONG_NAMES = {
+    "estimate": "maximum likelihood estimate",
+    "std_error": "standard error",
+    "mc_error": "Monte Carlo standard error of the estimate",
+    "lower": "lower limit of the interval",
+    "upper": "upper limit of the interval",
+    "p_value": "two-sided p-value against zero",
+    "boundary": "whether at the edge of what the data identifies",
+    "unrestricted": "coefficient of the unrestricted model",
+    "covariance": "covariance of the estimates",
+    "converged": "whether every stopping rule was met",
+    "loglik": "log-likelihood",
+    "loglik_mc_error": "Monte Carlo standard error of the log-likelihood",
+    "aic": "Akaike information criterion",
+    "bic": "Bayesian information criterion",
+    "n_obs": "rows used",
+    "n_dropped": "rows left out",
+    "n_parameters": "parameters estimated",
+    "rank": "components of the field",
+    "variance_explained": "share of the field's variance that the rank keeps",
+    "ess": "smallest effective sample size",
+    "rhat": "largest split R-hat",
+    "acceptance": "share of proposals accepted",
+    "history_estimate": "estimate after each round",
+    "history_gain": "log-likelihood gained in each round",
+    "history_ess": "effective sample size in each round",
+    "history_draws": "draws in each round",
+    "delta": "coefficients of the random terms' components",
+    "field": "spatial field",
+    "field_sd": "standard deviation of the spatial field",
+    "link": "linear predictor",
+    "link_sd": "standard deviation of the linear predictor",
+    "response": "predicted mean",
+    "response_lower": "lower limit of the predicted mean",
+    "response_upper": "upper limit of the predicted mean",
+    "exceedance": "probability that the mean exceeds the threshold",
+    "replicates": "estimates from simulated data",
+    "failed": "whether the fit failed",
+    "bias": "mean of the replicates less the estimate",
+    "delta_aic": "AIC above the lowest",
+    "weight": "Akaike weight",
+    "n_cells": "cells predicted",
+    "n_missing": "cells that could not be predicted",
+    "log_density": "log predictive density when held out",
+    "fold": "fold in which the row was held out",
+    "fold_score": "mean log predictive density in the fold",
+    "statistic": "Wald statistic",
+    "df": "coefficients tested",
+    "score": "mean log predictive density",
+}
+
+
+def described(ds: xr.Dataset, attrs: dict[str, Any]) -> xr.Dataset:
+    """The Dataset with these global attributes, and each variable with its long name."""
+    for name, variable in ds.data_vars.items():
+        variable.attrs.setdefault("long_name", LONG_NAMES.get(str(name), str(name)))
+    return ds.assign_attrs(attrs)
+
+
+def origin(seed: int) -> dict[str, Any]:
+    """The attributes that make a result repeatable. netCDF has no integers above 64 bits."""
+    return {"seed": seed if seed < 2**63 else str(seed), "projmcml_version": __version__}
+
 
 # Controls, format characters such as the bidirectional overrides, lone surrogates, and line separators.
 _UNSAFE = frozenset({"Cc", "Cf", "Cs", "Zl", "Zp"})

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from ..result import Result
-from . import checks, effects, fields, likelihood, search
+from . import checks, estimates
 from .canvas import pyplot
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Plots:
         matplotlib.figure.Figure
         """
         pyplot()
-        return fields.field(self._fit, new, coords)
+        return estimates.field(self._fit, new, coords)
 
     def effect(self, name: str) -> "Figure":
         """What `Fit.effect` gives: a curve with its band, or each level with its interval.
@@ -59,7 +59,7 @@ class Plots:
         matplotlib.figure.Figure
         """
         pyplot()
-        return effects.effect(self._fit, name)
+        return estimates.effect(self._fit, name)
 
     def diagnostics(self) -> "Figure":
         """Traces of the chains, if the method has any, and the search round by round.
@@ -68,7 +68,7 @@ class Plots:
         -------
         matplotlib.figure.Figure
         """
-        return search.diagnostics(self._fit)
+        return checks.diagnostics(self._fit)
 
     def profile(self, parameter: str | xr.Dataset | None = None) -> "Figure":
         """Profile log-likelihoods, with the likelihood-ratio interval and the summary's.
@@ -84,7 +84,7 @@ class Plots:
         matplotlib.figure.Figure
         """
         pyplot()
-        return likelihood.profile(self._fit, parameter)
+        return estimates.profile(self._fit, parameter)
 
     def residuals(self, *, coords: Sequence[str] | None = None, seed: int | None = None) -> "Figure":
         """Quantile residuals against normal quantiles, against the fitted link, and in space.

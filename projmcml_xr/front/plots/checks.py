@@ -1,19 +1,22 @@
-"""Residuals, three ways."""
+"""Figures for checking a fit: its residuals, and the chains and rounds by which it was reached."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from ...numerics.rows import Array
+from ...numerics.sampling.chains import effective_size
 from ..analysis.prediction import predict
 from ..analysis.residuals import residuals as residuals_of
+from ..description.wording import inert
 from ..result import Result
 from . import maps
-from .canvas import BLUE, GREY, RED, chart, dots, legend, panels
-from .sites import Sites, axis_names, first_layer, flat, layer_name, numbered, thinning
+from .canvas import BLUE, COLOURS, GREY, LITERAL, RED, chart, dots, legend, panels
+from .maps import Sites, axis_names, first_layer, flat, layer_name, numbered, thinning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,3 +80,88 @@ def _against(axes: "Axes", x: Array, residual: Array, title: str, name: str) -> 
     axes.margins(y=0.12)
     legend(axes, ["group means"], axes.plot(*means, "o-", color=RED, markersize=3), loc="upper left")
     chart(axes, title, name, "quantile residual")
+
+
+MOST_CHAINS = 4
+
+
+def diagnostics(fit: Result) -> "Figure":
+    """See `Plots.diagnostics`."""
+    found, control, delta = fit.diagnostics, fit._specification.options.control, fit.draws.delta
+    if delta.size:
+        figure, (traces, rounds) = panels(2, 3, (10, 5.6))
+        _traces(traces, delta)
+        target = control.ess if fit._specification.options.method == "mcml" else None
+        _against_round(rounds[2], found.history_ess, target, "target")
+        chart(rounds[2], "Effective sample size", "round")
+    else:
+        figure, (rounds,) = panels(1, 2, (8, 3.2))
+    count = found.sizes["iteration"]
+    _against_round(rounds[1], found.history_gain, control.epsilon if delta.size else None, "stops below")
+    if found.history_gain.max() > 10:
+        rounds[1].set_yscale("symlog", linthresh=0.1)
+    chart(rounds[1], "Log-likelihood gained", "round")
+    # A single round of sampling has no path to show.
+    pathless = count == 1 and delta.size > 0
+    (_precision if pathless else _paths)(rounds[0], fit)
+    for axes in rounds[int(pathless) :]:
+        axes.set(xlim=(0.5, max(count, 1) + 0.5), xticks=range(1, count + 1, 1 + count // 9))
+    verdict = "Converged" if found.converged else "Not converged"
+    ess, rhat, acceptance = (found[name].item() for name in ("ess", "rhat", "acceptance"))
+    mixing = f": ESS {ess:,.0f}, R-hat {rhat:.3f}, {acceptance:.0%} accepted"
+    rest = mixing if delta.size else " (Laplace approximation, no draws)"
+    figure.suptitle(f"{verdict} after {count} round{'s' * (count != 1)}{rest}")
+    return figure
+
+
+def _traces(row: list["Axes"], delta: xr.DataArray) -> None:
+    """The first component, the last, and the one of the rest that mixes worst."""
+    series = delta.transpose("draw", "chain", "component").values
+    sizes, last = effective_size(series), series.shape[2] - 1
+    shown = {last: "last", 0: "first"}
+    if last > 1:
+        shown[1 + int(sizes[1:-1].argmin())] = "slowest of the rest"
+    for axes, (component, role) in zip(row, sorted(shown.items()), strict=False):
+        for chain, colour in zip(series[:, :MOST_CHAINS, component].T, COLOURS, strict=False):
+            axes.plot(chain, color=colour, linewidth=0.7, alpha=0.8)
+        chart(axes, f"Component {component} ({role})", "draw")
+    chains = series.shape[1]
+    row[0].set_ylabel(f"δ, {min(chains, MOST_CHAINS)} of {chains} chains")
+    for axes in row[len(shown) :]:
+        axes.remove()
+
+
+def _paths(axes: "Axes", fit: Result) -> None:
+    """Each estimate's distance from where it ended. Those that moved furthest are named."""
+    estimates = fit.estimates
+    scale = estimates.std_error.where(estimates.std_error > 0)
+    paths = ((fit.diagnostics.history_estimate - estimates.estimate) / scale).dropna("parameter", how="all")
+    paths = paths.sortby(-(paths**2).sum("iteration")).transpose("parameter", "iteration")
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    lines = []
+    for index, path in enumerate(paths):
+        colour, order = (COLOURS[index], 3) if index < len(COLOURS) else ("0.75", 2)
+        lines += axes.plot(paths.iteration, path, "o-", color=colour, markersize=4, linewidth=1, zorder=order)
+    reach = 1.15 * np.nanmax(np.abs(paths.values), initial=0.001)
+    axes.set_ylim(-reach, reach)
+    legend(axes, list(paths.parameter.values[: len(COLOURS)]), lines[: len(COLOURS)], labelspacing=0.2)
+    chart(axes, "Estimates", "round", "standard errors from the last")
+
+
+def _precision(axes: "Axes", fit: Result) -> None:
+    """The largest Monte Carlo errors, beside the stopping rule."""
+    estimates, goal = fit.estimates, 100 * fit._specification.options.control.mc_error
+    shares = 100 * estimates.mc_error / estimates.std_error.where(estimates.std_error > 0)
+    largest = shares.to_series().dropna().nlargest(8).iloc[::-1]
+    axes.barh(range(len(largest)), largest, 0.5, color=BLUE)
+    axes.set_yticks(range(len(largest)), [inert(name) for name in largest.index], **LITERAL)
+    axes.axvline(goal, color=GREY, linestyle="--", linewidth=1)
+    axes.set_xlim(0, 1.1 * max([goal, *largest]))
+    chart(axes, "Monte Carlo error", "% of the standard error")
+
+
+def _against_round(axes: "Axes", history: xr.DataArray, goal: float | None, name: str) -> None:
+    axes.plot(history.iteration, history, "o-", color=BLUE, markersize=4, linewidth=1, clip_on=False)
+    if goal is not None:
+        legend(axes, [f"{name} {goal:g}"], [axes.axhline(goal, color=GREY, linestyle="--", linewidth=1)])
+    axes.set_ylim(np.nanmin(history.values, initial=0), 1.3 * np.nanmax(history.values, initial=goal or 1e-3))

@@ -16,8 +16,7 @@ from ...numerics.estimation.model import declared
 from ...numerics.families import find_family
 from ...numerics.parameters import Values
 from ...numerics.prediction.surface import Surface
-from ...numerics.terms.base import STORED_KINDS, FormulaTerm, Term
-from ...numerics.terms.calls import FORMULA_CALLS, TermCall
+from ...numerics.terms.base import FORMULA_CALLS, STORED_KINDS, FormulaTerm, Term, TermCall
 from . import version_1
 
 FORMAT_VERSION = 2

@@ -21,10 +21,10 @@ import xarray as xr
 import zarr
 
 from ...errors import DataError
+from ...execution.scheduler import one_blas_thread
 from ...execution.stores import VERSION_MARK, Place, Target, explained_failure
-from ...execution.threads import one_blas_thread
 from ...version import __version__
-from .csv_text import guarded, guarded_array
+from .csv_table import guarded, guarded_array
 from .manifest import MANIFEST, describe, listed, lost_chunks, read_tree
 from .opening import sources
 from .staging import staged

@@ -11,12 +11,11 @@ import pandas as pd
 
 from ...errors import DataError
 from ...numerics.rows import Array
-from ...numerics.terms.calls import GROUPS, Input, TermCall
+from ...numerics.terms.base import GROUPS, Input, TermCall
 from ..tables.faults import listed
 from ..tables.values import is_text
 from .expressions import Scope
-from .formula import Formula
-from .random_terms import Source, slope_on_factor
+from .formula import Formula, Source, slope_on_factor
 
 # The levels of a source. Each holds one label for each of the source's parts.
 Combinations = tuple[tuple[Any, ...], ...]

@@ -8,7 +8,7 @@ import scipy.linalg
 from ...errors import DataError
 from ...numerics.rows import Array
 from ..formulas.design import DesignLayout
-from ..space.nowhere import Nowhere
+from ..space.locate import Nowhere
 from ..tables.faults import counted, listed
 from .recipe import Recipe
 from .summaries import RowSummary, triangular

@@ -12,13 +12,12 @@ from ...numerics.control import RANK_LIMIT
 from ..formulas.algebra import Factor
 from ..formulas.design import Levels, in_bytes, memory_needed
 from ..formulas.expressions import Expression
-from ..formulas.formula import Formula
+from ..formulas.formula import Formula, Source
 from ..formulas.inputs import Combinations, combinations, not_numbers, plain_label
-from ..formulas.random_terms import Source
 from ..formulas.transforms import MAX_COLUMNS
 from ..tables.faults import checked_sum, counted, listed
-from ..tables.sources import categories
 from ..tables.table import Cells, Table
+from ..tables.tiling import categories
 from ..tables.values import mixed
 from .recipe import Recipe
 from .summaries import RowCounts

@@ -1,8 +1,12 @@
-"""How a Dataset becomes rows: the formula, all that it learned, and where the sites are."""
+"""How a Dataset becomes rows: the formula, all that it learned, and where the sites are.
+
+A recipe is stored as JSON, from which nothing but numbers and text is read back.
+"""
 
 import functools
 import json
 import keyword
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,20 +16,83 @@ import xarray as xr
 
 from ...errors import DataError
 from ...numerics.rows import Array, Rows
-from ...numerics.terms.calls import TermCall
+from ...numerics.terms.base import TermCall
 from ..files.opening import check_sources
 from ..formulas.design import DesignLayout, Levels
 from ..formulas.expressions import Expression, Scope
-from ..formulas.formula import GRAMMAR, Formula, parse_formula
+from ..formulas.formula import FIRST_GRAMMAR, GRAMMAR, Formula, parse_formula
 from ..formulas.inputs import Combinations, dates_as_text, read_inputs, term_calls
-from ..formulas.outcome import Outcome
+from ..formulas.outcome import SUPPORTS, Outcome
 from ..formulas.transforms import Learned
-from ..space.locate import Locator
-from ..space.nowhere import Nowhere, blank_cells
+from ..space.locate import Locator, Nowhere, blank_cells, locator_from_json
 from ..tables.faults import BadValues, Faults, counted, listed
 from ..tables.table import Cells, Table, named_variable, require
 from ..tables.values import clean
-from .stored import STORED_FIELDS, fields_from_json
+
+# The fields that are stored as they are, beside the locator.
+STORED_FIELDS = (
+    *("formula", "grammar", "support", "trials", "exposure", "weights", "response_attrs", "tolerance"),
+    *("levels", "states", "outcomes", "groups", "bounds", "ungrouped", "spans"),
+)
+
+# What a recipe means by leaving a field out, as those of the first format do.
+_DEFAULTS: dict[str, Any] = {
+    "grammar": FIRST_GRAMMAR,
+    "weights": None,
+    "groups": {},
+    "bounds": {},
+    "ungrouped": {},
+    "spans": {},
+}
+
+
+def fields_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `Recipe`. Damage raises whichever built-in error it runs into."""
+    stored = _DEFAULTS | dict(stored)
+    if stored["grammar"] not in range(FIRST_GRAMMAR, GRAMMAR + 1):
+        raise DataError(
+            f"The stored fit's formula has an unknown grammar, {stored['grammar']!r}. Upgrade projmcml-xr."
+        )
+    roles = ("trials", "exposure", "weights")
+    return {
+        "formula": stored["formula"],
+        "grammar": int(stored["grammar"]),
+        "locator": locator_from_json(stored["locator"]),
+        "support": SUPPORTS[SUPPORTS.index(stored["support"])],
+        **{role: None if stored[role] is None else str(stored[role]) for role in roles},
+        "response_attrs": {str(key): str(value) for key, value in stored["response_attrs"].items()},
+        "tolerance": float(stored["tolerance"]),
+        "levels": {name: _levels(each) for name, each in stored["levels"].items()},
+        "states": {
+            name: tuple(tuple(map(float, part)) for part in state) for name, state in stored["states"].items()
+        },
+        "outcomes": _levels(stored["outcomes"]) if stored["outcomes"] else (),
+        "groups": {name: _combinations(each) for name, each in stored["groups"].items()},
+        "bounds": {name: _limits(each, 2) for name, each in stored["bounds"].items()},
+        "ungrouped": {str(name): int(count) for name, count in stored["ungrouped"].items()},
+        "spans": {name: _limits(each, 3) for name, each in stored["spans"].items()},
+    }
+
+
+def _levels(stored: list[Any]) -> Levels:
+    if not stored or not all(isinstance(level, str | int | float) for level in stored):
+        raise TypeError("levels must be numbers or text")
+    return tuple(stored)
+
+
+def _combinations(stored: list[Any]) -> Combinations:
+    levels = tuple(_levels(each) for each in stored if isinstance(each, list))
+    if not stored or len(set(levels)) < len(stored):
+        raise ValueError("a group's levels must be distinct lists of labels")
+    return levels
+
+
+def _limits(stored: list[Any], count: int) -> tuple[float, ...]:
+    numbers = tuple(map(float, stored))
+    if len(numbers) != count or not all(map(math.isfinite, numbers)) or numbers[0] > numbers[1]:
+        raise ValueError(f"{stored} is not a range")
+    return numbers
+
 
 # A block's design matrix holds about this many numbers at most.
 BLOCK_VALUES = 2**23

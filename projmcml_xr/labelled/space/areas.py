@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...errors import DataError
-from . import graphs, grids
+from . import graphs
 from .coordinates import require
 from .labels import distinct_labels, examples, factorize, find
 from .spatial import PRIORS, Lattice
@@ -56,7 +56,7 @@ class Areas:
         for name in spatial.dims:
             require(ds, name, dims)
         is_grid = spatial.adjacency is None and spatial.edges is None
-        labels = [(grids.read_axis if is_grid else distinct_labels)(ds[name]) for name in spatial.dims]
+        labels = [(graphs.read_axis if is_grid else distinct_labels)(ds[name]) for name in spatial.dims]
         if (count := prod(map(len, labels))) < 2:
             raise DataError(f"{list(spatial.dims)} gives {count} areas, but a lattice needs at least two.")
         if is_grid:
@@ -106,7 +106,7 @@ class Areas:
         index = np.zeros(len(columns[self.variables[0]]))
         for name, labels in zip(self.variables, self._sorted, strict=True):
             codes, distinct = factorize(np.asarray(columns[name]))
-            position = find(name, labels, distinct, grids.slack(labels) if self.contiguity else 0.0)
+            position = find(name, labels, distinct, graphs.slack(labels) if self.contiguity else 0.0)
             if len(unknown := np.flatnonzero(position < 0)):
                 raise DataError(
                     f"{name!r} has labels that the lattice lacks ({examples(distinct[unknown])}) in "
@@ -159,13 +159,13 @@ def _grid(
             f"{listed} span {count:,} cells for only {rows:,} rows, so they do not form a grid. "
             "Use Matern for scattered points, or give the neighbours as edges."
         )
-    touches, remarks = zip(*map(grids.touching, spatial.dims, axes), strict=True)
+    touches, remarks = zip(*map(graphs.touching, spatial.dims, axes), strict=True)
     notes = [note for remark in remarks for note in remark]
     if len(axes) == 1:
         notes.append(f"No graph was given, so consecutive values of {listed} were taken as neighbours.")
     elif any(name not in ds.dims for name in spatial.dims):
         notes.append(f"Every combination of {listed} is a cell of the grid, whether or not it has a row.")
-    return grids.grid_adjacency(list(touches), spatial.contiguity), notes
+    return graphs.grid_adjacency(list(touches), spatial.contiguity), notes
 
 
 def _graph(

@@ -15,14 +15,12 @@ from dask.highlevelgraph import HighLevelGraph
 
 from ...errors import DataError
 from ...execution.blocks import Blocks
-from ...execution.scheduler import share
-from ...execution.threads import inside_task
+from ...execution.scheduler import inside_task, share
 from ...numerics.rows import Array
 from ..space.coordinates import mapping_names
-from . import sources, tiling
+from . import tiling
 from .faults import Faults, attempt, nearest
-from .sources import Flattener
-from .tiling import Tile
+from .tiling import Flattener, Tile
 from .values import plain_values
 
 SMALL_CELLS = 2**16
@@ -103,13 +101,13 @@ class Table:
         shape = tuple(ds.sizes[dim] for dim in dims)
         large = math.prod(shape) > SMALL_CELLS
         lazy = any(
-            each.chunks is not None or (large and not sources.in_memory(each)) for each in found.values()
+            each.chunks is not None or (large and not tiling.in_memory(each)) for each in found.values()
         )
-        variables = {name: _squeezed(name, sources.unwrap(each), dims) for name, each in found.items()}
+        variables = {name: _squeezed(name, tiling.unwrap(each), dims) for name, each in found.items()}
         block_shape = shape
         if large:
             widest = max(each.ndim for each in variables.values())
-            grains = [sources.grain(each) for each in variables.values() if each.ndim >= min(2, widest)]
+            grains = [tiling.grain(each) for each in variables.values() if each.ndim >= min(2, widest)]
             grain = [max(each.get(dim, 1) for each in grains) for dim in dims]
             block_shape = tiling.tile_shape(shape, grain, min(block_cells or BLOCK_CELLS, BLOCK_CELLS))
         mapping = _grid_mapping(ds, found, dims)
@@ -131,7 +129,7 @@ class Table:
         chunked = {name: each.data for name, each in self.variables.items() if each.chunks is not None}
         pieces = dask.compute(chunked)[0] if chunked else {}
         pieces |= {
-            name: sources.read(name, each) for name, each in self.variables.items() if name not in chunked
+            name: tiling.read(name, each) for name, each in self.variables.items() if name not in chunked
         }
         return Blocks((_cells(self._tiles[0], self.shape, self._columns, pieces),))
 
@@ -174,9 +172,9 @@ class Table:
         arrays, files, graphs = {}, {}, {}
         for column in self._columns:
             variable = self.variables[column.name]
-            if sources.in_memory(variable):
+            if tiling.in_memory(variable):
                 arrays[column.name] = (column, plain_values(variable))
-            elif (pieces := sources.delayed_pieces(variable, column.select(self.block_shape))) is None:
+            elif (pieces := tiling.delayed_pieces(variable, column.select(self.block_shape))) is None:
                 files[column.name] = variable
             else:
                 graphs[column.name] = (column, pieces)
@@ -240,7 +238,7 @@ class Table:
         coordinate = coordinate.copy(deep=False)
         coordinate.encoding = {}
         coordinate.attrs.pop("bounds", None)  # cell bounds have a dimension that no output has
-        if not self.lazy or sources.in_memory(coordinate) or not coordinate.size:
+        if not self.lazy or tiling.in_memory(coordinate) or not coordinate.size:
             return coordinate
         if not coordinate.ndim:
             return coordinate.compute()
@@ -307,7 +305,7 @@ def _read(common: Any, tile: Tile, bundle: list[dict[str, Array]], index: int, *
     shape, columns, files, chunked = common
     pieces = bundle[index] | dict(zip(chunked, chunks, strict=True))
     pieces |= {
-        each.name: sources.read(each.name, files[each.name][each.select(tile)])
+        each.name: tiling.read(each.name, files[each.name][each.select(tile)])
         for each in columns
         if each.name in files
     }

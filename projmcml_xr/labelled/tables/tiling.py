@@ -1,12 +1,21 @@
-"""Cutting a broadcast table into equal rectangular tiles that follow its stored chunks."""
+"""Equal rectangular tiles that follow a table's chunks, each read from memory, a file or a dask graph."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from ...execution.scheduler import active_client
 from ...numerics.rows import Array
+from ..files.file_kinds import explained_damage
+from .marks import Marks
+from .masking import Mask
+from .values import categories as categories
+from .values import plain_values
 
 Tile = tuple[slice, ...]
 
@@ -55,3 +64,97 @@ def positions(tile: Tile, shape: Sequence[int]) -> Array:
     for cut, length in zip(tile, shape, strict=True):
         position = (position[:, None] * length + np.arange(cut.start, cut.stop)).ravel()
     return position
+
+
+@dataclass(frozen=True)
+class Flattener:
+    """What a task needs to make a flat column from a piece of a variable.
+
+    ``axes`` holds the table's axis for each of the variable's own.
+    """
+
+    name: str
+    axes: tuple[int, ...]
+    attrs: dict[Any, Any]
+    encoding: dict[Any, Any]
+    _masks: dict[np.dtype, Mask | None] = field(default_factory=dict, compare=False, repr=False)
+
+    def select(self, per_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The entries, one for each axis of the table, that concern this variable."""
+        return tuple(per_axis[axis] for axis in self.axes)
+
+    def flatten(self, piece: Any, shape: tuple[int, ...]) -> Array:
+        """Mask a piece, then broadcast it to a tile's shape and flatten it."""
+        values = np.asarray(piece)
+        if values.dtype.kind in "iuf":
+            mask = self._mask(values.dtype)
+            values = values if mask is None else mask.apply(values)
+            values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        absent = tuple(axis for axis in range(len(shape)) if axis not in self.axes)
+        aligned = np.expand_dims(values.transpose(np.argsort(self.axes)), absent)
+        return np.broadcast_to(aligned, shape).reshape(-1)
+
+    def _mask(self, dtype: np.dtype) -> Mask | None:
+        """One mask serves every block and pass, so that it gives each of its warnings once."""
+        if dtype not in self._masks:
+            mask = Mask.of(self.name, Marks(dtype, self.attrs, self.encoding), warn=True)
+            self._masks.setdefault(dtype, mask)
+        return self._masks[dtype]
+
+
+def in_memory(variable: xr.Variable) -> bool:
+    """Whether the values are loaded. xarray has no public way to ask without loading them."""
+    return variable.chunks is None and variable._in_memory
+
+
+def read(name: str, variable: xr.Variable) -> Array:
+    """The values of a variable that may still be in its file."""
+    with explained_damage(variable.encoding.get("source", f"the file of {name!r}")):
+        return plain_values(variable)
+
+
+def unwrap(variable: xr.Variable) -> xr.Variable:
+    """A variable without its dask graph, where that graph only cuts up a file or an array.
+
+    Tasks can then read exactly their own tile, whether the dask chunks were thousands or one.
+    """
+    if variable.chunks is None:
+        return variable
+    array = variable.data
+    layers = getattr(getattr(array, "dask", None), "layers", {})
+    original = f"original-{getattr(array, 'name', '')}"
+    if original.startswith(("original-open_dataset", "original-xarray-")) and original in layers:
+        source = getattr(layers[original][original], "array", None)
+        if source is not None and source.shape == variable.shape:
+            return xr.Variable(variable.dims, source, variable.attrs, variable.encoding)
+    if len(layers) == 1 and active_client() is not None:
+        # Chunks of an array in memory would travel inside the graph of every pass.
+        (layer,) = layers.values()
+        if layer.is_materialized() and all(isinstance(chunk, np.ndarray) for chunk in layer.values()):
+            return variable.compute(scheduler="synchronous")
+    return variable
+
+
+def grain(variable: xr.Variable) -> dict[Hashable, int]:
+    """The size of the pieces in which the values come, along each dimension that is chunked."""
+    if variable.chunks is not None:
+        return {dim: max(sizes) for dim, sizes in variable.chunksizes.items()}
+    stored: Mapping[Hashable, Any] = (
+        {} if in_memory(variable) else variable.encoding.get("preferred_chunks", {})
+    )
+    return {
+        dim: min(int(np.max(size)), variable.sizes[dim])
+        for dim, size in stored.items()
+        if dim in variable.dims
+    }
+
+
+def delayed_pieces(variable: xr.Variable, sizes: tuple[int, ...]) -> Array | None:
+    """One lazy piece for each tile, or None if each task had better read its own."""
+    if variable.chunks is None:
+        stored = grain(variable)
+        if math.prod(stored.values()) <= 2 * math.prod(sizes):
+            return None
+        variable = variable.chunk(stored)  # a chunk that several tiles share is decompressed only once
+    pieces = variable.data.rechunk(sizes, method="tasks").to_delayed()
+    return np.asarray(pieces, dtype=object)

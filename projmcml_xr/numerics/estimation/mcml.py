@@ -17,9 +17,8 @@ from ..control import Control
 from ..parameters import Values
 from ..rows import Array
 from ..sampling import chains
+from ..sampling.chains import Draws, effective_size, efficiency, normalised, split_rhat, standard_error
 from ..sampling.evidence import evidence
-from ..sampling.mixing import effective_size, efficiency, normalised, split_rhat, standard_error
-from ..sampling.steps import Draws
 from .approximation import Approximation, identified
 from .expansion import Correction
 from .maximum import Maximum, Round, Sample, curvature_warnings

@@ -14,7 +14,7 @@ from scipy import special
 
 from ..control import Control
 from ..rows import Array
-from ..sampling.mixing import efficiency, normalised, standard_error
+from ..sampling.chains import efficiency, normalised, standard_error
 from . import mcml
 from .approximation import Approximation, identifiable, match_moments
 from .expansion import profiled

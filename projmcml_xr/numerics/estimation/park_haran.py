@@ -15,9 +15,14 @@ from ..families import Family
 from ..parameters import Values
 from ..rows import Array, Rows
 from ..running import generator
-from ..sampling.chains import HAMILTONIAN_CHAINS
-from ..sampling.mixing import batch_means_error, effective_size, normalised, split_rhat
-from ..sampling.steps import random_walk
+from ..sampling.chains import (
+    HAMILTONIAN_CHAINS,
+    batch_means_error,
+    effective_size,
+    normalised,
+    random_walk,
+    split_rhat,
+)
 from ..terms.extension import rooted
 from . import mcml
 from .approximation import Approximation, find_mode

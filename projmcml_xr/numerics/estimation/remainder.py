@@ -15,7 +15,7 @@ from ..likelihood.passes import BATCH, Passes, Quadratic
 from ..parameters import Values
 from ..rows import Array
 from ..running import Runner
-from ..sampling.steps import Draws
+from ..sampling.chains import Draws
 from .expansion import Expansion
 
 # Below this many entries in the design a step is mostly the interpreter's work, which threads cannot share.

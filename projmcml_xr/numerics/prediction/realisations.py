@@ -1,16 +1,16 @@
-"""Draws of the linear predictor, as functions of rows."""
+"""Draws from a fitted surface: of the linear predictor at any rows, and of the mean summed over regions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from ..keys import draw_salt, uniforms
+from ..keys import antithetic, draw_salt, salted, site_keys, uniforms
 from ..rows import Array, Rows
-from ..terms.extension import Functions
+from ..terms.extension import Functions, OmittedDraws
 from .predictive import Effects
-from .surface import Surface
+from .surface import Moments, Surface
 
 
 @dataclass(frozen=True)
@@ -65,3 +65,78 @@ class Realisations:
                 effects[listed] = self.effects[np.searchsorted(self.keys, keys[listed])]
             eta += effects
         return eta
+
+
+# Joint draws of the predicted mean at new rows, summed over regions.
+#
+# The link is its mean, plus a draw of (β, δ), plus a draw of whatever each term adds beyond its columns.
+
+# Series of independent normals, among which keys pick by their hashes: far cheaper than one for each.
+SERIES = 2048
+# Rows times draws worked on at once.
+RUN_VALUES = 2**19
+
+
+@dataclass(frozen=True)
+class JointDraws:
+    """K draws of the link that agree wherever, and in whatever blocks, they are evaluated."""
+
+    surface: Surface
+    spread: Functions
+    omitted: list[OmittedDraws | None]
+    series: Array
+    extent: Array
+    salt: int
+
+    @staticmethod
+    def of(
+        surface: Surface, extent: Array, sites: Array, draws: int, rng: np.random.Generator
+    ) -> "JointDraws":
+        """`sites` is a sample of those to be predicted, and `draws` is even."""
+        spread = surface.functions(surface.spread @ antithetic(surface.spread.shape[1], draws, rng))
+        salt = draw_salt(rng)
+        # Every draw holds the same normal quantiles, so sharing them adds no error common to a region.
+        quantiles = special.ndtri((np.arange(SERIES) + 0.5) / SERIES).astype(np.float32)
+        series = rng.permuted(np.tile(quantiles, (draws, 1)), axis=1).T.copy()
+        omitted = [each.omitted_draws(sites, draws, rng) for each in surface.extensions.terms]
+        return JointDraws(surface, spread, omitted, series, extent, salt)
+
+    def links(self, rows: Rows, moments: Moments) -> Array:
+        """(n, K), with the mean and the variance that `moments` gives each row."""
+        eta = self.spread(rows) + moments.link[:, None]
+        # All that is independent between sites, an integrated effect included, is drawn at once.
+        left = np.full(len(rows), float(self.surface.integrated_variance))
+        for omitted, variance in zip(self.omitted, moments.omitted.T, strict=True):
+            if omitted is not None:
+                draws, keys, shared, variance = omitted(rows, variance)
+                eta += draws
+                self._add_noise(eta, keys, np.sqrt(shared), 0)
+            left += np.maximum(variance, 0)
+        if left.any():
+            self._add_noise(eta, site_keys(rows.sites, self.extent), np.sqrt(left), 0)
+        for index, keys, deviation in self.surface.independent(rows):
+            if not self.surface.terms[index].integrated:
+                self._add_noise(eta, keys, deviation, 1 + index)
+        return eta
+
+    def _add_noise(self, eta: Array, keys: Array, deviation: Array, stream: int) -> None:
+        some = slice(None) if deviation.all() else np.flatnonzero(deviation)
+        picked = (salted(keys[some], self.salt + stream) % np.uint64(SERIES)).astype(np.intp)
+        eta[some] += deviation[some, None] * self.series[picked]
+
+    def sums(self, rows: Rows, weights: Array, region: Array, regions: int) -> Array:
+        """By region, (regions, 1 + K): the weighted sum of the predicted means, and then its draws."""
+        surface, draws = self.surface, self.series.shape[1]
+        moments, sums = surface.moments(rows), np.zeros((regions, 1 + draws))
+        means = surface.family.average(moments.link, moments.unabsorbed_sd)
+        sums[:, 0] = np.bincount(region, weights * means, regions)
+        # The draws carry all that the rank omits, so they are scaled to the mean that `predict` gives.
+        whole = surface.family.average(moments.link, np.sqrt(moments.link_variance))
+        shrink = np.divide(means, whole, out=np.ones(len(rows)), where=whole != 0)
+        size = RUN_VALUES // draws
+        for run in (slice(start, start + size) for start in range(0, len(rows), size)):
+            eta = self.links(rows[run], Moments(*(column[run] for column in vars(moments).values())))
+            present, index = np.unique(region[run], return_inverse=True)
+            gather = sparse.csr_array((weights[run] * shrink[run], (index, np.arange(len(index)))))
+            sums[present, 1:] += gather @ surface.family.inverse_link(eta)
+        return sums

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from .canonical import canonical, tie_bounds
-from .lanczos import Search, leading_pairs, snap_zeros
+from .eigenvectors import Search, canonical, leading_pairs, snap_zeros, tie_bounds
 
 # LAPACK is faster up to this many nodes, or past this share of them, where the result is nearly n × n itself.
 DENSE_NODES = 500

@@ -15,9 +15,8 @@ from ..kernels import MaternKernel
 from ..likelihood.designs import TiledDesign
 from ..rows import Array, Rows
 from ..running import Runner, Source
-from .bases import SPARSE_REPEATS, KernelBasis, LookupBasis, SplineBasis
-from .canonical import canonical
-from .grid import Grid
+from .bases import SPARSE_REPEATS, Grid, KernelBasis, LookupBasis, SplineBasis
+from .eigenvectors import canonical
 from .products import Correlation
 from .sites import SiteSummary
 from .subspace import Subspace

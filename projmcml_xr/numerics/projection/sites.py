@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 from ..keys import Lowest, site_keys
 from ..rows import Array, Rows
 from ..running import Source, add_up
-from .grid import Chart
+from .bases import Chart
 
 # Up to this many distinct sites are listed.
 SITE_SAMPLE = 25_000

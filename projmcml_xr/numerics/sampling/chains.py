@@ -1,14 +1,143 @@
-"""Choosing, tuning and running the chains."""
+"""Markov chains: their steps, how well they mix, and how they are chosen, tuned and run.
 
+Series have shape (steps, chains, ...).
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..rows import Array
 from ..running import Runner, generator
-from .mixing import normalised
-from .steps import Draws, hamiltonian, independent
+
+# Metropolis–Hastings steps, each a pure function of the chains' state and of random numbers.
+#
+# Chains run in lockstep along the first axis, so that every evaluation is a matrix product.
+
+
+class Draws(NamedTuple):
+    """Values of u, with ρ, its gradient in u, and its gradient in the coefficients c."""
+
+    u: Array
+    value: Array
+    slope: Array
+    gradient: Array
+
+    def pick(self, index: Array | slice | int) -> "Draws":
+        return Draws(*(each[index] for each in self))
+
+    def flat(self) -> "Draws":
+        """From (steps, chains, ...) to (draws, ...)."""
+        return Draws(*(each.reshape(self.value.size, *each.shape[2:]) for each in self))
+
+    @staticmethod
+    def join(parts: Sequence["Draws"], axis: int = 0) -> "Draws":
+        return Draws(*(np.concatenate(each, axis) for each in zip(*parts, strict=True)))
+
+    def replaced(self, where: Array, other: "Draws") -> "Draws":
+        """These draws, with the other's in the chains that `where` marks."""
+        return Draws(*(np.where(where, new.T, old.T).T for old, new in zip(self, other, strict=True)))
+
+
+Target = Callable[[Array], Draws]
+
+
+def independent(log_weight: Array, proposed: Array, log_uniform: Array) -> Array:
+    """Run chains through proposals that were weighed in advance, all in one pass.
+
+    Returns the step, of `proposed` (steps, chains), whose proposal each chain holds; −1 is its start.
+    """
+    held, current = np.empty(proposed.shape, int), np.full(len(log_weight), -1)
+    for step, (candidate, threshold) in enumerate(zip(proposed, log_uniform, strict=True)):
+        accept = threshold < candidate - log_weight
+        held[step] = current = np.where(accept, step, current)
+        log_weight = np.where(accept, candidate, log_weight)
+    return held
+
+
+def hamiltonian(
+    target: Target, state: Draws, momentum: Array, log_uniform: Array, angle: Array, leaps: int
+) -> tuple[Draws, Array]:
+    """Rotate (u, momentum), which is exact for the normal part, and kick with the gradient of ρ."""
+
+    def energy(draws: Draws, momentum: Array) -> Array:
+        return np.sum(draws.u**2 + momentum**2, axis=1) / 2 - draws.value
+
+    before, proposal, angle = energy(state, momentum), state, angle[:, None]
+    with np.errstate(all="ignore"):  # a diverging path ends in NaN, and is rejected
+        for _ in range(leaps):
+            u, momentum = proposal.u, momentum + angle / 2 * proposal.slope
+            proposal = target(np.cos(angle) * u + np.sin(angle) * momentum)
+            momentum = np.cos(angle) * momentum - np.sin(angle) * u + angle / 2 * proposal.slope
+        accept = log_uniform < before - energy(proposal, momentum)
+    return state.replaced(accept, proposal), accept
+
+
+def random_walk(
+    log_density: Callable[[Array], Array], position: Array, value: Array, step: Array, log_uniform: Array
+) -> tuple[Array, Array, Array]:
+    """Park and Haran's algorithm 6: the new positions, their log densities, and which chains moved."""
+    proposed = log_density(position + step)
+    accept = log_uniform < proposed - value
+    return position + accept[:, None] * step, np.where(accept, proposed, value), accept
+
+
+def _halves(series: Array) -> Array:
+    """Each chain as two, so that a drift shows as a disagreement."""
+    half = len(series) // 2
+    return np.concatenate([series[:half], series[-half:]], axis=1)
+
+
+def _variances(halves: Array) -> tuple[Array, Array]:
+    """The variance within chains, and that pooled with the variance between them."""
+    within = halves.var(axis=0, ddof=1).mean(axis=0) + 1e-300
+    return within, within * (1 - 1 / len(halves)) + halves.mean(axis=0).var(axis=0, ddof=1)
+
+
+def split_rhat(series: Array) -> Array:
+    """Gelman and Rubin's statistic on half chains."""
+    within, pooled = _variances(_halves(series))
+    return np.sqrt(np.minimum(pooled, 1e6 * within) / within)
+
+
+def effective_size(series: Array) -> Array:
+    """K / (1 + 2Σρ), summing autocorrelations by Geyer's initial monotone sequence. At most K."""
+    halves = _halves(series)
+    steps, (within, pooled) = len(halves), _variances(halves)
+    power = np.abs(np.fft.rfft(halves - halves.mean(axis=0), 2 * steps, axis=0)) ** 2
+    covariance = np.fft.irfft(power.mean(axis=1), axis=0)[: steps - steps % 2] / (steps - 1)
+    correlation = 1 - (within - covariance) / pooled
+    pairs = np.minimum.accumulate(np.maximum(correlation[0::2] + correlation[1::2], 0), axis=0)
+    return steps * halves.shape[1] / np.maximum(2 * pairs.sum(axis=0) - 1, 1)
+
+
+def standard_error(series: Array) -> Array:
+    """The Monte Carlo error of the mean, allowing for autocorrelation."""
+    return series.std(axis=(0, 1)) / np.sqrt(effective_size(series))
+
+
+def batch_means_error(series: Array) -> float:
+    """The error of the mean of a (steps, chains) series, from batches of √steps draws."""
+    length = int(np.sqrt(len(series)))
+    means = series[: len(series) // length * length].reshape(-1, length, series.shape[1]).mean(axis=1)
+    return float(means.std(ddof=1) / np.sqrt(means.size))
+
+
+def normalised(log_weights: Array) -> Array:
+    """Weights that sum to one. NaN, from an overflow, counts as no weight."""
+    log_weights = np.where(np.isnan(log_weights), -np.inf, log_weights)
+    if not np.isfinite(log_weights.max()):
+        return np.full(len(log_weights), 1 / len(log_weights))
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def efficiency(weights: Array) -> float:
+    """The share of the draws that normalised importance weights leave in effect."""
+    return float(1 / (len(weights) * np.sum(weights**2)))
+
 
 # The draws from N(0, I) that choose the sampler.
 PILOT = 64

@@ -9,9 +9,17 @@ from scipy import optimize, special
 
 from ..rows import Array
 from ..running import Runner, generator
-from .chains import Density, Hamiltonian, Independent, Sampler, log_ratio
-from .mixing import efficiency, normalised, standard_error
-from .steps import Draws
+from .chains import (
+    Density,
+    Draws,
+    Hamiltonian,
+    Independent,
+    Sampler,
+    efficiency,
+    log_ratio,
+    normalised,
+    standard_error,
+)
 
 # Neighbouring rungs of the ladder differ by this many standard deviations of the log ratio.
 RUNG = 2.2

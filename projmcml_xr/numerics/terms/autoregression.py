@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from ..likelihood.columns import SparseColumns
 from ..parameters import Log, Logit, Parameter, Theta, Transform
 from ..projection.bases import LookupBasis
-from ..projection.canonical import canonical
+from ..projection.eigenvectors import canonical
 from ..projection.moran import graph_laplacian
 from ..rows import Array, Rows
 from .base import Term

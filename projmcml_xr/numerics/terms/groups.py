@@ -5,8 +5,7 @@ import numpy as np
 from ..likelihood.columns import SparseColumns
 from ..parameters import Parameter
 from ..rows import Array, Rows
-from .base import FormulaTerm
-from .calls import GROUPS
+from .base import GROUPS, FormulaTerm
 
 # The variance starts at this share of the errors'. Several groups' starts then add up to less than the whole.
 START = 0.2

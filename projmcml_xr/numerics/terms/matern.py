@@ -10,7 +10,7 @@ from ..kernels import MaternKernel
 from ..likelihood.columns import SparseColumns
 from ..parameters import Log, Parameter, Scan, Theta
 from ..projection.bases import NodeBasis, stored_basis
-from ..projection.canonical import canonical
+from ..projection.eigenvectors import canonical
 from ..projection.subspace import LEAST_VARIANCE, Subspace
 from ..rows import Array, Rows
 from ..running import Recent, Runner

@@ -1,17 +1,148 @@
-"""Standard errors, intervals and tests. Vectors here run over the user's coefficients and then θ."""
+"""Standard errors, intervals and tests. Vectors here run over the user's coefficients and then θ.
 
-from dataclasses import dataclass
+The intervals allow for how little a single field says of its own variance and range.
+
+Wald intervals cover too rarely for two reasons. Maximum likelihood underestimates the variance when smooth
+covariates take a share of the field, and a smooth covariate's standard error rests on the few large
+components of the field. So intervals are moved to the restricted (REML) estimate, and given
+Satterthwaite's degrees of freedom. All of it comes from the expansion.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
+from ..algebra import made_definite
+from ..estimation.approximation import FLAT, Approximation
+from ..estimation.expansion import Correction, profiled
 from ..estimation.maximum import Maximum
 from ..estimation.methods import Method
 from ..estimation.problem import Problem
 from ..parameters import Boundary, Values
 from ..rows import Array
-from ..sampling.mixing import standard_error
+from ..sampling.chains import standard_error
 from .boundaries import boundaries
-from .intervals import Calibration
+
+# Beyond this many standard errors, one step falls short of REML's estimate and of its uncertainty.
+FAR = 0.5
+# A linear step towards it is trusted for no more standard errors than this.
+LONGEST_SHIFT = 1.5
+# With fewer degrees of freedom than this, a t interval would say nothing at all.
+LEAST_FREEDOM = 3
+# The restricted maximum is sought within this distance on the working scale, to this tolerance.
+REML_REACH, REML_TOLERANCE = 4.0, 0.01
+TAIL = 0.025
+NORMAL = special.ndtri(1 - TAIL)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """How each parameter's interval departs from Wald's, coefficients first.
+
+    It has a `shift` of the centre, a factor on the standard error, degrees of `freedom`, and a least `reach`
+    above the estimate. `skewed` marks the terms' variances, whose estimates vary like a χ².
+    """
+
+    shift: Array
+    inflation: Array
+    freedom: Array
+    skewed: Array
+    reach: Array
+
+    @staticmethod
+    def none(size: int) -> "Calibration":
+        """Plain Wald intervals."""
+        return Calibration(
+            np.zeros(size), np.ones(size), np.full(size, np.inf), np.zeros(size, bool), np.zeros(size)
+        )
+
+    @staticmethod
+    def of(at: Approximation, whitening: Array, covariance: Array) -> "Calibration":
+        """Calibrate, given the `covariance` of the free θ."""
+        model, expansion, theta, p = at.model, at.expansion, at.psi.theta, len(whitening)
+        result, free = Calibration.none(p + len(theta)), p + model.free
+        if not len(free) or not np.isfinite(covariance).all():
+            return result
+        # How the logarithm of each coefficient's variance changes with θ.
+        loads = whitening @ model.directions
+        spread = model.directions @ np.linalg.solve(expansion.beta_information(theta), loads.T)
+        slopes = np.einsum("jab,ab->jb", expansion.derivatives(theta)[:, 1:, 1:] @ spread, spread)
+        slopes /= np.abs(np.sum(whitening.T * spread, axis=0)) + 1e-300
+
+        shift = covariance @ expansion.restriction_score(theta) * (not model.reml)
+        distance = np.max(np.abs(shift) / np.sqrt(covariance.diagonal()))
+        shift /= max(1.0, distance / LONGEST_SHIFT)
+        result.inflation[:p] = np.exp(np.clip(shift @ slopes / 2, 0, 1))
+        result.freedom[:p] = 2 / np.maximum(np.sum(slopes * (covariance @ slopes), axis=0), 1e-12)
+        variances = np.maximum(covariance.diagonal(), _least_variances(at))
+        if distance > FAR:
+            shift, restricted, result.reach[free] = _restricted(at)
+            variances = np.maximum(variances, restricted)
+        result.shift[free] = shift
+        result.inflation[free] = np.sqrt(variances / covariance.diagonal())
+        result.freedom[free] = 2 / variances
+        result.freedom[p + model.of_rows] = np.inf  # these rest on the rows, not on a few components
+        result.skewed[p + np.setdiff1d(model.variances, model.of_rows)] = True
+        result.freedom[:] = np.maximum(result.freedom, LEAST_FREEDOM)
+        return result
+
+    def limits(self, estimate: Array, error: Array) -> tuple[Array, Array]:
+        """95% limits on the scale of `estimate`, which they always hold: the working scale."""
+        freedom = np.minimum(self.freedom, 1e9)
+        half = special.stdtrit(freedom, 1 - TAIL)
+        down, up = (
+            np.log(freedom / special.chdtri(freedom, q)) * np.sqrt(freedom / 2) for q in (TAIL, 1 - TAIL)
+        )
+        centre, scale = estimate + self.shift, error * self.inflation
+        below, above = np.where(self.skewed, down, -half), np.where(self.skewed, up, half)
+        lower, upper = centre + scale * below, centre + scale * above
+        return np.minimum(lower, estimate - error / 2), np.maximum(
+            upper, estimate + np.maximum(error / 2, self.reach)
+        )
+
+    def p_values(self, estimate: Array, error: Array) -> Array:
+        """Two-sided tests against zero, which agree with the coefficients' intervals."""
+        return 2 * special.stdtr(np.minimum(self.freedom, 1e9), -np.abs(estimate / (error * self.inflation)))
+
+
+def _restricted(at: Approximation) -> tuple[Array, Array, Array]:
+    """For the free θ under the expansion's REML: how far they move, their variances, and their reach.
+
+    Variance and range can grow together at little cost, which curvature at the maximum does not show. So the
+    reach of a prior's parameter is how far above the estimate the restricted profile puts its upper limit.
+    """
+    model, psi, free = replace(at.model, reml=True), at.psi, at.model.free
+    # Taking away the score puts the expansion's own maximum at the estimate, so that only REML moves it.
+    score = at.expansion.score(psi)
+
+    def best(start: Values, *held: int) -> tuple[Values, float]:
+        moving = np.append(np.ones(model.moving, bool), ~np.isin(free, held))
+        level = Correction(psi, -score[moving], np.zeros((moving.sum(),) * 2))
+        expansion = at.expansion.under(model.holding(*held))
+        found, optimum = expansion.maximise(start, level, reach=REML_REACH, tolerance=REML_TOLERANCE)
+        return found, optimum.value - score[~moving] @ model.displacement(psi, found)[~moving]
+
+    top, height = best(psi)
+    information = profiled(at.expansion.under(model).information(top, at.steps), model.moving)
+    covariance = np.linalg.inv(made_definite(information) + np.eye(len(free)) / FLAT**2)
+    reach = np.zeros(len(free))
+    for index in np.flatnonzero(~np.isin(free, model.of_rows)):
+        step = NORMAL * covariance[index] / np.sqrt(covariance[index, index])
+        for _ in range(2):  # the root of the deviance is nearly linear along the ridge
+            start = top.with_theta(free, np.clip(top.theta[free] + step, *model.bounds[free].T))
+            drop = height - best(start, free[index])[1]
+            step = step * NORMAL / np.sqrt(2 * max(drop, 0.5))
+        reach[index] = top.theta[free[index]] + step[index] - psi.theta[free[index]]
+    return top.theta[free] - psi.theta[free], covariance.diagonal(), reach
+
+
+def _least_variances(at: Approximation) -> Array:
+    free, least = [at.model.names[place] for place in at.model.free], dict[str, float]()
+    for term in at.model.terms:
+        least |= term.least_variances(at.theta, [name for name in free if name in term.names])
+    return np.array([least.get(name, 0.0) for name in free])
+
 
 # A parameter near its lower limit keeps its upper one if its working value's standard error is below this.
 USABLE_ERROR = 1.5

@@ -1,17 +1,22 @@
-"""Fitting again from a finished fit, as replicates, folds and profiles do."""
+"""Fitting again from a finished fit: for the parametric bootstrap, for a profile, or without a fold."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ..estimation.approximation import Approximation
 from ..estimation.expansion import Expansion
-from ..estimation.maximum import Maximum
+from ..estimation.maximum import Maximum, curvature_warnings
 from ..estimation.methods import Method, estimate
-from ..estimation.problem import Problem
+from ..estimation.problem import Given, Problem
 from ..estimation.search import climb
 from ..prediction.surface import Surface
-from ..running import Runner
+from ..ranks.base import FieldSearch
+from ..rows import Array
+from ..running import BOOTSTRAP_STREAM, Runner, generator
+from .boundaries import boundaries
+from .inference import working_values
 
 
 @dataclass(frozen=True)
@@ -35,3 +40,160 @@ class Fitted:
     def serial(self) -> "Fitted":
         """A copy to send to tasks, which neither schedule work nor show progress."""
         return replace(self, problem=replace(self.problem, runner=Runner()))
+
+
+# Monte Carlo errors of a tenth of a standard error widen the replicates' spread by only 0.5%.
+HASTY_ESS, HASTY_ERROR = 60, 0.1
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Estimates and standard errors, (replicates, parameters), on the working scale, and their flags."""
+
+    estimate: Array
+    error: Array
+    converged: Array
+    boundary: Array
+
+    @staticmethod
+    def unpack(packed: Array) -> "Replicates":
+        """From the stacked results of `replicate`."""
+        estimate, error = np.split(packed[:, 2:], 2, axis=1)
+        return Replicates(estimate, error, packed[:, 0] == 1, packed[:, 1] == 1)
+
+    @property
+    def failed(self) -> Array:
+        return np.isnan(self.estimate[:, 0])
+
+    def limits(self, centre: Array, error: Array, level: float, coefficients: int) -> tuple[Array, Array]:
+        """Studentised limits for the coefficients, and basic ones for θ.
+
+        The standard errors of θ vary too much between replicates for their ratio to be a good pivot. A
+        replicate without a standard error borrows the fit's.
+        """
+        if self.failed.all():
+            return np.full_like(centre, np.nan), np.full_like(centre, np.nan)
+        coefficient = np.arange(len(centre)) < coefficients
+        error = np.where(coefficient, error, 1.0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            scale = np.where(coefficient & (self.error > 0), self.error, error)
+            pivots = ((self.estimate - centre) / scale)[~self.failed]
+        low, high = np.quantile(pivots, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+        return centre - high * error, centre - low * error
+
+
+def replicate(index: int, fitted: Fitted, at: Approximation, seed: int) -> Array:
+    """Simulate the fitted model and fit it. The result depends on the seed and the index alone."""
+    model, psi, problem, surface = at.model, at.psi, fitted.problem, fitted.surface
+    rng = generator(seed, BOOTSTRAP_STREAM, index)
+    truth = np.concatenate([psi.beta, surface.rooted(surface.new_delta(rng))])
+    data_seed, fit_seed = (int(each) for each in rng.integers(2**63, size=2))
+    control = problem.control
+    control = replace(control, ess=min(control.ess, HASTY_ESS), mc_error=max(control.mc_error, HASTY_ERROR))
+    try:
+        passes = model.passes.redrawn(model.observation(psi.theta), truth, data_seed)
+        model = replace(model, passes=passes, terms=tuple(t.running_on(passes.runner) for t in model.terms))
+        start = climb(Approximation(Expansion(model, truth), psi))
+        maximum = estimate(start, fitted.method, control, fit_seed, complete=False)
+        loads = maximum.loads(problem.whitening)
+        error = np.sqrt(np.sum(loads @ maximum.covariance * loads, axis=1))
+        found = boundaries(maximum, problem, error[problem.covariates :], fitted.method, seed=None)
+    except (ValueError, ArithmeticError):  # LinAlgError is a ValueError
+        return np.concatenate([[0, 0], np.full(2 * (problem.covariates + len(psi.theta)), np.nan)])
+    best = maximum.approximation.psi
+    theta = [each.nearest(*pair) for each, *pair in zip(model.parameters, best.theta, psi.theta, strict=True)]
+    values = working_values(replace(best, theta=np.array(theta)), problem.whitening)
+    return np.concatenate([[not maximum.warnings, bool(found)], values, error])
+
+
+# Neighbouring points are about this many standard errors apart.
+SPACING = 0.5
+# The walk goes this many standard errors past each limit, so that the limit can be interpolated.
+OVERSHOOT = 0.4
+# On the working scale of θ, no standard error counts as more than the first and no step exceeds the second.
+LARGEST_ERROR, LONGEST_STEP = 2.0, 3.0
+# Each side has at most so many trials, of which so many may be steps taken back.
+TRIALS, RETREATS = 40, 12
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Working values of the parameter in ascending order, and what the fit at each gave."""
+
+    values: Array
+    loglik: Array
+    loglik_error: Array
+    converged: Array
+
+    def limits(self, level: float) -> tuple[float, float]:
+        """The outermost values at which the likelihood ratio test turns; infinite where it never does."""
+        root, cut = np.sqrt(2 * (self.loglik.max() - self.loglik)), special.ndtri((1 + level) / 2)
+        inside = np.flatnonzero(root < cut)
+
+        def crossing(within: int, beyond: int) -> float:
+            # The root of the deviance is nearly linear in the parameter, unlike the deviance itself.
+            pair = [within, beyond]
+            return float(np.interp(cut, root[pair], self.values[pair]))
+
+        lower = crossing(inside[0], inside[0] - 1) if inside[0] > 0 else -np.inf
+        return lower, crossing(inside[-1], inside[-1] + 1) if inside[-1] < len(root) - 1 else np.inf
+
+
+def profile(
+    fitted: Fitted, search: FieldSearch, index: int, error: float, level: float, seed: int
+) -> Profile:
+    """Walk out each way from the estimate until the likelihood has fallen past the limit, or to a bound.
+
+    `index` counts the coefficients and then θ.
+    """
+    first, p = fitted.approximation(), fitted.problem.covariates
+    centre = working_values(first.psi, fitted.problem.whitening)[index]
+    cut, (low, high) = special.ndtri((1 + level) / 2) + OVERSHOOT, (-np.inf, np.inf)
+    if index >= p:
+        (low, high), error = first.model.bounds[index - p], np.fmin(error, LARGEST_ERROR)
+        if (period := first.model.parameters[index - p].period) is not None:
+            low, high = centre - period / 2, centre + period / 2
+    start, top = _fit_at(fitted, search, first, index, centre, seed)
+    found = {centre: top}
+    for direction in (-1, 1):
+        near, value, root, retreats, step = start, centre, 0.0, 0, SPACING * error
+        for _ in range(TRIALS):
+            if (trial := float(np.clip(value + direction * step, low, high))) in found:
+                break
+            try:
+                moved, result = _fit_at(fitted, search, near, index, trial, seed)
+            except np.linalg.LinAlgError:
+                moved, result = near, (-np.inf, 0.0, False)
+            reached = np.sqrt(2 * max(top[0] - result[0], 0))
+            # Past a cliff, as beside a separated coefficient, a limit could not be interpolated.
+            if not reached - root < 3 * SPACING and (retreats := retreats + 1) < RETREATS:
+                step /= 3
+                continue
+            step *= np.clip(SPACING / max(reached - root, 1e-3), 0.7, 1.5)
+            step = step if index < p else min(step, LONGEST_STEP)
+            near, value, root, found[trial] = moved, trial, reached, result
+            flat = index < p and root < SPACING and abs(value - centre) > 3 * error  # it will never fall
+            if flat or not root <= cut:
+                break
+    ordered = sorted(found)
+    loglik, loglik_error, converged = np.array([found[value] for value in ordered]).T
+    return Profile(np.array(ordered), loglik, loglik_error, converged == 1)
+
+
+def _fit_at(
+    fitted: Fitted, search: FieldSearch, near: Approximation, index: int, value: float, seed: int
+) -> tuple[Approximation, tuple[float, float, bool]]:
+    """Fit with one parameter held. The same seed at every value keeps the curve smooth."""
+    parameters, p = near.model.parameters, fitted.problem.covariates
+    if index < p:
+        held = Given({index: value})
+    else:
+        held = Given(named={parameters[index - p].name: parameters[index - p].transform.natural(value)})
+    problem = replace(fitted.problem, fixed=fitted.problem.fixed | held)
+    near = search.refreshed(replace(near, psi=problem.imposing(near.psi, parameters, problem.fixed)))
+    found = climb(near.under(problem.freeing(near.model)).revived())
+    method: Method = "laplace" if fitted.method == "laplace" else "mcml"
+    maximum = estimate(found, method, problem.control, seed)
+    # A profile needs the height of each maximum, and not its curvature.
+    converged = maximum.warnings == curvature_warnings(maximum.information)
+    return found, (maximum.loglik, maximum.loglik_error, converged)

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import projmcml_xr as pm
-from projmcml_xr.labelled.space.grids import grid_adjacency
+from projmcml_xr.labelled.space.graphs import grid_adjacency
 
 P_VALUES = ("uniformity_p_value", "spatial_correlation_p_value", "overdispersion_p_value")
 

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import stats
 
 import projmcml_xr as pm
-from projmcml_xr.front.analysis import bootstrap as front
-from projmcml_xr.numerics.uncertainty import bootstrap as numerics
+from projmcml_xr.front.analysis import uncertainty as front
+from projmcml_xr.numerics.uncertainty import refits as numerics
 
 
 @pytest.fixture(scope="module")

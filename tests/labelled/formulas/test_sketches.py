@@ -6,7 +6,7 @@ import operator
 import numpy as np
 import pytest
 
-from projmcml_xr.labelled.formulas.sketches import BINS, Histogram, Quadrature
+from projmcml_xr.labelled.formulas.transforms import BINS, Histogram, Quadrature
 
 
 def in_parts(summarise, values, seed):

@@ -8,10 +8,9 @@ from projmcml_xr.numerics.families import Excess
 from projmcml_xr.numerics.likelihood import designs
 from projmcml_xr.numerics.likelihood.columns import Columns
 from projmcml_xr.numerics.likelihood.designs import DenseDesign, ExtendedDesign, TiledDesign
-from projmcml_xr.numerics.projection.bases import LookupBasis, SplineBasis
-from projmcml_xr.numerics.projection.grid import Chart, Grid
+from projmcml_xr.numerics.projection.bases import Chart, Grid, LookupBasis, SplineBasis
 from projmcml_xr.numerics.rows import Rows
-from projmcml_xr.numerics.terms.calls import GROUPS, Input, TermCall
+from projmcml_xr.numerics.terms.base import GROUPS, Input, TermCall
 from projmcml_xr.numerics.terms.groups import Groups
 
 N = 300

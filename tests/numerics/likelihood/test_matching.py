@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from projmcml_xr.numerics.families import FAMILIES
-from projmcml_xr.numerics.likelihood.matching import Cavities, matched
+from projmcml_xr.numerics.likelihood.blocks import Cavities, matched
 
 # The response, its trials and its weight, and the cavity's mean and variance.
 ROWS = {

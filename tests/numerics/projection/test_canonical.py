@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
-from projmcml_xr.numerics.projection.canonical import canonical, probes, tie_bounds
+from projmcml_xr.numerics.projection.eigenvectors import canonical, probes, tie_bounds
 
 
 def test_signs_and_rotations_within_ties_are_undone():

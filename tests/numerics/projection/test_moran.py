@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from scipy.spatial import Delaunay
 
 from projmcml_xr.numerics.projection import moran
-from projmcml_xr.numerics.projection.canonical import canonical
+from projmcml_xr.numerics.projection.eigenvectors import canonical
 from projmcml_xr.numerics.projection.moran import moran_basis
 
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import signal, stats
 
 from projmcml_xr.numerics.running import Runner
-from projmcml_xr.numerics.sampling import chains, mixing
+from projmcml_xr.numerics.sampling import chains
+from projmcml_xr.numerics.sampling.chains import Draws, random_walk
 from projmcml_xr.numerics.sampling.evidence import evidence
-from projmcml_xr.numerics.sampling.steps import Draws, random_walk
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Skewed:
 def assert_moments(u, density):
     for power, expected in zip((1, 2), density.truth[1:], strict=True):
         series = np.mean(u**power, axis=2)
-        assert abs(series.mean() - expected) < 4 * mixing.standard_error(series)
-        assert mixing.standard_error(series) < 0.03
+        assert abs(series.mean() - expected) < 4 * chains.standard_error(series)
+        assert chains.standard_error(series) < 0.03
 
 
 @pytest.mark.parametrize(("choice", "size"), [("independent", 4), ("hmc", 4), ("hmc", 1500)])
@@ -84,7 +84,7 @@ def test_the_random_walk():
 def test_effective_size_of_an_autoregression():
     series = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(20_000, 4)), axis=0)
     # Sokal: the relative error of an autocorrelation time is about √(2(2M + 1)/K), here 4% with M near 30.
-    assert mixing.effective_size(series) == pytest.approx(80_000 / 9, rel=0.16)
-    assert mixing.batch_means_error(series) == pytest.approx(np.sqrt(25 / 80_000), rel=0.16)
-    assert mixing.split_rhat(series) < 1.01
-    assert mixing.split_rhat(series + np.array([0, 0, 0, 3])) > 1.1
+    assert chains.effective_size(series) == pytest.approx(80_000 / 9, rel=0.16)
+    assert chains.batch_means_error(series) == pytest.approx(np.sqrt(25 / 80_000), rel=0.16)
+    assert chains.split_rhat(series) < 1.01
+    assert chains.split_rhat(series + np.array([0, 0, 0, 3])) > 1.1

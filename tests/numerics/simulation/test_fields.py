@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from projmcml_xr.labelled.space.grids import grid_adjacency
+from projmcml_xr.labelled.space.graphs import grid_adjacency
 from projmcml_xr.numerics.kernels import MaternKernel
-from projmcml_xr.numerics.simulation.fields import GriddedField, Mixture, moran_field
+from projmcml_xr.numerics.simulation import GriddedField, Mixture, moran_field
 
 
 @pytest.mark.parametrize("nu", [0.2, 0.5, 2.5, 40, np.inf])

@@ -1,4 +1,4 @@
-"""The parametric bootstrap, labelled."""
+"""Uncertainty found by fitting again, labelled: the parametric bootstrap and profile likelihoods."""
 
 import contextlib
 from typing import Any
@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...errors import DataError
 from ...execution import progress
 from ...execution.checkpoints import Checkpoints
-from ...execution.replicates import run_replicates, saved_replicates
+from ...execution.runner import run_replicates, saved_replicates
 from ...execution.stores import Target
 from ...labelled.arguments import checked_count, checked_level, checked_seed
 from ...labelled.files import version_1
 from ...labelled.files.targets import check_apart
 from ...numerics.rows import Array
-from ...numerics.uncertainty.bootstrap import Replicates, replicate
+from ...numerics.uncertainty import refits as numerics
 from ...numerics.uncertainty.inference import working_values
-from ..description import warning_records
-from ..description.parameters import ParameterTable
-from ..description.specification import store_identity
-from ..description.variables import described
+from ...numerics.uncertainty.refits import Replicates, replicate
+from ..description import results, warning_records
+from ..description.specification import ParameterTable, store_identity
 from ..description.warning_records import WarningRecord
+from ..description.wording import described
 from ..result import Result
 
 
@@ -50,7 +51,7 @@ def bootstrap(
                 bar=bar,
             )
     found = Replicates.unpack(packed)
-    warning_records.warn(_warnings(found))
+    warning_records.warn(_bootstrap_warnings(found))
     attrs = {
         "level": level,
         "interval": "studentised for coefficients, basic on the log scale for the rest",
@@ -103,7 +104,7 @@ def _labelled(fit: Result, found: Replicates, level: float) -> xr.Dataset:
     )
 
 
-def _warnings(found: Replicates) -> list[WarningRecord]:
+def _bootstrap_warnings(found: Replicates) -> list[WarningRecord]:
     count, records = len(found.failed), []
     if stray := int(np.sum(~found.converged)):
         message = (
@@ -120,3 +121,56 @@ def _warnings(found: Replicates) -> list[WarningRecord]:
         )
         records.append(WarningRecord("BoundaryWarning", message))
     return records
+
+
+def profile(fit: Result, parameter: str, level: Any, show: bool | None) -> xr.Dataset:
+    """See `Fit.profile`."""
+    specification, level = fit._specification, checked_level(level)
+    parameters, index = specification.parameters, specification.parameters.index(parameter)
+    transform, coefficient = parameters.transforms[index], index < parameters.coefficients
+    if parameter in specification.options.fixed:
+        raise DataError(f"{parameter} is fixed in this fit. Fit with it free to profile it.")
+    if specification.options.reml and coefficient:
+        raise DataError("REML integrates the coefficients out, so they have no profile. Fit with reml=False.")
+    row = fit.estimates.isel(parameter=index)
+    error = float(row.std_error) / abs(transform.slope(transform.working(float(row.estimate))))
+    if coefficient and not np.isfinite(error):
+        raise DataError(
+            f"{parameter} has no standard error to set the profile's scale. See the fit's warnings."
+        )
+    with fit._refitting("profile", progress.bar(show, "profiling")) as fitted:
+        ds, extent = fit._training_data("profile"), np.array(specification.extent)
+        search = specification.space.refresher(fitted.problem, ds, extent)
+        found = numerics.profile(fitted, search, index, error, level, specification.seed)
+        loglik = found.loglik + results.loglik_constant(fitted.problem)
+    grid, limits = transform.natural(found.values), np.sort(transform.natural(np.array(found.limits(level))))
+    ds = xr.Dataset(
+        {
+            "loglik": ("value", loglik),
+            "loglik_mc_error": ("value", found.loglik_error),
+            "converged": ("value", found.converged),
+            "estimate": float(row.estimate),
+            "lower": limits[0],
+            "upper": limits[1],
+        },
+        {"value": ("value", grid, {"long_name": parameter})},
+    ).sortby("value")
+    warning_records.warn(
+        _profile_warnings(ds, parameter, float(fit.diagnostics.loglik), specification.options.method)
+    )
+    return described(ds, {**specification.provenance(), "parameter": parameter, "level": level})
+
+
+def _profile_warnings(ds: xr.Dataset, parameter: str, loglik: float, method: str) -> list[WarningRecord]:
+    reasons = []
+    if stray := int((~ds.converged).sum()):
+        reasons.append(
+            f"{stray} of the {ds.sizes['value']} fits in the profile of {parameter} did not converge."
+        )
+    if (gain := float(ds.loglik.max()) - loglik) > 0.5 and method != "park-haran":
+        best = float(ds.loglik.idxmax())
+        reasons.append(
+            f"The profile rises {gain:.1f} above the fit at {parameter} = {best:.4g}. Fit again "
+            "with start= there."
+        )
+    return [WarningRecord("ConvergenceWarning", reason) for reason in reasons]

@@ -1,0 +1,236 @@
+"""Figures of what was estimated: the field, one term's part of the link, and profile log-likelihoods."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import interpolate, special
+
+from ...errors import DataError
+from ...labelled.arguments import as_dataset
+from ...numerics.parameters import Log
+from ..analysis import effects
+from ..analysis import uncertainty as analysis
+from ..analysis.prediction import predict
+from ..description.wording import inert, number
+from ..result import Result
+from . import maps
+from .canvas import BLUE, GREY, LITERAL, RED, chart, legend, panels
+from .maps import Sites, axis_names, first_layer, flat, layer_name, numbered, thinning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Z_95 = 1.959964
+# A ranking names this many areas at each end.
+NAMED = 10
+
+
+def field(fit: Result, new: xr.Dataset | None, coords: Sequence[str] | None) -> "Figure":
+    """See `Plots.field`."""
+    recipe, locator = fit._specification.recipe, fit._specification.recipe.locator
+    if not locator.variables:
+        raise DataError("This model has no field to draw. Use plot.effect(name) for a covariate or a group.")
+    ds = fit._training_data("plot.field") if new is None else as_dataset(new, "new")
+    space = fit._specification.space
+    dims = recipe.table(ds, response=False).dims
+    names = axis_names(ds, space, coords, dims)
+    ds = numbered(ds, [*names, *locator.variables])
+    layer = first_layer(ds, names or locator.variables, dims)
+    # The layers of a stack share one field, unless it is restricted or they lie along one of its coordinates.
+    differs = locator.restricted or len(locator.variables) > 2
+    title = "Spatial field" + layer_name(ds, layer) * differs
+    ds = ds.isel(layer)
+    ds = ds.isel(thinning(ds, dims))
+    predicted = (
+        predict(fit, ds, 0.95, None, lenient=new is None)[["field", "field_sd"]]
+        .squeeze(list(layer))
+        .compute()
+    )
+    if not names:
+        return _ranked(*flat(ds[locator.variables[0]], predicted.field, predicted.field_sd), title=title)
+    sites = Sites.of(ds, names, space)
+    return (_mapped if len(names) == 2 else _along_line)(sites, predicted, title)
+
+
+def _mapped(sites: Sites, predicted: xr.Dataset, title: str) -> "Figure":
+    # A few extreme sites would leave all the others pale.
+    limit = np.quantile(np.abs(flat(predicted.field)[0]), 0.99)
+    wide = sites.shape < 0.6
+    height = 4.2 * sites.shape + 1.5 if wide else min(3.6 * sites.shape + 0.8, 6)
+    figure, ((left, right),) = panels(1, 2, (9.5, height), sharex=True, sharey=True, layout="compressed")
+    maps.draw(left, sites, predicted.field, title, wide, **maps.diverging(limit))
+    maps.draw(right, sites, predicted.field_sd, "Standard deviation", wide, cmap="viridis")
+    right.set_ylabel("")
+    return figure
+
+
+def _along_line(sites: Sites, predicted: xr.Dataset, title: str) -> "Figure":
+    x, mean, sd = flat(*sites.positions, predicted.field, predicted.field_sd)
+    x, first = np.unique(x, return_index=True)
+    mean, sd = mean[first], sd[first]
+    figure, ((left, right),) = panels(1, 2, (9.5, 3.4), sharex=True)
+    left.axhline(0, color=GREY, linewidth=0.8)
+    left.fill_between(x, mean - Z_95 * sd, mean + Z_95 * sd, color=BLUE, alpha=0.2, linewidth=0)
+    left.plot(x, mean, color=BLUE)
+    right.plot(x, sd, color=BLUE)
+    right.set_ylim(bottom=0)
+    chart(left, f"{title}, with its 95% interval", *sites.labels)
+    chart(right, "Standard deviation", *sites.labels)
+    return figure
+
+
+def _ranked(*columns: np.ndarray, title: str) -> "Figure":
+    areas = pd.DataFrame(dict(zip(("area", "field", "sd"), columns, strict=True)))
+    areas = areas.groupby("area", sort=False).mean().sort_values("field")
+    mean, reach = areas.field.to_numpy(), Z_95 * areas.sd.to_numpy()
+    colours = np.select([mean > reach, mean < -reach], [RED, BLUE], GREY)
+    figure, ((left, right),) = panels(1, 2, (9.5, 4.2), width_ratios=(3, 2))
+
+    rank, many = np.arange(1, len(areas) + 1), len(areas) > 300
+    width = np.clip(200 / len(areas), 0.3, 1.5)
+    left.vlines(rank, mean - reach, mean + reach, colours, linewidth=width, alpha=0.6, rasterized=many)
+    left.plot(rank, mean, "-" if many else ".", color="0.1", markersize=3)
+    left.axhline(0, color="0.1", linewidth=0.6)
+    keys = {RED: "above zero", GREY: "includes zero", BLUE: "below zero"}
+    names = [f"{name} ({np.count_nonzero(colours == colour):,})" for colour, name in keys.items()]
+    legend(left, names, [left.plot([], [], color=colour)[0] for colour in keys], loc="upper left")
+    chart(left, f"{title}, with 95% intervals", "areas, by rank", "field")
+
+    ends = np.flatnonzero((rank <= NAMED) | (rank > len(areas) - NAMED))
+    gap = len(ends) < len(areas)
+    rows = np.arange(len(ends)) + gap * (ends >= NAMED)
+    right.axvline(0, color="0.1", linewidth=0.6)
+    right.hlines(rows, (mean - reach)[ends], (mean + reach)[ends], colours[ends])
+    right.scatter(mean[ends], rows, 14, colours[ends], zorder=3)
+    right.set_yticks(rows, [inert(area) for area in areas.index[ends]], **LITERAL)
+    chart(right, "The highest and the lowest" if gap else "Each area", "field")
+    return figure
+
+
+# Beyond this many levels there is no room to name them, and they are ranked instead.
+NAMED_LEVELS = 40
+
+
+def effect(fit: Result, name: str) -> "Figure":
+    """See `Plots.effect`."""
+    found = effects.effect(fit, name, 0.95)
+    (dim,), title = map(str, found.dims), f"Effect of {name}, with 95% intervals"
+    values = found[dim].values
+    if values.dtype.kind == "f" and len(values) > NAMED_LEVELS:
+        figure, ((axes,),) = panels(1, 1, (5.5, 3.6))
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        axes.fill_between(values, found.lower, found.upper, color=BLUE, alpha=0.2, linewidth=0)
+        axes.plot(values, found.estimate, color=BLUE)
+        chart(axes, title, dim, "part of the link")
+        return figure
+    named = len(values) <= NAMED_LEVELS
+    found, places = found if named else found.sortby("estimate"), np.arange(1, len(values) + 1)
+    figure, ((axes,),) = panels(1, 1, (5.5, 1.4 + 0.2 * len(values) if named else 5))
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.hlines(places, found.lower, found.upper, BLUE, linewidth=1.2 if named else 0.4)
+    axes.scatter(found.estimate, places, 14 if named else 2, "0.1", linewidths=0, zorder=3)
+    if named:
+        axes.set_yticks(places, [inert(each) for each in values], **LITERAL)
+        axes.set_ylim(len(values) + 0.6, 0.4)
+    chart(axes, title, "part of the link", dim if named else f"levels of {dim}, by rank")
+    return figure
+
+
+def profile(fit: Result, parameter: str | xr.Dataset | None) -> "Figure":
+    """See `Plots.profile`."""
+    profiles = _profiles(fit, parameter)
+    columns = len(profiles) if len(profiles) < 4 else 2
+    rows = math.ceil(len(profiles) / columns)
+    figure, grid = panels(rows, columns, (max(3.3 * columns + 0.4, 5), 3 * rows + 0.5), sharey=True)
+    keys: dict[str, Any] = {}
+    for axes, each in zip(grid.flat, profiles, strict=False):
+        _draw(axes, fit, each)
+        keys |= {name: handle for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)}
+    for axes in grid.flat[len(profiles) :]:
+        axes.remove()
+    for axes in grid[:, 0]:
+        axes.set_ylabel("log-likelihood less its maximum")
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+    return figure
+
+
+def _profiles(fit: Result, parameter: str | xr.Dataset | None) -> list[xr.Dataset]:
+    if isinstance(parameter, xr.Dataset):
+        if not {"parameter", "level"} <= set(parameter.attrs) or "loglik" not in parameter:
+            raise DataError("This Dataset is not a profile. Pass what fit.profile(name) returns, or a name.")
+        return [parameter]
+    if parameter is not None:
+        return [analysis.profile(fit, parameter, 0.95, None)]
+    parameters, fixed = fit._specification.parameters, fit._specification.options.fixed
+    positive = parameters.names[parameters.coefficients :]
+    if not (free := [name for name in positive if name not in fixed]):
+        raise DataError("Every positive parameter of this fit is fixed. Name a coefficient to profile.")
+    return [analysis.profile(fit, name, 0.95, None) for name in free]
+
+
+def _draw(axes: "Axes", fit: Result, profile: xr.Dataset) -> None:
+    name, level, specification = profile.attrs["parameter"], profile.attrs["level"], fit._specification
+    index = specification.parameters.index(name)
+    positive = isinstance(specification.parameters.transforms[index], Log)
+    profile = profile.isel(value=np.isfinite(profile.loglik.values)).drop_duplicates("value")
+    value, drop = profile.value.values, (profile.loglik - profile.loglik.max()).values
+    cut, lower, upper = -special.chdtri(1, 1 - level) / 2, float(profile.lower), float(profile.upper)
+
+    _curve(axes, value, drop, profile.converged.values.astype(bool), positive)
+    axes.axhline(cut, color=GREY, linestyle="--", linewidth=1)
+    axes.axvspan(
+        max(lower, value[0]),
+        min(upper, value[-1]),
+        color=BLUE,
+        alpha=0.1,
+        linewidth=0,
+        label="profile interval",
+    )
+    row = fit.estimates.isel(parameter=index)
+    if level == 0.95 and np.isfinite([row.lower, row.upper]).all():
+        limits = [row.lower, row.upper]
+        axes.plot(
+            limits, [cut, cut], color=RED, linewidth=2, solid_capstyle="butt", label="summary's interval"
+        )
+    # Where zero is plausible the profile runs flat for decades, which a log scale would fill the panel with.
+    if positive and (lower > 0 or np.isinf(upper)):
+        _logarithmic(axes, value[-1] / value[0])
+    else:
+        axes.locator_params("x", nbins=5)
+    if len(value) > 1:
+        axes.set_xlim(value[0], value[-1])
+    axes.set_ylim(2.6 * cut, -0.15 * cut)
+    units = specification.space.units.get(name)
+    title = f"{100 * level:g}% interval: {number(lower, 3)} to {number(upper, 3)}"
+    chart(axes, title, f"{name} ({units})" if units else name)
+
+
+def _curve(axes: "Axes", value: np.ndarray, drop: np.ndarray, settled: np.ndarray, positive: bool) -> None:
+    """The fits as markers, joined by a smooth line."""
+    # The signed root of the drop is nearly straight, so it interpolates well from few points.
+    working = np.log(value) if positive else value
+    if len(value) > 1:
+        root = np.sign(np.arange(len(drop)) - drop.argmax()) * np.sqrt(-drop)
+        fine = np.linspace(working[0], working[-1], 200)
+        curve = -(interpolate.PchipInterpolator(working, root)(fine) ** 2)
+        axes.plot(np.exp(fine) if positive else fine, curve, color=BLUE, linewidth=1.2)
+    axes.plot(value[settled], drop[settled], "o", color=BLUE, markersize=4)
+    if not settled.all():
+        axes.plot(value[~settled], drop[~settled], "x", color=RED, label="not converged")
+
+
+def _logarithmic(axes: "Axes", ratio: float) -> None:
+    """A log scale, with round numbers written out."""
+    from matplotlib import ticker
+
+    axes.set_xscale("log")
+    multiples = (1, 2, 5) if ratio < 200 else (1,)
+    even, decades = ticker.MaxNLocator(5, steps=[1, 2, 5]), ticker.LogLocator(subs=multiples, numticks=6)
+    axes.xaxis.set_major_locator(even if ratio < 8 else decades)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_locator(ticker.NullLocator())

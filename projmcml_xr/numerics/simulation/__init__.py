@@ -1,1 +1,0 @@
-"""Fields and responses from stated parameters."""
