@@ -43,10 +43,11 @@ class Result:
         """The training rows, once they are known to be the ones that were fitted."""
         training = reread_training(self._training_data(purpose), self._specification.recipe)
         if training.fingerprint != self._specification.fingerprint:
+            fitted = int(self.diagnostics.n_obs)
+            how = "hold other values" if training.n_obs == fitted else f"differ from the fit's {fitted:,}"
             raise DataError(
-                f"This is not the data that was fitted: its {training.n_obs:,} usable rows differ "
-                f"from the fit's {int(self.diagnostics.n_obs):,}. Pass the same data, or use "
-                "predict for other data."
+                f"This is not the data that was fitted: its {training.n_obs:,} usable rows {how}. "
+                "Pass the same data, or use predict for other data."
             )
         return training
 

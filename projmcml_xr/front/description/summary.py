@@ -193,7 +193,8 @@ def _model(record: dict[str, Any]) -> dict[str, str]:
         "Family": f"{model['family'].replace('_', ' ')}, {model['link']} link{roles}",
         "Space": model["spatial"] + "".join(f"; range {name} in {units}" for name in model["lengths"]),
         "Groups": ", ".join(f"{label} ({count:,})" for label, count in model["groups"].items()),
-        "Rows": f"{found['n_obs']:,} used, {found['n_dropped']:,} left out",
+        "Rows": f"{found['n_obs']:,} used, {found['n_dropped']:,} left out"
+        + " for a missing value or a zero weight" * bool(found["n_dropped"] and model["weights"]),
         "Rank": f"{found['rank']:,}" * bool(found["rank"])
         + f", with {share:.1%} of {whole}" * math.isfinite(share),
         "Method": ("Maximum likelihood" if exact else _METHODS[model["method"]])

@@ -66,7 +66,7 @@ def learn(recipe: Recipe, table: Table) -> Recipe:
         ready_learners = [node for node in learners if _ready(node.arguments[0], recipe)]
         ready_groups = [each for each in groups if all(_ready(part, recipe) for part in each.parts)]
         summary = checked_sum(table.blocks, _summarise, recipe, ready_factors, ready_groups, ready_learners)
-        summary.missing.require_rows()
+        summary.missing.require_rows(recipe)
         states, levels, outcomes = dict(recipe.states), dict(recipe.levels), recipe.outcomes
         for node, sketch in zip(ready_learners, summary.sketches, strict=True):
             try:

@@ -113,14 +113,20 @@ class RowCounts:
     def __add__(self, other: "RowCounts") -> "RowCounts":
         return RowCounts(self.cells + other.cells, self.kept + other.kept, self.gaps + other.gaps)
 
-    def require_rows(self) -> None:
+    def require_rows(self, recipe: Recipe) -> None:
         """Raise if no row is kept."""
         if self.kept:
             return
         causes = ", ".join(f"{name!r} is missing in {count:,}" for name, count in self.gaps.most_common())
-        causes = causes or (
-            "the trials, the exposure or the weights are zero" if self.cells else "the Dataset is empty"
-        )
+        outcome = recipe.outcome
+        sizes = {"trials": outcome.trials, "exposures": outcome.exposure, "weights": outcome.weights}
+        given = {role: part.text for role, part in sizes.items() if part is not None}
+        if self.cells and given and not causes:
+            raise DataError(
+                f"No row can be used, out of {counted(self.cells, 'row')}: the {' or the '.join(given)} are "
+                f"zero. Give some rows a positive {' and '.join(map(repr, given.values()))}."
+            )
+        causes = causes or "the Dataset is empty"
         raise DataError(
             f"No row can be used, out of {counted(self.cells, 'row')}: {causes}. "
             "Fill in those values, or leave the variable out of the model."

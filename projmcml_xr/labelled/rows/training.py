@@ -189,7 +189,7 @@ def _packing_slack(counts: Expression | None, table: Table) -> float:
 
 def _summarised(recipe: Recipe, table: Table) -> RowSummary:
     summary = checked_sum(table.blocks, RowSummary.of, recipe)
-    summary.missing.require_rows()
+    summary.missing.require_rows(recipe)
     return summary
 
 

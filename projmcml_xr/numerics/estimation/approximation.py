@@ -200,12 +200,29 @@ def match_moments(
     cavity, and matches a new quadratic to that. Plain sweeps crawl, or oscillate, when rows are strongly
     correlated, so the cavities are extrapolated by Anderson's method. It stops when the marginals move by
     less than `tolerance`, measured like Newton's decrement.
+
+    Sweeps can diverge from the cavities of a very different model. They then begin again at the mode, and if
+    they diverge from there too, Taylor's expansion stands.
     """
+    if (found := _swept(expansion, psi, tolerance, move_beta)) is not None:
+        return found
+    mode = Approximation(Expansion(expansion.model, expansion.centre), psi)
+    mode = near_mode(mode) if move_beta else mode
+    mode = mode.moved_to(mode.psi)
+    return _swept(mode.expansion, mode.psi, tolerance, move_beta) or (mode.expansion, mode.psi)
+
+
+def _swept(
+    expansion: Expansion, psi: Values, tolerance: float, move_beta: bool
+) -> tuple[Expansion, Values] | None:
+    """The sweeps of `match_moments`, or None if they diverge."""
     mixer = Anderson()
     for _ in range(EP_SWEEPS):
         psi = expansion.best_beta(psi)[0] if move_beta else psi
         found, old = marginals(expansion, psi), expansion.cavities
         cavities, weight = found[:4], found[5]
+        if not np.isfinite(found).all():
+            return None
         if old is not None:
             (mean, variance), used = cavities[2:], weight > 0
             shift, stretch = (mean - old[2])[used], np.log(variance[used] / old[3, used])
@@ -218,7 +235,8 @@ def match_moments(
             if np.abs(mixed[1] - after[1]).max() < LONGEST_STRETCH:
                 cavities[:2] = mixed[0], np.exp(mixed[1])
         expansion = Expansion(expansion.model, expansion.at(psi.theta).mean(psi.beta), cavities)
-    return expansion, expansion.best_beta(psi)[0] if move_beta else psi
+    psi = expansion.best_beta(psi)[0] if move_beta else psi
+    return (expansion, psi) if np.isfinite(expansion.loglik(psi)) else None
 
 
 def expectation_propagation(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:

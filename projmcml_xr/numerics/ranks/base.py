@@ -70,12 +70,10 @@ class FieldSearch:
         """Where Park and Haran start the field's parameters, other than its variance."""
         return {}
 
-    def first_guess(
-        self, field: tuple[Term, ...], suggested: dict[str, float] | None = None
-    ) -> Approximation:
+    def first_guess(self, field: tuple[Term, ...]) -> Approximation:
         """The regression on the covariates, with every random coefficient at zero."""
         model = self.problem.model((*field, *self.problem.terms))
-        psi = self.problem.first_values(model, suggested)
+        psi = self.problem.first_values(model)
         return Approximation(Expansion(model, np.concatenate([psi.beta, np.zeros(model.size)])), psi)
 
     def carried(self, previous: Approximation, field: Term, coordinates: Array) -> Approximation:

@@ -84,6 +84,14 @@ def test_no_fixed_range_beats_the_free_fit(index):
     assert max(held.values()) < free + 0.3, (free, held)
 
 
+def test_a_fit_recovers_when_its_moments_diverge_at_full_rank():
+    """One count of 1,375 makes the low rank's cavities a hopeless start for the full rank."""
+    table, options = awkward(1034)
+    fit = told(table, **options)[0]
+    assert fit.diagnostics.converged
+    assert fit.diagnostics.loglik > told(table, **options, fixed={"phi": 0.02})[0].diagnostics.loglik - 0.3
+
+
 def patch(n, centre, presences=3):
     xy = np.random.default_rng(1).uniform(size=(n, 2))
     nearest = np.linalg.norm(xy - centre, axis=1).argsort().argsort() < presences
