@@ -167,15 +167,6 @@ def pql(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
     return replace(start, expansion=expansion, psi=psi, information=optimum.curvature)
 
 
-def marginals(expansion: Expansion, psi: Values) -> Array:
-    """`Passes.marginals` under the expansion's own law."""
-    model, mean = expansion.model, expansion.at(psi.theta).mean(psi.beta)
-    root = expansion.covariance_root(psi.theta)
-    return model.passes.marginals(
-        model.observation(psi.theta), expansion.centre, expansion.cavities, mean, root
-    )
-
-
 def is_rough(approximation: Approximation) -> bool:
     """Whether Taylor's expansion is too rough to find the maximum, and something better can be afforded.
 
@@ -185,7 +176,7 @@ def is_rough(approximation: Approximation) -> bool:
     expansion, psi, model = approximation.expansion, approximation.psi, approximation.model
     if expansion.cavities is not None or not model.matchable or not model.size:
         return expansion.cavities is not None
-    *_, variance, _, weight = marginals(expansion, psi)
+    *_, variance, _, weight = expansion.marginals(psi)
     names = list(dict.fromkeys(term.names[0] for term in model.terms))
     information = expansion.at(psi.theta).average_information(psi.beta, names).sum()
     return bool(weight @ variance**2 / 4 > np.sqrt(max(information, 1e-6)) / 3)
@@ -219,7 +210,7 @@ def _swept(
     mixer = Anderson()
     for _ in range(EP_SWEEPS):
         psi = expansion.best_beta(psi)[0] if move_beta else psi
-        found, old = marginals(expansion, psi), expansion.cavities
+        found, old = expansion.marginals(psi), expansion.cavities
         cavities, weight = found[:4], found[5]
         if not np.isfinite(found).all():
             return None

@@ -48,6 +48,7 @@ class Expansion:
     cavities: Array | None = None
     _quadratics: Recent[Quadratic] = field(default_factory=lambda: Recent(KEPT), repr=False)
     _conditionals: Recent[Conditional] = field(default_factory=lambda: Recent(KEPT), repr=False)
+    _marginals: Recent[Array] = field(default_factory=lambda: Recent(1), init=False, repr=False)
 
     @cached_property
     def _solver(self) -> Solver:
@@ -206,6 +207,14 @@ class Expansion:
         bounds = np.clip(psi.theta[free, None] + [-reach, reach], *self.model.bounds[free].T[:, :, None])
         optimum = maximise(evaluate, psi.theta[free], bounds, np.isin(free, self.model.variances), **options)
         return self.best_beta(psi.with_theta(free, optimum.x), correction)[0], optimum
+
+    def marginals(self, psi: Values) -> Array:
+        """`Passes.marginals` under the expansion's own law."""
+        if (known := self._marginals.get(key := (psi.beta.tobytes(), psi.theta.tobytes()))) is None:
+            law = self.at(psi.theta).mean(psi.beta), self.covariance_root(psi.theta)
+            rows = self.model.observation(psi.theta), self.centre, self.cavities
+            known = self._marginals.put(key, self.model.passes.marginals(*rows, *law))
+        return known.copy()
 
     def covariance_root(self, theta: Array) -> Array:
         """A root of the covariance of c. β counts as known, unless REML integrates it out."""

@@ -65,6 +65,7 @@ def search(
     starts = [start]
     if whole:
         scan = _Scan(start, place, thorough)
+        scan.announce(STEP)
         scan.walk(STEP, np.inf)
         for step, within, most in REFINEMENTS[: 1 + thorough]:
             scan.refine(step, within, most)
@@ -72,7 +73,8 @@ def search(
         starts = [scan.points[profile.values[index]][0] for index in _peaks(profile.loglik)]
     peaks = [climb(each.under(model).revived()) for each in starts]
     best = max(peaks, key=lambda each: each.loglik)
-    for step, drop in BUMP_SCANS if _request(model, place).bumpy else ():
+    # The whole scan has been refined to the first of these steps already.
+    for step, drop in BUMP_SCANS[whole:] if _request(model, place).bumpy else ():
         scan = _Scan(best, place, thorough=False)
         scan.walk(step, drop)
         top = max(scan.points, key=lambda value: scan.points[value][1])
@@ -143,6 +145,17 @@ class _Scan:
     @property
     def top(self) -> float:
         return max(loglik for _, loglik in self.points.values())
+
+    def announce(self, step: float) -> None:
+        """Tell the scanned term of the values that every whole scan visits."""
+        model = self.start.model
+        name, (low, high) = model.names[self.place], (np.array(self.visible) - self.origin) / step
+        values = self.origin + step * np.arange(np.floor(low), np.ceil(high) + 1)
+        for term in model.terms:
+            if name in term.names:
+                term.foresee(
+                    name, values[(self.parameter.lower <= values) & (values <= self.parameter.upper)]
+                )
 
     def walk(self, step: float, drop: float) -> None:
         """Step out each way from the start, to the bounds or until the profile has fallen by `drop`."""

@@ -30,6 +30,15 @@ class Correlation:
         half = matrix.T @ self._sum(log_range, matrix, False)
         return half + half.T
 
+    def sandwiches(self, log_ranges: list[float], matrix: Array) -> list[Array]:
+        """One for each range. Those too small to be split into tasks are shared between two."""
+        if self._tasks(matrix) > 1 or len(log_ranges) * self._work(matrix) < 4 * TASK_SIZE:
+            return [self.sandwich(each, matrix) for each in log_ranges]
+        middle = len(log_ranges) // 2
+        halves = [log_ranges[:middle], log_ranges[middle:]]
+        first, second = self.runner.each(_sandwiches, halves, self.kernel, self.nodes, matrix)
+        return first + second
+
     def reach(self, sites: Array, log_range: float, matrix: Array) -> Array:
         """The correlations of other sites with the nodes, times a matrix."""
         strips = np.array_split(sites, -(-len(sites) // 64))
@@ -39,11 +48,20 @@ class Correlation:
 
     def _sum(self, log_range: float, matrix: Array, mirror: bool) -> Array:
         starts = range(0, len(self.nodes), STRIP)
-        work = len(self.nodes) ** 2 * (100 + matrix.shape[1])
-        tasks = int(np.clip(work // TASK_SIZE, 1, 8 if len(self.nodes) > 6000 else 2))
+        tasks = self._tasks(matrix)
         groups = [starts[first::tasks] for first in range(tasks)]
         parts = self.runner.each(_strips, groups, self.kernel, self.nodes, log_range, matrix, mirror)
         return sum(parts[1:], parts[0])
+
+    def _work(self, matrix: Array) -> int:
+        return len(self.nodes) ** 2 * (100 + matrix.shape[1])
+
+    def _tasks(self, matrix: Array) -> int:
+        return int(np.clip(self._work(matrix) // TASK_SIZE, 1, 8 if len(self.nodes) > 6000 else 2))
+
+
+def _sandwiches(log_ranges: list[float], kernel: Kernel, nodes: Array, matrix: Array) -> list[Array]:
+    return [Correlation(kernel, nodes, Runner()).sandwich(each, matrix) for each in log_ranges]
 
 
 def _strips(

@@ -1,5 +1,6 @@
 """One set of functions F that carries a Matérn field at every range, and their covariance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -82,14 +83,13 @@ class Subspace:
         """
         if self.weights is None:
             return self.kernel.between(self.nodes, self.nodes, log_range, slope)
-        # The spectra of very smooth kernels change faster with the range.
-        step = KNOT_STEP if self.kernel.nu <= 2.5 else KNOT_STEP / 2
+        step = self._step
         below, t = divmod(round((log_range - self.log_range) / step, 12), 1)
-        if t < 1e-9 and not slope:
-            log_scale, matrix = self._knot(int(below), step, runner)
-        else:
-            knots = [self._knot(int(below) + offset, step, runner) for offset in range(-1, 3)]
-            log_scale, matrix = _blend(knots, np.array([1, t, t**2, t**3]) @ _CUBICS)
+        on_knot = t < 1e-9 and not slope
+        indices = [int(below)] if on_knot else range(int(below) - 1, int(below) + 3)
+        self._add_knots(indices, runner)
+        knots = [self._knots[index] for index in indices]
+        log_scale, matrix = knots[0] if on_knot else _blend(knots, np.array([1, t, t**2, t**3]) @ _CUBICS)
         if slope:
             growth, change = _blend(knots, np.array([0, 1, 2 * t, 3 * t**2]) @ _CUBICS / step)
             matrix = change + matrix * np.add.outer(growth, growth)
@@ -101,19 +101,29 @@ class Subspace:
             return kernel.between(self.nodes, self.nodes, log_range)
         return Correlation(kernel, self.nodes, runner).sandwich(log_range, self.weights)
 
-    def _knot(self, index: int, step: float, runner: Runner) -> tuple[Array, Array]:
-        """Log standard deviations and correlations of the coordinates at one knot."""
+    def prepare(self, log_ranges: Array, runner: Runner) -> None:
+        """Compute together the knots nearest these ranges."""
+        if self.weights is not None:
+            self._add_knots(np.rint((log_ranges - self.log_range) / self._step).astype(int).tolist(), runner)
+
+    @property
+    def _step(self) -> float:
+        """The spectra of very smooth kernels change faster with the range."""
+        return KNOT_STEP if self.kernel.nu <= 2.5 else KNOT_STEP / 2
+
+    def _add_knots(self, indices: Sequence[int], runner: Runner) -> None:
+        """Each knot holds the log standard deviations and the correlations of the coordinates."""
         assert self.weights is not None
-        if index not in self._knots:
-            if index == 0:
-                matrix = np.diag(self.spectrum)
-            else:
-                product = Correlation(self.kernel, self.nodes, runner)
-                matrix = product.sandwich(self.log_range + index * step, self.weights)
+        missing = [index for index in indices if index and index not in self._knots]
+        log_ranges = [self.log_range + index * self._step for index in missing]
+        products = Correlation(self.kernel, self.nodes, runner).sandwiches(log_ranges, self.weights)
+        matrices = dict(zip(missing, products, strict=True))
+        if 0 not in self._knots:
+            matrices[0] = np.diag(self.spectrum)
+        for index, matrix in matrices.items():
             matrix[np.diag_indices_from(matrix)] += 10 * LEAST_VARIANCE * matrix[0, 0]
             scale = np.sqrt(np.maximum(np.diag(matrix), LEAST_VARIANCE * matrix[0, 0]))
             self._knots[index] = np.log(scale), matrix / scale / scale[:, None]
-        return self._knots[index]
 
 
 def _blend(knots: list[tuple[Array, Array]], shares: Array) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..estimation.approximation import Approximation, marginals
+from ..estimation.approximation import Approximation
 from ..kernels import MaternKernel
 from ..rows import Array, Rows
 from ..running import Source
@@ -22,7 +22,7 @@ def fine_scale_gain(found: Approximation, source: Source, kernel: MaternKernel) 
     """
     model, (position, sites) = found.model, map(np.concatenate, zip(*source.reduce(_places), strict=True))
     order = np.lexsort(sites.T)
-    *_, variance, score, weight = marginals(found.expansion, found.psi)[:, position[order]]
+    *_, variance, score, weight = found.expansion.marginals(found.psi)[:, position[order]]
     fresh = np.r_[True, np.diff(sites[order], axis=0).any(axis=1)]
     sites, site = sites[order[fresh]], np.cumsum(fresh) - 1
     score, fitted, weight = (np.bincount(site, each) for each in (score, weight * np.sqrt(variance), weight))

@@ -147,6 +147,9 @@ class Term(Basis):
         """The term with T turned to lie nearest its value at θ, if T would otherwise jump as θ moves."""
         return self
 
+    def foresee(self, name: str, values: Array) -> None:
+        """A scan is about to ask for these working values, so work for them may be done side by side."""
+
     def running_on(self, runner: Runner) -> Self:
         """A copy that does its own work on this runner, and may be used in another thread."""
         return self

@@ -157,6 +157,9 @@ class MaternField(Term):
     def anchored(self, theta: Theta) -> Self:
         return replace(self, anchor=self._factor(theta)[0]) if self.subspace.truncated else self
 
+    def foresee(self, name: str, values: Array) -> None:
+        self.subspace.prepare(values, self.runner)
+
     def running_on(self, runner: Runner) -> Self:
         return replace(
             self, runner=runner, anchor=None, _factors=Recent(KEPT_ROOTS), _slopes=Recent(KEPT_ROOTS)

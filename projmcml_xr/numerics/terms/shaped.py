@@ -173,6 +173,9 @@ class ShapedField(MaternField):
         matrix[np.diag_indices_from(matrix)] += 10 * LEAST_VARIANCE * matrix.diagonal().max()
         return matrix
 
+    def foresee(self, name: str, values: Array) -> None:
+        """The subspace's knots hold one shape, so they are of no use here."""
+
     def stored(self) -> dict[str, Any]:
         stretch = self.subspace.kernel.stretch
         return super().stored() | {

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..estimation.approximation import Approximation
+from ..estimation.approximation import TOLERANCE, Approximation
 from ..estimation.expansion import Expansion
+from ..estimation.laplace import maximise_laplace
 from ..estimation.maximum import Maximum
 from ..estimation.methods import Method, estimate
 from ..estimation.problem import Problem
@@ -67,11 +68,12 @@ def _gain(term: Term, maximum: Maximum, problem: Problem, method: Method, seed: 
     null = climb(Approximation(Expansion(model, centre), start).revived())
     if seed is None or at.loglik - null.loglik > BEYOND_APPROXIMATION:
         return at.loglik - null.loglik
+    if method != "laplace" and model.size > term.size:
+        return maximum.loglik - estimate(null, "mcml", problem.control, seed).loglik
     # With no other random coefficient, Laplace's method is exact. A nugget's stays as the model has it.
-    exact: Method = "laplace" if method == "laplace" or model.size == term.size else "mcml"
-    if exact == "laplace" and any(each.integrated for each in model.terms) and not model.laplace:
-        return maximum.loglik - null.loglik
-    return maximum.loglik - estimate(null, exact, problem.control, seed).loglik
+    if model.laplace or not any(each.integrated for each in model.terms):
+        null = maximise_laplace(null, TOLERANCE)[0]
+    return maximum.loglik - null.loglik
 
 
 def separated(at: Approximation, whitening: Array) -> list[int]:
