@@ -65,7 +65,7 @@ def search(
     starts = [start]
     if whole:
         scan = _Scan(start, place, thorough)
-        scan.announce(STEP)
+        scan.announce_span(STEP)
         scan.walk(STEP, np.inf)
         for step, within, most in REFINEMENTS[: 1 + thorough]:
             scan.refine(step, within, most)
@@ -146,16 +146,17 @@ class _Scan:
     def top(self) -> float:
         return max(loglik for _, loglik in self.points.values())
 
-    def announce(self, step: float) -> None:
+    def announce_span(self, step: float) -> None:
         """Tell the scanned term of the values that every whole scan visits."""
-        model = self.start.model
-        name, (low, high) = model.names[self.place], (np.array(self.visible) - self.origin) / step
+        low, high = (np.array(self.visible) - self.origin) / step
         values = self.origin + step * np.arange(np.floor(low), np.ceil(high) + 1)
-        for term in model.terms:
+        self._announce(values[(self.parameter.lower <= values) & (values <= self.parameter.upper)])
+
+    def _announce(self, values: Array) -> None:
+        name = self.start.model.names[self.place]
+        for term in self.start.model.terms:
             if name in term.names:
-                term.foresee(
-                    name, values[(self.parameter.lower <= values) & (values <= self.parameter.upper)]
-                )
+                term.foresee(name, values)
 
     def walk(self, step: float, drop: float) -> None:
         """Step out each way from the start, to the bounds or until the profile has fallen by `drop`."""
@@ -181,7 +182,9 @@ class _Scan:
             return
         heights = np.maximum(profile.loglik[:-1], profile.loglik[1:]).round(6)
         wide = np.flatnonzero((np.diff(profile.values) > 1.5 * step) & (heights > self.top - within))
-        for index in wide[np.argsort(-heights[wide], kind="stable")][:most]:
+        chosen = wide[np.argsort(-heights[wide], kind="stable")][:most]
+        self._announce(profile.values[chosen] + step)
+        for index in chosen:
             higher = profile.values[index + int(profile.loglik[index + 1] > profile.loglik[index] + 1e-6)]
             self._add(profile.values[index] + step, self.points[higher][0])
 

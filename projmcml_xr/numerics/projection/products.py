@@ -32,7 +32,11 @@ class Correlation:
 
     def sandwiches(self, log_ranges: list[float], matrix: Array) -> list[Array]:
         """One for each range. Those too small to be split into tasks are shared between two."""
-        if self._tasks(matrix) > 1 or len(log_ranges) * self._work(matrix) < 4 * TASK_SIZE:
+        if (
+            len(log_ranges) < 2
+            or self._tasks(matrix) > 1
+            or len(log_ranges) * self._work(matrix) < 2 * TASK_SIZE
+        ):
             return [self.sandwich(each, matrix) for each in log_ranges]
         middle = len(log_ranges) // 2
         halves = [log_ranges[:middle], log_ranges[middle:]]

@@ -11,6 +11,8 @@ from ..running import Source
 # Each site is paired with so many of its nearest, and ranges are tried at these multiples of the median
 # spacing.
 NEIGHBOURS, MULTIPLES = 12, (0.5, 1.0, 2.0, 4.0)
+# From this many sites, the search for neighbours repays two tasks.
+SHARED_SITES = 10_000
 
 
 def fine_scale_gain(found: Approximation, source: Source, kernel: MaternKernel) -> tuple[float, float]:
@@ -26,7 +28,9 @@ def fine_scale_gain(found: Approximation, source: Source, kernel: MaternKernel) 
     fresh = np.r_[True, np.diff(sites[order], axis=0).any(axis=1)]
     sites, site = sites[order[fresh]], np.cumsum(fresh) - 1
     score, fitted, weight = (np.bincount(site, each) for each in (score, weight * np.sqrt(variance), weight))
-    distance, near = KDTree(sites, balanced_tree=False).query(sites, min(NEIGHBOURS + 1, len(sites)))
+    tree, parts = KDTree(sites, balanced_tree=False), np.array_split(sites, 1 + (len(sites) > SHARED_SITES))
+    answers = model.passes.runner.each(tree.query, parts, min(NEIGHBOURS + 1, len(sites)))
+    distance, near = map(np.concatenate, zip(*answers, strict=True))
     # Fitting takes from neighbours' residuals what they share.
     excess = score[:, None] * score[near] + fitted[:, None] * fitted[near]
     noise = 2 * weight[:, None] * weight[near]
