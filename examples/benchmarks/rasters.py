@@ -27,15 +27,23 @@ def raster(folder, side):
 
 def fit_raster(path):
     """Also counts the passes, and times them by kind."""
-    seconds, run = {"curvature": [], "excess": []}, Passes._sum
+    seconds = {"curvature": [], "excess": []}
 
-    def counted(passes, method, *arguments):
-        result, took = timed(run, passes, method, *arguments)
-        if not passes.source.local:
-            seconds.setdefault(method, []).append(took)
-        return result
+    def counting(kind):
+        run = getattr(Passes, kind)
 
-    Passes._sum = counted
+        def counted(passes, *arguments):
+            before = len(seconds[kind])
+            result, took = timed(run, passes, *arguments)
+            # A large batch of draws is split into passes that have counted themselves.
+            if not passes.source.local and len(seconds[kind]) == before:
+                seconds[kind].append(took)
+            return result
+
+        return counted
+
+    for kind in seconds:
+        setattr(Passes, kind, counting(kind))
     ds = pm.open_data(path)
     fit, took = timed(ds.projmcml.fit, "z ~ x1 + x2", spatial=XY, rank=500, seed=1)
     fit.to_netcdf(path.with_suffix(".nc"), overwrite=True)
