@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from ..control import Control
 from ..estimation.approximation import Approximation
 from ..estimation.expansion import Expansion
 from ..estimation.maximum import Maximum, curvature_warnings
 from ..estimation.methods import Method, estimate
 from ..estimation.problem import Given, Problem
-from ..estimation.search import climb
+from ..estimation.search import climb, search
 from ..prediction.surface import Surface
 from ..ranks.base import FieldSearch
 from ..rows import Array
@@ -35,11 +36,24 @@ class Fitted:
 
     def refit(self, problem: Problem, seed: int) -> Maximum:
         """The maximum for another problem with the same terms, such as one with fewer rows."""
-        return estimate(climb(self.approximation(problem).revived()), self.method, problem.control, seed)
+        return _reestimated(self.approximation(problem).revived(), self.method, problem.control, seed)
 
     def serial(self) -> "Fitted":
         """A copy to send to tasks, which neither schedule work nor show progress."""
         return replace(self, problem=replace(self.problem, runner=Runner()))
+
+
+def _reestimated(
+    start: Approximation, method: Method, control: Control, seed: int, complete: bool = True
+) -> Maximum:
+    """The nearest maximum, or that of a whole search if the likelihood does not curve down there.
+
+    A climb can end on a cusp of a truncated likelihood, where two eigenvalues cross.
+    """
+    maximum = estimate(climb(start), method, control, seed, complete=complete)
+    if method != "park-haran" and curvature_warnings(maximum.information):
+        return estimate(search(start)[0], method, control, seed, complete=complete)
+    return maximum
 
 
 # Monte Carlo errors of a tenth of a standard error widen the replicates' spread by only 0.5%.
@@ -93,8 +107,8 @@ def replicate(index: int, fitted: Fitted, at: Approximation, seed: int) -> Array
     try:
         passes = model.passes.redrawn(model.observation(psi.theta), truth, data_seed)
         model = replace(model, passes=passes, terms=tuple(t.running_on(passes.runner) for t in model.terms))
-        start = climb(Approximation(Expansion(model, truth), psi))
-        maximum = estimate(start, fitted.method, control, fit_seed, complete=False)
+        start = Approximation(Expansion(model, truth), psi)
+        maximum = _reestimated(start, fitted.method, control, fit_seed, complete=False)
         loads = maximum.loads(problem.whitening)
         error = np.sqrt(np.sum(loads @ maximum.covariance * loads, axis=1))
         found = boundaries(maximum, problem, error[problem.covariates :], fitted.method, seed=None)
