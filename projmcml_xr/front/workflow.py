@@ -15,8 +15,8 @@ from ..execution.runner import JOURNAL, DaskRunner
 from ..execution.stores import Target
 from ..labelled.arguments import as_dataset, checked_seed
 from ..labelled.files import storage
+from ..labelled.files.opening import sources
 from ..labelled.files.targets import check_apart
-from ..labelled.files.writing import sources
 from ..labelled.rows.training import Training, digest, read_training
 from ..labelled.space.spatial import Lattice, Matern
 from ..numerics.control import Control
@@ -184,8 +184,9 @@ def _through_store(
     """Finish the fit in a store if it is not finished, and open it."""
     check_apart(store, sources(ds))
     recorded = Checkpoints.recorded(store)
-    unmapped = _model_fingerprint(training, options, Space.of(training.recipe).unmapped_identity(ds))
-    model = unmapped if recorded is not None and recorded.get("model") == unmapped else model
+    if recorded is not None and recorded.get("model") != model:
+        unmapped = _model_fingerprint(training, options, Space.of(training.recipe).unmapped_identity(ds))
+        model = unmapped if recorded.get("model") == unmapped else model
     seed = checked_seed(seed, None if recorded is None else int(recorded["seed"]))
     checkpoints = Checkpoints.open(store, store_identity(training.fingerprint, model, seed))
     if checkpoints.load("finished") is None:

@@ -8,7 +8,7 @@ from scipy import special
 
 from ...errors import DataError
 from ...labelled.arguments import checked_level
-from ...labelled.rows.effects import covariate_effect
+from ...labelled.rows.effects import as_column, covariate_effect
 from ...labelled.tables.faults import listed, nearest
 from ...numerics.rows import Array, Rows
 from ...numerics.terms.base import FormulaTerm
@@ -107,8 +107,7 @@ def _of_term(fit: Result, term: FormulaTerm, level: float) -> tuple[Array, tuple
     )
     estimate, error = design.restore(design.times(mean)), np.sqrt(design.restore(design.variances(root)))
     reach = error * special.ndtri((1 + level) / 2)
-    text = bool(first.levels) and isinstance(first.levels[0], str)
-    values = np.array(first.levels, dtype=object if text else None) if first.levels else codes
+    values = as_column(first.levels) if first.levels else codes
     return values, (estimate, error, estimate - reach, estimate + reach)
 
 

@@ -85,9 +85,8 @@ def numeric_codes(ds: xr.Dataset, args: Namespace, labels: Mapping[str, tuple[An
 
 def _guessed(ds: xr.Dataset, args: Namespace, names: Mapping[str, Any]) -> list[str]:
     """Those of the named columns whose type was guessed from a CSV file."""
-    if kind_of(Place.of(args.data)) != "csv":
-        return []
-    return [name for name in names if name in ds.data_vars and name not in (args.text or ())]
+    found = [name for name in names if name in ds.data_vars and name not in (args.text or ())]
+    return found if found and kind_of(Place.of(args.data)) == "csv" else []
 
 
 def control(args: Namespace) -> Control:

@@ -57,10 +57,10 @@ def covariate_effect(recipe: Recipe, name: str, points: int = 100) -> CovariateE
     others = dict.fromkeys(each for label in terms for each in reads[label] if each != variable)
     held = {each: (_labels(recipe, each) or [_span(recipe, each)[2]])[0] for each in others}
     if labels := _labels(recipe, variable):
-        values = _column(labels)
+        values = as_column(labels)
     else:
         values = np.unique(np.linspace(*_span(recipe, variable)[:2], points))
-    columns = {variable: values} | {each: _column([value] * len(values)) for each, value in held.items()}
+    columns = {variable: values} | {each: as_column([value] * len(values)) for each, value in held.items()}
     scope = Scope(columns, recipe.states, Faults())
     design = recipe.design.matrix(recipe.design.evaluate(scope, terms), len(values), terms)
     defined = ~functools.reduce(np.logical_or, scope.faults.masks, np.zeros(len(values), dtype=bool))
@@ -116,5 +116,6 @@ def _span(recipe: Recipe, name: str) -> tuple[float, float, float]:
     )
 
 
-def _column(values: Any) -> Array:
+def as_column(values: Any) -> Array:
+    """An array of the values, with text as objects."""
     return np.array(values, dtype=object if isinstance(values[0], str) else None)

@@ -193,7 +193,7 @@ class Recipe:
         """The design's columns for each fixed term, by its label."""
         return self.design.term_columns
 
-    @property
+    @functools.cached_property
     def labels(self) -> dict[str, Levels]:
         """The labels seen in each variable that is a factor or a group as it stands."""
         found = [(self.parsed.factors[name].expression, levels) for name, levels in self.levels.items()]

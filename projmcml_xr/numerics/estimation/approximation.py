@@ -89,7 +89,7 @@ class Approximation:
     def at_mode(self) -> bool:
         """Whether Taylor's expansion is at its mode, far from which its log-likelihood means nothing."""
         conditional = self.expansion.at(self.psi.theta)
-        step = conditional.mean(self.psi.beta) - self.expansion.centre
+        step = self.expansion.step_to_mean(self.psi)
         return bool(step @ conditional.quadratic.information @ step < MODE_TOLERANCE)
 
     def under(self, model: Model) -> "Approximation":
@@ -114,7 +114,7 @@ class Approximation:
 def newton_step(expansion: Expansion, psi: Values, tolerance: float) -> tuple[Expansion, bool]:
     """One step of the centre towards the mode, and whether it was there already."""
     conditional = expansion.at(psi.theta)
-    step = conditional.mean(psi.beta) - expansion.centre
+    step = expansion.step_to_mean(psi)
     size = step @ conditional.quadratic.information @ step
     # Where the rows have almost no weight, the expansion calls any step small. So it must be short in η too.
     model, (beta, random) = expansion.model, np.split(step, [len(psi.beta)])

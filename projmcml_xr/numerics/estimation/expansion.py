@@ -208,6 +208,10 @@ class Expansion:
         optimum = maximise(evaluate, psi.theta[free], bounds, np.isin(free, self.model.variances), **options)
         return self.best_beta(psi.with_theta(free, optimum.x), correction)[0], optimum
 
+    def step_to_mean(self, psi: Values) -> Array:
+        """From the centre to the coefficients' conditional mean, which is Newton's step to their mode."""
+        return self.at(psi.theta).mean(psi.beta) - self.centre
+
     def marginals(self, psi: Values) -> Array:
         """`Passes.marginals` under the expansion's own law."""
         if (known := self._marginals.get(key := (psi.beta.tobytes(), psi.theta.tobytes()))) is None:

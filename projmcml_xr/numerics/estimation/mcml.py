@@ -10,14 +10,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from ..algebra import cholesky, made_definite, positive_definite
 from ..control import Control
 from ..parameters import Values
 from ..rows import Array
 from ..sampling import chains
-from ..sampling.chains import Draws, effective_size, efficiency, normalised, split_rhat, standard_error
+from ..sampling.chains import (
+    Draws,
+    effective_size,
+    efficiency,
+    log_mean_exp,
+    normalised,
+    split_rhat,
+    standard_error,
+)
 from ..sampling.evidence import evidence
 from .approximation import Approximation, identified
 from .expansion import Correction
@@ -217,7 +224,7 @@ class _Reweighted:
         weights = normalised(ratios)
         terms = HessianTerms.of(at.expansion, psi, draws, scores, weights, at.steps, trial.information, noise)
         correction = Correction(psi, weights @ scores.total, terms.total())
-        level = float(special.logsumexp(ratios) - np.log(len(ratios)))
+        level = log_mean_exp(ratios)
         return _Reweighted(draws, weights, level, scores.total - correction.gradient, terms, correction)
 
 

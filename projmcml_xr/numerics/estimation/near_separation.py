@@ -10,11 +10,10 @@ it gains.
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from ..control import Control
 from ..rows import Array
-from ..sampling.chains import efficiency, normalised, standard_error
+from ..sampling.chains import efficiency, log_mean_exp, normalised, standard_error
 from . import mcml
 from .approximation import Approximation, identifiable, match_moments
 from .expansion import profiled
@@ -59,7 +58,7 @@ def maximise(at: Approximation, control: Control, seed: int, complete: bool) -> 
         moved = moved.with_theta(free, np.clip(moved.theta[free], *at.model.bounds[free].T))
         carried = Remainder.at(at.expansion, moved)(first.u)
         ratios = np.nan_to_num(carried.value - first.value, nan=-np.inf)
-        found = at.expansion.loglik(moved) + special.logsumexp(ratios) - np.log(len(ratios)) - at.loglik
+        found = at.expansion.loglik(moved) + log_mean_exp(ratios) - at.loglik
         if found > 0 and efficiency(normalised(ratios)) > mcml.LEAST_EFFICIENCY:
             psi, draws, gain = moved, carried, float(found)
             break

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize
 
 from ..control import Control
 from ..families import Family
@@ -19,6 +19,7 @@ from ..sampling.chains import (
     HAMILTONIAN_CHAINS,
     batch_means_error,
     effective_size,
+    log_mean_exp,
     normalised,
     random_walk,
     split_rhat,
@@ -91,7 +92,7 @@ class Ratio:
         return np.nan_to_num(self.joint(psi, self.delta)[0] - self.reference, nan=-np.inf)
 
     def __call__(self, psi: Values) -> float:
-        return float(special.logsumexp(self.terms(psi)) - np.log(len(self.delta)))
+        return log_mean_exp(self.terms(psi))
 
     def derivatives(self, psi: Values) -> tuple[Array, Array, Array]:
         """The gradient, the observed information, and each draw's weighted score."""
@@ -148,8 +149,9 @@ def park_haran(
         for place in _searched(at.model):
             nearby = np.clip(psi.theta[place] + NEIGHBOURS, *at.model.bounds[place])
             psi = max((psi.with_theta(place, each) for each in nearby), key=ratio)
-        weights = len(ratio.delta) * normalised(ratio.terms(psi))
-        history.append(Round(psi, ratio(psi), chain.ess, len(weights)))
+        terms = ratio.terms(psi)
+        weights = len(terms) * normalised(terms)
+        history.append(Round(psi, log_mean_exp(terms), chain.ess, len(weights)))
         error = batch_means_error(weights.reshape(chain.delta.shape[:2]))
         if arrived := history[-1].gain + Z_05 * error < control.epsilon:
             break
@@ -237,7 +239,7 @@ def papers_start(problem: Problem, model: Model, suggested: dict[str, float]) ->
     squares = problem.source.reduce(_working_squares, problem.family, problem.whitening @ psi.beta)
     variance = np.clip(squares / problem.rows, 1e-3, 1e2) / len(model.variances)
     psi = psi.with_theta(model.variances, np.log(variance))
-    return problem.imposing(psi, model.parameters, problem.start | problem.fixed)
+    return problem.imposing(psi, model.parameters, problem.given)
 
 
 def _working_squares(rows: Rows, family: Family, coefficients: Array) -> float:

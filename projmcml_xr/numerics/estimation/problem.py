@@ -115,10 +115,15 @@ class Problem:
         ]
         return Values(beta, np.array(theta))
 
+    @property
+    def given(self) -> Given:
+        """The user's values, where a fixed one overrules a start."""
+        return self.start | self.fixed
+
     def first_values(self, model: Model, suggested: Mapping[str, float] | None = None) -> Values:
         """Where the search begins. The user's values overrule those `suggested`."""
         psi = Values(self.baseline.beta, np.array([each.start for each in model.parameters]))
-        return self.imposing(psi, model.parameters, Given(named=suggested or {}) | self.start | self.fixed)
+        return self.imposing(psi, model.parameters, Given(named=suggested or {}) | self.given)
 
     @cached_property
     def _moments(self) -> tuple[Any, ...]:

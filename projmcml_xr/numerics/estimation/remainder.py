@@ -44,7 +44,7 @@ class Remainder:
     @staticmethod
     def at(expansion: Expansion, psi: Values) -> "Remainder":
         model, conditional = expansion.model, expansion.at(psi.theta)
-        offset, observation = conditional.mean(psi.beta) - expansion.centre, model.observation(psi.theta)
+        offset, observation = expansion.step_to_mean(psi), model.observation(psi.theta)
         loading = conditional.loading
         if loading.size >= SINGLE_PRECISION and model.scale == 1:
             # Subnormal numbers would slow every product a hundredfold.
@@ -89,7 +89,7 @@ def _remainder(
 
 def _steps(expansion: Expansion, psi: Values, u: Array) -> Array:
     conditional = expansion.at(psi.theta)
-    steps = np.tile(conditional.mean(psi.beta) - expansion.centre, (len(u), 1))
+    steps = np.tile(expansion.step_to_mean(psi), (len(u), 1))
     steps[:, len(psi.beta) :] += conditional.spread(u)
     return steps
 

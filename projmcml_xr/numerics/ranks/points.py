@@ -95,7 +95,7 @@ class PointSearch(FieldSearch):
 
     @property
     def papers_start(self) -> dict[str, float]:
-        return {RANGE: (self.problem.start | self.problem.fixed).named.get(RANGE, self.sites.quartile)}
+        return {RANGE: self.problem.given.named.get(RANGE, self.sites.quartile)}
 
     # The rules.
 
@@ -312,7 +312,7 @@ class PointSearch(FieldSearch):
 
     def _kernel_after(self, previous: Approximation | None) -> MaternKernel:
         """The kernel with which to build: near an earlier fit's, or else near the start."""
-        given = (self.problem.start | self.problem.fixed).named
+        given = self.problem.given.named
         first = {
             each.name: each.transform.working(given[each.name]) if each.name in given else each.start
             for each in self.shape.parameters
@@ -322,7 +322,7 @@ class PointSearch(FieldSearch):
 
     def _range_after(self, previous: Approximation | None) -> float:
         """The log range of an earlier fit, or a little below the paper's guess, which tends to be long."""
-        given = (self.problem.start | self.problem.fixed).named
+        given = self.problem.given.named
         return (
             previous.theta[RANGE] if previous else float(np.log(given.get(RANGE, 0.7 * self.sites.quartile)))
         )

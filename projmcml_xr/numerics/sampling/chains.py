@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import special
 
 from ..rows import Array
 from ..running import Runner, generator
@@ -123,6 +124,10 @@ def batch_means_error(series: Array) -> float:
     length = int(np.sqrt(len(series)))
     means = series[: len(series) // length * length].reshape(-1, length, series.shape[1]).mean(axis=1)
     return float(means.std(ddof=1) / np.sqrt(means.size))
+
+
+def log_mean_exp(logs: Array) -> float:
+    return float(special.logsumexp(logs) - np.log(len(logs)))
 
 
 def normalised(log_weights: Array) -> Array:

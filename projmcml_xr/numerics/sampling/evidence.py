@@ -16,6 +16,7 @@ from .chains import (
     Independent,
     Sampler,
     efficiency,
+    log_mean_exp,
     log_ratio,
     normalised,
     standard_error,
@@ -44,7 +45,7 @@ def evidence(
     if isinstance(sampler, Independent):
         count = len(sampler.proposed)
         error = np.sqrt(max(1 / efficiency(normalised(sampler.proposed)) - 1, 0) / count)
-        return float(special.logsumexp(sampler.proposed) - np.log(count)), float(error)
+        return log_mean_exp(sampler.proposed), float(error)
     shift, (steps, chains) = draws.slope.mean(axis=(0, 1)), draws.value.shape
     top = log_ratio(draws, shift)
     affordable = 1 + LADDER_LEAPS // (sampler.leaps * (BURN_IN + LEAST_STEPS))
