@@ -149,3 +149,24 @@ def test_a_stretch_of_zeros_has_a_mean_near_zero():
     assert fit.fitted.link_sd.max() > 5
     assert fit.fitted.response[x > 6].max() < 0.01
     assert fit.aggregate(rows).estimate == pytest.approx(rows.z.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("days", [149, 298, 596])
+def test_a_cyclic_smooth_of_many_periods_sees_the_whole_period(days):
+    """These lengths put a whole number of days, or half a day, into each run of the variable's summary."""
+    hour = np.arange(24.0 * days)
+    truth = np.sin(2 * np.pi * hour / 24) + np.cos(6 * np.pi * hour / 24) / 2
+    rows = pd.DataFrame({"x": hour, "z": truth + np.random.default_rng(0).normal(0, 0.3, len(hour))})
+    formula = "z ~ s(x, cyclic=(0, 24))"
+    whole, wrapped = (pm.fit(each, formula, **GAUSSIAN) for each in (rows, rows.assign(x=hour % 24)))
+    # Their knots differ by a fraction of an hour, so the curves agree to within about their standard error.
+    error = float(wrapped.fitted.link_sd.max())
+    np.testing.assert_allclose(whole.fitted.link, wrapped.fitted.link, atol=2 * error)
+    assert whole.estimates.estimate[0] == pytest.approx(rows.z.mean(), abs=error)
+
+
+def test_a_trend_beside_cyclic_smooths_of_the_same_variable(rows):
+    terms = ["s(x, by=f, cyclic=(0, 1))", "s(x)"]
+    for each in (terms, terms[::-1]):
+        fit = pm.fit(rows, "z ~ " + " + ".join(each), fixed={"sigma2[s(x):f]": 1e-8}, **GAUSSIAN)
+        assert_near(fit.effect("x").sel(f="a"), np.sin(fit.effect("x").x) - np.sin(rows.x).mean())

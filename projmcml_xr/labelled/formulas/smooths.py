@@ -2,7 +2,7 @@
 
 import ast
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,19 @@ from .transforms import Histogram, Learned, Transform
 # A variable is summarised by at most this many values, which are the knots of its smooth. That is several
 # for each function of the largest basis allowed.
 KNOTS, MOST_K = 300, 100
+# The fractional parts of its multiples fill the unit interval more evenly than those of any other number.
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
 class Distribution(Transform):
-    """x as it is. Its state is some values that span the rows, and how many rows each stands for."""
+    """x as it is. Its state is some values that span the rows, and how many rows each stands for.
+
+    All the smooths of a variable share one state, which suits any of them. So the `period`, of a cyclic one,
+    does not tell two of these apart.
+    """
+
+    period: float = field(default=math.inf, compare=False)
 
     def sketch(self, x: Array) -> Histogram:
         return Histogram.of(x)
@@ -31,14 +39,27 @@ class Distribution(Transform):
         if len(values) < 3:
             raise ValueError("a curve needs three distinct values or more; use the variable without s()")
         if len(values) > KNOTS:
-            # Runs of as many distinct values each give way to their means. The ends stay as they are.
+            # Runs of as many distinct values each give way to one value. The ends stay as they are.
             ranks = np.cumsum(counts) if sketch.shift else np.arange(len(values))
             runs = 1 + ranks * (KNOTS - 2) // (ranks[-1] + 1)
             runs[0], runs[-1] = 0, KNOTS
             runs = np.unique(runs, return_inverse=True)[1]
-            totals, counts = np.bincount(runs, counts * (values - values[0])), np.bincount(runs, counts)
-            values = np.append(values[0] + totals[:-1] / counts[:-1], sketch.largest)
+            values = np.append(self._standing_for(runs, values, counts)[:-1], sketch.largest)
+            counts = np.bincount(runs, counts)
         return tuple(values.tolist()), tuple(counts.tolist())
+
+    def _standing_for(self, runs: Array, values: Array, counts: Array) -> Array:
+        """Each run's mean or, if the values span several periods, one of its members.
+
+        The means of runs that last a period all fall at one place in it. The members are taken at evenly
+        scattered quantiles of their runs' places, so together they cover the period as the rows do.
+        """
+        sizes = np.bincount(runs, counts)
+        if values[-1] - values[0] <= self.period:
+            return values[0] + np.bincount(runs, counts * (values - values[0])) / sizes
+        order = np.lexsort((values % self.period, runs))
+        ranks = np.cumsum(sizes) - sizes * (1 - GOLDEN * np.arange(len(sizes)) % 1)
+        return values[order[np.searchsorted(np.cumsum(counts[order]), ranks, side="right")]]
 
     def apply(self, x: Array, state: Learned) -> Array:
         return x
@@ -74,8 +95,12 @@ def read_smooth(code: str, reader: Reader) -> SmoothCall:
     argument, by = ast.unparse(tree.args[0]), given.pop("by", None)
     options = {name: reader.literal(value) for name, value in given.items()}
     _check_options(options, written)
+    start, end = options.get("cyclic", (0, math.inf))
     variable = Expression(
-        f"s({reader.restore(argument)})", "transform", (reader.column(tree.args[0]),), Distribution()
+        f"s({reader.restore(argument)})",
+        "transform",
+        (reader.column(tree.args[0]),),
+        Distribution(end - start),
     )
     factor, line = None, f"center({argument})"
     if by is not None:
