@@ -170,3 +170,11 @@ def test_a_trend_beside_cyclic_smooths_of_the_same_variable(rows):
     for each in (terms, terms[::-1]):
         fit = pm.fit(rows, "z ~ " + " + ".join(each), fixed={"sigma2[s(x):f]": 1e-8}, **GAUSSIAN)
         assert_near(fit.effect("x").sel(f="a"), np.sin(fit.effect("x").x) - np.sin(rows.x).mean())
+
+
+@pytest.mark.parametrize("variance", [1e-2, 1e-3, 1e-4])
+def test_the_degrees_of_freedom_of_a_curve_held_too_stiff_are_the_trace(rows, variance):
+    dispersion = 0.01
+    fit = pm.fit(rows, "z ~ s(x)", fixed={"sigma2[s(x)]": variance, "dispersion": dispersion}, **GAUSSIAN)
+    trace = float(np.sum(fit.fitted.link_sd**2)) / dispersion
+    assert 1 + fit.diagnostics.edf.item() == pytest.approx(trace, abs=0.01)

@@ -5,8 +5,9 @@ import numpy as np
 from ..estimation.approximation import Approximation
 from ..terms.base import Term
 
-# The step in log σ². A central difference's error is then below a thousandth of a degree for each component.
-STEP = 0.05
+# The step in log σ². A central difference errs by about STEP² / 6 of |δ̂|² / σ², which runs to many thousands
+# if σ² is fixed well below its estimate. A much shorter step would show the log-likelihood's rounding.
+STEP = 1e-3
 
 
 def effective_freedom(at: Approximation, term: Term) -> float:
