@@ -1,3 +1,5 @@
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -178,3 +180,15 @@ def test_the_degrees_of_freedom_of_a_curve_held_too_stiff_are_the_trace(rows, va
     fit = pm.fit(rows, "z ~ s(x)", fixed={"sigma2[s(x)]": variance, "dispersion": dispersion}, **GAUSSIAN)
     trace = float(np.sum(fit.fitted.link_sd**2)) / dispersion
     assert 1 + fit.diagnostics.edf.item() == pytest.approx(trace, abs=0.01)
+
+
+def test_the_ends_of_a_narrow_range_are_told_apart(rows):
+    fit, said = pm.fit(rows.assign(x=1.7e9 + 1e3 * rows.x), "z ~ s(x)", **GAUSSIAN), r"(\S+) to ([^\s,]*\d)"
+    with pytest.warns(pm.ExtrapolationWarning) as caught:
+        fit.predict(pd.DataFrame({"x": [1.8e9]}))
+    for text, before in (
+        (" ".join(fit.summary().split()), "fitted from "),
+        (caught[0].message, "fitted to, "),
+    ):
+        ends = [float(each.replace(",", "")) for each in re.search(before + said, str(text)).groups()]
+        np.testing.assert_allclose(ends, [1.7e9 + 1e3, 1.7e9 + 7e3], rtol=0, atol=600)

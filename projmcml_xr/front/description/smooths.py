@@ -7,7 +7,7 @@ import xarray as xr
 
 from ...numerics.estimation.approximation import Approximation
 from ...numerics.rows import Rows
-from ...numerics.terms.base import Term
+from ...numerics.terms.base import Input, Term
 from ...numerics.terms.smooth import Smooth
 from ...numerics.uncertainty.freedom import effective_freedom
 from .warning_records import WarningRecord
@@ -37,11 +37,17 @@ def freedom(at: Approximation) -> xr.Dataset:
     return xr.Dataset({name: ("term", each) for name, each in found.items()}, {"term": labels})
 
 
+def _span(x: Input) -> str:
+    """The least and the greatest value, with enough digits to show the distance between them."""
+    digits = max(4, 2 + int(np.log10(max(-x.lower, x.upper) / (x.upper - x.lower))))
+    return f"{number(x.lower, digits)} to {number(x.upper, digits)}"
+
+
 def notes(terms: Iterable[Term]) -> list[str]:
     return [
-        f"{term.label} was fitted from {number(x.lower, 4)} to {number(x.upper, 4)}, and beyond that it goes "
-        f"on in a straight line. Coefficients of center{x.name.removeprefix('s')} are only its straight "
-        "part: see effect for the whole curve."
+        f"{term.label} was fitted from {_span(x)}, and beyond that it goes on in a straight line. "
+        f"Coefficients of center{x.name.removeprefix('s')} are only its straight part: see effect for the "
+        "whole curve."
         for term in smooths_of(terms)
         for x in term.call.inputs[:1]
         if not term.cyclic
@@ -67,10 +73,9 @@ def beyond(terms: Iterable[Term], rows: Rows) -> list[WarningRecord]:
             np.abs(values - np.clip(values, x.lower, x.upper)) > MARGIN * (x.upper - x.lower)
         ):
             message = (
-                f"Some new values lie well outside those that {term.label} was fitted to, "
-                f"{number(x.lower, 4)} to {number(x.upper, 4)}. There it goes on in a straight line, which "
-                "the data cannot check, and whose uncertainty can swamp a total's interval. Clip those "
-                "values, or leave their cells out."
+                f"Some new values lie well outside those that {term.label} was fitted to, {_span(x)}. There "
+                "it goes on in a straight line, which the data cannot check, and whose uncertainty can swamp "
+                "a total's interval. Clip those values, or leave their cells out."
             )
             records.append(WarningRecord("ExtrapolationWarning", message))
     return records
