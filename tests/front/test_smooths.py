@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.colors import to_hex
 from scipy import interpolate
 
 import projmcml_xr as pm
@@ -192,3 +193,12 @@ def test_the_ends_of_a_narrow_range_are_told_apart(rows):
     ):
         ends = [float(each.replace(",", "")) for each in re.search(before + said, str(text)).groups()]
         np.testing.assert_allclose(ends, [1.7e9 + 1e3, 1.7e9 + 7e3], rtol=0, atol=600)
+
+
+def test_the_curves_of_many_levels_are_told_apart(rows):
+    fit = pm.fit(rows.assign(f=np.arange(600) % 12), "z ~ s(x, by=C(f), k=5)", **GAUSSIAN)
+    plt.switch_backend("agg")
+    figure = fit.plot.effect("x")
+    keys = figure.axes[0].get_legend().get_lines()
+    assert len({(to_hex(each.get_color()), each.get_linestyle()) for each in keys}) == 12
+    plt.close(figure)

@@ -125,6 +125,8 @@ def _ranked(*columns: np.ndarray, title: str) -> "Figure":
 
 # Beyond this many levels there is no room to name them, and they are ranked instead.
 NAMED_LEVELS = 40
+# Matplotlib has this many colours, after which curves take the next style of line.
+COLOURS, LINE_STYLES = 10, ("-", "--", ":", "-.")
 
 
 def effect(fit: Result, name: str) -> "Figure":
@@ -162,7 +164,8 @@ def _curves(found: xr.Dataset, by: str, dim: str, title: str) -> "Figure":
     for index in range(found.sizes[by]):
         curve = found.isel({by: index})
         axes.fill_between(curve[dim], curve.lower, curve.upper, color=f"C{index}", alpha=0.15, linewidth=0)
-        lines += axes.plot(curve[dim], curve.estimate, color=f"C{index}")
+        style = LINE_STYLES[index // COLOURS % len(LINE_STYLES)]
+        lines += axes.plot(curve[dim], curve.estimate, color=f"C{index}", linestyle=style)
     if len(lines) <= NAMED_LEVELS:
         legend = axes.legend(lines, [inert(f"{by} = {each}") for each in found[by].values], frameon=False)
         for text in legend.get_texts():
