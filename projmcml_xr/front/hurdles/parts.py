@@ -9,9 +9,11 @@ import xarray as xr
 from scipy import linalg
 
 from ...errors import DataError
+from ...labelled.rows.recipe import Recipe
 from ...labelled.rows.training import Training, digest
 from ...labelled.tables.faults import listed
 from ...numerics.families import find_family
+from ...numerics.terms.base import SMOOTH
 from ..description.specification import Options, Specification
 from ..description.warning_records import WarningRecord
 from ..description.wording import described
@@ -70,13 +72,20 @@ def part_seed(part: str, seed: int) -> int:
 
 
 def check_levels(presence: Training, positive: Training) -> None:
-    """Raise if a fixed factor has a level of which the positive part would know nothing."""
-    for name, levels in presence.recipe.levels.items():
-        if absent := [each for each in levels if each not in positive.recipe.levels[name]]:
+    """Raise if a fixed factor, or a smooth's, has a level of which the positive part would know nothing."""
+    known = _factors(positive.recipe)
+    for name, levels in _factors(presence.recipe).items():
+        if absent := [each for each in levels if each not in known[name]]:
             raise DataError(
                 f"The response is always zero where {name} is {listed(absent)}, so the positive part has no "
                 "estimate there. Merge those levels with others, or make the factor a group, as in (1|g)."
             )
+
+
+def _factors(recipe: Recipe) -> dict[str, tuple[Any, ...]]:
+    """The levels of each factor at whose other levels nothing can be predicted."""
+    by = (each for call in recipe.calls if call.function == SMOOTH for each in call.inputs[1:])
+    return recipe.levels | {each.name: each.levels for each in by}
 
 
 def prefixed(ds: xr.Dataset, dim: str) -> xr.Dataset:

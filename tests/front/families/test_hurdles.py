@@ -139,6 +139,11 @@ def test_a_store_holds_the_fit_and_its_bootstrap(plain, tmp_path):
         (lambda ds: ds.assign(z=ds.z + 1), "z ~ x1", "never zero.*family='gamma'"),
         (lambda ds: ds.assign(z=ds.z - 1), "z ~ x1", "is negative"),
         (lambda ds: ds.assign(f=(ds.x1 > 0.5) + 2 * (ds.z == 0)), "z ~ C(f)", "always zero where C.f. is 2"),
+        (
+            lambda ds: ds.assign(f=(ds.x1 > 0.5) + 2 * (ds.z == 0)),
+            "z ~ s(x2, by=C(f), cyclic=(0, 1))",
+            "always zero where f is 2",
+        ),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(plain, change, formula, said):
