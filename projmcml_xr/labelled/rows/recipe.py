@@ -6,7 +6,6 @@ A recipe is stored as JSON, from which nothing but numbers and text is read back
 import functools
 import json
 import keyword
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,95 +19,18 @@ from ...numerics.terms.base import TermCall
 from ..files.opening import check_sources
 from ..formulas.design import DesignLayout, Levels
 from ..formulas.expressions import Expression, Scope
-from ..formulas.formula import FIRST_GRAMMAR, GRAMMAR, Formula, parse_formula
+from ..formulas.formula import GRAMMAR, Formula, parse_formula
 from ..formulas.inputs import Combinations, dates_as_text, read_inputs, term_calls
-from ..formulas.outcome import PARTS, SUPPORTS, Outcome
+from ..formulas.outcome import Outcome
 from ..formulas.transforms import Learned
 from ..space.geometry import MAPPING
-from ..space.locate import Locator, Nowhere, Points, blank_cells, locator_from_json
+from ..space.locate import Locator, Nowhere, Points, blank_cells
 from ..space.systems import System
 from ..space.timeline import Timeline
 from ..tables.faults import BadValues, Faults, counted, listed
 from ..tables.table import Cells, Table, named_variable, require
 from ..tables.values import clean
-
-# The fields that are stored as they are, beside the locator.
-STORED_FIELDS = (
-    *("formula", "grammar", "support", "trials", "exposure", "weights", "response_attrs", "tolerance"),
-    *("levels", "states", "outcomes", "groups", "bounds", "ungrouped", "spans", "dropped", "pairings"),
-)
-
-# What a recipe means by leaving a field out, as those of the first format do.
-_DEFAULTS: dict[str, Any] = {
-    "grammar": FIRST_GRAMMAR,
-    "weights": None,
-    "groups": {},
-    "bounds": {},
-    "ungrouped": {},
-    "spans": {},
-    "dropped": [],
-    "pairings": {},
-    "crs": None,
-    "part": None,
-    "time": None,
-    "varying": [],
-}
-
-
-def fields_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of `Recipe`. Damage raises whichever built-in error it runs into."""
-    stored = _DEFAULTS | dict(stored)
-    if stored["grammar"] not in range(FIRST_GRAMMAR, GRAMMAR + 1):
-        raise DataError(
-            f"The stored fit's formula has an unknown grammar, {stored['grammar']!r}. Upgrade projmcml-xr."
-        )
-    roles = ("trials", "exposure", "weights")
-    locator, crs = locator_from_json(stored["locator"]), stored["crs"] and System.from_json(stored["crs"])
-    return {
-        "formula": stored["formula"],
-        "grammar": int(stored["grammar"]),
-        "locator": replace(locator, crs=crs) if isinstance(locator, Points) else locator,
-        "crs": crs,
-        "support": SUPPORTS[SUPPORTS.index(stored["support"])],
-        "part": stored["part"] and PARTS[PARTS.index(stored["part"])],
-        **{role: None if stored[role] is None else str(stored[role]) for role in roles},
-        "response_attrs": {str(key): str(value) for key, value in stored["response_attrs"].items()},
-        "tolerance": float(stored["tolerance"]),
-        "levels": {name: _levels(each) for name, each in stored["levels"].items()},
-        "states": {
-            name: tuple(tuple(map(float, part)) for part in state) for name, state in stored["states"].items()
-        },
-        "outcomes": _levels(stored["outcomes"]) if stored["outcomes"] else (),
-        "groups": {name: _combinations(each) for name, each in stored["groups"].items()},
-        "bounds": {name: _limits(each, 2) for name, each in stored["bounds"].items()},
-        "ungrouped": {str(name): int(count) for name, count in stored["ungrouped"].items()},
-        "spans": {name: _limits(each, 3) for name, each in stored["spans"].items()},
-        "dropped": tuple((str(name), str(rule), int(count)) for name, rule, count in stored["dropped"]),
-        "pairings": {str(name): str(each) for name, each in stored["pairings"].items()},
-        "time": stored["time"] and Timeline.from_json(stored["time"]),
-        "varying": tuple(map(str, stored["varying"])),
-    }
-
-
-def _levels(stored: list[Any]) -> Levels:
-    if not stored or not all(isinstance(level, str | int | float) for level in stored):
-        raise TypeError("levels must be numbers or text")
-    return tuple(stored)
-
-
-def _combinations(stored: list[Any]) -> Combinations:
-    levels = tuple(_levels(each) for each in stored if isinstance(each, list))
-    if not stored or len(set(levels)) < len(stored):
-        raise ValueError("a group's levels must be distinct lists of labels")
-    return levels
-
-
-def _limits(stored: list[Any], count: int) -> tuple[float, ...]:
-    numbers = tuple(map(float, stored))
-    if len(numbers) != count or not all(map(math.isfinite, numbers)) or numbers[0] > numbers[1]:
-        raise ValueError(f"{stored} is not a range")
-    return numbers
-
+from .stored import STORED_FIELDS, fields_from_json
 
 # A block's design matrix holds about this many numbers at most.
 BLOCK_VALUES = 2**23
