@@ -202,3 +202,25 @@ def test_the_curves_of_many_levels_are_told_apart(rows):
     keys = figure.axes[0].get_legend().get_lines()
     assert len({(to_hex(each.get_color()), each.get_linestyle()) for each in keys}) == 12
     plt.close(figure)
+
+
+@pytest.fixture(scope="module")
+def hours():
+    hour, rng = np.arange(24.0 * 298), np.random.default_rng(0)
+    truth = np.sin(2 * np.pi * hour / 24) + np.cos(6 * np.pi * hour / 24) / 2
+    columns = {"x": hour, "f": rng.choice(["a", "b"], len(hour)), "truth": truth}
+    return pd.DataFrame(columns | {"z": truth + rng.normal(0, 0.3, len(hour))})
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.BoundaryWarning")  # the trend has no bend
+def test_the_order_of_a_trend_and_a_season_does_not_matter(hours):
+    terms = ["s(x)", "s(x, by=f, cyclic=(0, 24))"]
+    first, second = (pm.fit(hours, "z ~ " + " + ".join(each), **GAUSSIAN) for each in (terms, terms[::-1]))
+    np.testing.assert_allclose(first.fitted.link, second.fitted.link, atol=0.01)
+    with pytest.raises(pm.DataError, match=re.escape("s(t) + s(I(t), cyclic=...)")):
+        pm.fit(hours, "z ~ s(x) + s(x, cyclic=(0, 24))", **GAUSSIAN)
+
+
+def test_the_effect_of_a_season_spans_one_period(hours):
+    curve = pm.fit(hours, "z ~ s(x, cyclic=(0, 24))", **GAUSSIAN).effect("x")
+    assert curve.x[[0, -1]].values.tolist() == [0, 24]

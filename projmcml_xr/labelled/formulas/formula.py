@@ -182,10 +182,12 @@ def _check_distinct(terms: list[RandomTerm]) -> None:
     for term in terms:
         effects = (term.function, *((each.categorical, frozenset(each.parts)) for each in term.sources))
         if term.label in seen or effects in seen:
-            raise DataError(
-                f"The random term {term.label!r} is in the formula twice. Remove one; note that (1|a/b) "
-                "includes (1|a), and that (x||g) includes (1|g)."
+            hint = (
+                "for a trend beside a season, write s(t) + s(I(t), cyclic=...)"
+                if term.function == SMOOTH
+                else "note that (1|a/b) includes (1|a), and that (x||g) includes (1|g)"
             )
+            raise DataError(f"The random term {term.label!r} is in the formula twice. Remove one; {hint}.")
         seen |= {term.label, effects}
     named: dict[tuple[str, bool], Source] = {}
     for source in (each for term in terms for each in term.sources):
@@ -226,8 +228,13 @@ class Formula:
 
     @property
     def sources(self) -> tuple[Source, ...]:
-        """What the random terms read, in the order of the columns of `Rows.inputs`."""
-        return tuple(dict.fromkeys(source for term in self.random for source in term.sources))
+        """What the random terms read, in the order of the columns of `Rows.inputs`.
+
+        The smooths of one variable share a source. It is a cyclic one's, whose summary suits them all.
+        """
+        cyclic = {term.sources[0]: term.sources[0] for term in self.random if "cyclic" in term.options}
+        every = dict.fromkeys(source for term in self.random for source in term.sources)
+        return tuple(cyclic.get(source, source) for source in every)
 
     @property
     def smooth_variables(self) -> dict[str, tuple[str, ...]]:

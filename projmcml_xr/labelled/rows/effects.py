@@ -27,7 +27,8 @@ class CovariateEffect:
     ----------
     variable : str
     values : (m,)
-        Its levels if it enters as a factor, or else an even grid over its span in the training rows.
+        Its levels if it enters as a factor, or else an even grid over its span in the training rows,
+        or over one period of a cyclic smooth.
     design : (m, p)
         Zero in the columns of the terms that do not read the variable.
     held : dict
@@ -69,7 +70,8 @@ def covariate_effect(
     if labels := _labels(recipe, variable):
         values = as_column(labels)
     else:
-        values = np.unique(np.linspace(*_span(recipe, variable)[:2], points))
+        period = None if terms else _period(recipe, variable)
+        values = np.unique(np.linspace(*(period or _span(recipe, variable)[:2]), points))
     columns = {variable: values} | {each: as_column([value] * len(values)) for each, value in held.items()}
     scope = Scope(columns, recipe.states, Faults())
     design = recipe.design.matrix(recipe.design.evaluate(scope, terms), len(values), terms)
@@ -123,6 +125,19 @@ def _labels(recipe: Recipe, name: str) -> tuple[Any, ...]:
         if side.operation == "constant" and isinstance(side.detail, str)
     ]
     return tuple(dict.fromkeys([OTHER, *compared])) if compared else ()
+
+
+def _period(recipe: Recipe, name: str) -> tuple[float, float] | None:
+    """That of the cyclic smooths which alone read a variable as it is, if its values span more than one."""
+    terms = [
+        term for term in recipe.parsed.random if name in recipe.parsed.smooth_variables.get(term.label, ())
+    ]
+    plain = all(term.sources[0].parts[0].arguments[0].operation == "variable" for term in terms)
+    periods = {term.options.get("cyclic", (-np.inf, np.inf)) for term in terms}
+    if not plain or len(periods) != 1:
+        return None
+    (start, end), (least, greatest, _) = periods.pop(), _span(recipe, name)
+    return (start, end) if greatest - least > end - start else None
 
 
 def _span(recipe: Recipe, name: str) -> tuple[float, float, float]:
