@@ -217,8 +217,13 @@ class Passes:
         dispersion = observation.family.dispersion
         return Quadratic(centre, value, score, information, value_gap, score_gap, weight, dispersion)
 
-    def excess(self, observation: Observation, centre: Array, steps: Array) -> tuple[Array, Array]:
-        """ℓ(centre + step) − ℓ(centre) − score′step for steps (K, q), and its gradients (K, q)."""
+    def excess(
+        self, observation: Observation, centre: Array, steps: Array, rough: bool = False
+    ) -> tuple[Array, Array]:
+        """ℓ(centre + step) − ℓ(centre) − score′step for steps (K, q), and its gradients (K, q).
+
+        Values that will not be differenced may be `rough`, however few they are.
+        """
         if len(steps) > BATCH:
             parts = [
                 self.excess(observation, centre, each)
@@ -228,16 +233,24 @@ class Passes:
         key = (*self.signature, "excess", observation, centre, steps)
         entry = self.runner.entry(key) if len(steps) > CHAIN_STEP else Entry()
         if (found := entry.stored) is None:
-            least = SINGLE_PRECISION if len(steps) < SINGLE_BATCH else SINGLE_PRECISION_BATCHED
+            least = SINGLE_PRECISION_BATCHED if rough or len(steps) >= SINGLE_BATCH else SINGLE_PRECISION
             single = self.rows * self.columns.size >= least and not observation.variance
             with np.errstate(all="ignore"):
-                lifted = self.columns.lift(steps.T).astype(np.float32 if single else float, copy=False)
-                arguments = observation, self.columns.lift(centre), lifted
-                value, gradient = self.source.reduce(
-                    _sum_blocks, self.kind.excess, arguments, combine=_add_some
-                )
-                found = entry.keep(value, self.columns.lower(gradient).T)
+                value, gradient = self._swept(observation, centre, steps, np.float32 if single else float)
+                # exp overflows float32 at a step of 88, which is nothing to a row whose η is below −100.
+                lost = np.flatnonzero(~np.isfinite(value) & single)
+                if len(lost := lost[np.isfinite(steps[lost]).all(axis=1)]):
+                    value[lost], gradient[lost] = self._swept(observation, centre, steps[lost], float)
+            found = entry.keep(value, gradient)
         return found[0], found[1]
+
+    def _swept(
+        self, observation: Observation, centre: Array, steps: Array, precision: Any
+    ) -> tuple[Array, Array]:
+        lifted = self.columns.lift(steps.T).astype(precision, copy=False)
+        arguments = observation, self.columns.lift(centre), lifted
+        value, gradient = self.source.reduce(_sum_blocks, self.kind.excess, arguments, combine=_add_some)
+        return value, self.columns.lower(gradient).T
 
     def determinant_gradient(self, observation: Observation, centre: Array, root: Array) -> Array:
         """The gradient in the centre of −½ log det(precision), given a root (q, m) of the covariance."""

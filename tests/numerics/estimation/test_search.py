@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 import projmcml_xr as pm
 from projmcml_xr.numerics.kernels import MaternKernel
+from projmcml_xr.numerics.likelihood import passes
 from projmcml_xr.numerics.solvers.dense import DenseSolver
 
 KINDS = ("rare", "clustered", "heavy-tailed", "two scales")
@@ -75,7 +76,7 @@ def fixed_ranges(index):
 
 
 # In the last, a rough field is projected, at a rank that depends on its range.
-@pytest.mark.parametrize("index", [*SETS, 2089])
+@pytest.mark.parametrize("index", dict.fromkeys([*SETS, 2089]))
 def test_no_fixed_range_beats_the_free_fit(index):
     table, options = awkward(index)
     free = float(told(table, **options)[0].diagnostics.loglik)
@@ -92,6 +93,16 @@ def test_a_fit_recovers_when_its_moments_diverge_at_full_rank():
     fit = told(table, **options)[0]
     assert fit.diagnostics.converged
     assert fit.diagnostics.loglik > told(table, **options, fixed={"phi": 0.02})[0].diagnostics.loglik - 0.3
+
+
+def test_float32_loses_no_draw_whose_steps_are_long(monkeypatch):
+    """With a variance of 1,800, most draws move some η by over 88, whose exponential float32 cannot hold."""
+    table, options = awkward(2048)
+    options |= {"fixed": {"phi": 0.187, "sigma2": 1800, "Intercept": -94, "a": -1}}
+    single = told(table, **options, control=pm.Control(max_draws=1000))[0].diagnostics
+    monkeypatch.setattr(passes, "SINGLE_PRECISION_BATCHED", np.inf)
+    double = told(table, **options, control=pm.Control(max_draws=1000))[0].diagnostics
+    assert float(single.loglik) == pytest.approx(float(double.loglik), abs=float(double.loglik_mc_error))
 
 
 def patch(n, centre, presences=3):
