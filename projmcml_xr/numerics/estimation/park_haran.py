@@ -79,6 +79,25 @@ class Joint:
             [(gradient + score)[:, : len(psi.beta)] @ model.directions, along[:, model.free]]
         )
 
+    def at(self, psi: Values) -> Callable[[Array], Array]:
+        """The values alone at one ψ, up to a further constant, as quickly as a random walk needs them."""
+        model, centre, theta = self.expansion.model, self.expansion.centre, psi.theta
+        roots = (term.root(model.named(theta)) for term in model.terms)
+        loads = linalg.block_diag(np.empty((len(psi.beta), 0)), *map(_matrix, roots)).T
+        start = np.pad(psi.beta, (0, model.size)) - centre
+        pull, observation = loads @ self.expansion.quadratic(theta).score, model.observation(theta)
+        halves = np.repeat(np.exp(-theta[model.variances]) / 2, [term.rank for term in model.terms])
+
+        def values(delta: Array) -> Array:
+            excess = model.passes.excess(observation, centre, start + delta @ loads, rough=True)[0]
+            return excess + delta @ pull - delta**2 @ halves
+
+        return values
+
+
+def _matrix(root: Array) -> Array:
+    return np.diag(root) if root.ndim == 1 else root
+
 
 @dataclass(frozen=True)
 class Ratio:
@@ -197,17 +216,18 @@ def _sample(
     conditional = expansion.at(psi.theta)
     # The paper walks on the coefficients that it reports. On a lattice those are correlated a priori.
     shown = [term.reported(root) for term, root in zip(model.terms, conditional.roots, strict=True)]
-    reported = linalg.block_diag(*(np.diag(each) if each.ndim == 1 else each for each in shown))
+    reported = linalg.block_diag(*map(_matrix, shown))
     shape, first = np.linalg.pinv(reported), reported[0]
     delta = conditional.delta(psi.beta, 0.9 * rng.standard_normal((chains, rank)))
-    value = joint(psi, delta)[0]
+    density = joint.at(psi)
+    value = density(delta)
 
     def walk(count: int, scale: float) -> float:
         nonlocal delta, value
         accepted = 0.0
         for step in scale * rng.standard_normal((count, chains, shape.shape[1])) @ shape.T:
             threshold = -rng.standard_exponential(chains)
-            delta, value, moved = random_walk(lambda x: joint(psi, x)[0], delta, value, step, threshold)
+            delta, value, moved = random_walk(density, delta, value, step, threshold)
             accepted += moved.mean() / count
         return accepted
 
