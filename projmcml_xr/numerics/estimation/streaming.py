@@ -19,15 +19,16 @@ from ..sampling.evidence import Tempered
 from .approximation import Approximation
 from .remainder import Remainder, Scores
 
-# A task holds the draws of so many numbers at once. Independent proposals get more, as each run is a pass.
-HELD = {"hmc": 1e6, "independent": 1e7}
+# A task holds the draws of so many numbers at once. Independent proposals get more, as each run is a pass,
+# and so many times more again if a pass must prepare its rows afresh.
+HELD, STREAMED = {"hmc": 1e6, "independent": 2.5e6}, 4
 # The kept draws hold this many numbers, within these limits on their count.
 KEPT_NUMBERS, KEPT_DRAWS = 2e7, (100, 400)
 # Lobatto's rule in √heat, less its node at zero: the heats, and the weights of the means of ρ there.
 _ROOTS = (1 + np.sqrt(3 / 7) * np.array([1.0, 0.0, -1.0])) / 2
 HEATS, RUNG_WEIGHTS, TOP_WEIGHT = _ROOTS**2, _ROOTS * np.array([49, 64, 49]) / 90, 0.1
 # Steps left out at the start of each rung, and the limits on those that count.
-BURN_IN, RUNG_STEPS = 3, (6, 20)
+BURN_IN, RUNG_STEPS = 2, (5, 20)
 
 
 def kept_draws(size: int) -> int:
@@ -129,7 +130,8 @@ class Stream:
     def _walk(self, group: tuple[int, Array], steps: int, kept: int, path: tuple[int, ...]) -> Batch:
         (number, u), density, total = group, _density(self.at), None
         sampler = self.sampler(density(u))
-        length = max(int(HELD[sampler.name] // u.size), 1)
+        held = HELD[sampler.name] * (1 if self.angle or density.passes.held else STREAMED)
+        length = max(int(held // u.size), 1)
         for done in range(0, steps, length):
             sampler, draws, accepted = sampler.run(
                 density, min(length, steps - done), Runner(), *path, number, done
@@ -172,8 +174,8 @@ class Stream:
 
         def work(heat: float, u: Array, rung: int) -> tuple[Array, ...]:
             density, values = Tempered(_density(self.at), np.zeros(u.shape[1]), heat), []
-            # A leap's error grows with the heat and the square of its angle.
-            walker = Hamiltonian(density(u), min(self.angle / np.sqrt(heat), chains.PATH_ANGLE))
+            # A path's error grows with the heat, and at least with the fourth power of its leaps' angle.
+            walker = Hamiltonian(density(u), self.angle / heat**0.25)
             length = max(int(2 * HELD["hmc"] // u.size), 1)
             for done in range(0, BURN_IN + steps, length):
                 count = min(length, BURN_IN + steps - done)

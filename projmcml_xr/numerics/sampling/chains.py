@@ -3,6 +3,7 @@
 Series have shape (steps, chains, ...).
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
@@ -43,6 +44,8 @@ class Draws(NamedTuple):
 
 
 Target = Callable[[Array], Draws]
+# A path needs more leaps than this only between steep walls, where the longest leap is what fails.
+UNEVEN_LEAPS = 8
 
 
 def independent(log_weight: Array, proposed: Array, log_uniform: Array) -> Array:
@@ -61,19 +64,35 @@ def independent(log_weight: Array, proposed: Array, log_uniform: Array) -> Array
 def hamiltonian(
     target: Target, state: Draws, momentum: Array, log_uniform: Array, angle: Array, leaps: int
 ) -> tuple[Draws, Array]:
-    """Rotate (u, momentum), which is exact for the normal part, and kick with the gradient of ρ."""
+    """Rotate (u, momentum) through each chain's angle, and kick with the gradient of ρ on the way.
+
+    The rotation is exact for the normal part, so the kicks are a quadrature of ρ's pull along it. At
+    Lobatto's nodes, three leaps err a tenth as much as even ones do (Laskar and Robutel 2001).
+    """
 
     def energy(draws: Draws, momentum: Array) -> Array:
         return np.sum(draws.u**2 + momentum**2, axis=1, dtype=float) / 2 - draws.value
 
     before, proposal, angle = energy(state, momentum), state, angle[:, None].astype(state.u.dtype)
+    turns, kicks = _schedule(leaps)
     with np.errstate(all="ignore"):  # a diverging path ends in NaN, and is rejected
-        for _ in range(leaps):
-            u, momentum = proposal.u, momentum + angle / 2 * proposal.slope
-            proposal = target(np.cos(angle) * u + np.sin(angle) * momentum)
-            momentum = np.cos(angle) * momentum - np.sin(angle) * u + angle / 2 * proposal.slope
+        momentum = momentum + kicks[0] * angle * proposal.slope
+        for turn, kick in zip(turns, kicks[1:], strict=True):
+            u, cosine, sine = proposal.u, np.cos(turn * angle), np.sin(turn * angle)
+            proposal = target(cosine * u + sine * momentum)
+            momentum = cosine * momentum - sine * u + kick * angle * proposal.slope
         accept = log_uniform < before - energy(proposal, momentum)
     return state.replaced(accept, proposal), accept
+
+
+@functools.cache
+def _schedule(leaps: int) -> tuple[list[float], list[float]]:
+    """The shares of a path's angle for each turn, and for the kicks around them."""
+    if leaps > UNEVEN_LEAPS:
+        return [1 / leaps] * leaps, [0.5 / leaps, *[1 / leaps] * (leaps - 1), 0.5 / leaps]
+    legendre = np.polynomial.Legendre.basis(leaps)
+    nodes = np.r_[-1, legendre.deriv().roots(), 1]
+    return (np.diff(nodes) / 2).tolist(), (1 / (leaps * (leaps + 1) * legendre(nodes) ** 2)).tolist()
 
 
 def random_walk(
@@ -161,9 +180,10 @@ INDEPENDENT_CHAINS, HAMILTONIAN_CHAINS = 4, 16
 EVEN_VARIANCE, EVEN_RANGE = 0.4, 20
 # A Hamiltonian path turns through about this angle, in at most this many leaps.
 PATH_ANGLE, MOST_LEAPS = 1.5, 30
-# The limits of one leap's angle. Warming up aims at the first rate of rejection, and ends below the second.
-LEAST_ANGLE, MOST_ANGLE = 0.02, 0.75
-TARGET_REJECTION, TOLERATED_REJECTION = 0.17, 0.28
+# The limits of a leap's mean angle. Two leaps would err twenty times as much as three.
+LEAST_ANGLE, MOST_ANGLE = 0.02, 0.5
+# Warming up aims at the first rate of rejection. It ends below the second, and at once below the third.
+TARGET_REJECTION, TOLERATED_REJECTION, RARE_REJECTION = 0.17, 0.28, 0.1
 # It takes at most so many batches, of so many steps.
 WARM_BATCHES, WARM_STEPS = 15, 4
 
@@ -227,7 +247,7 @@ class Hamiltonian:
     name = "hmc"
 
     last: Draws
-    angle: float = 0.5
+    angle: float = MOST_ANGLE
 
     @property
     def leaps(self) -> int:
@@ -260,7 +280,7 @@ class Hamiltonian:
             # Rejections grow with the square of the angle. A batch is short, so its advice is tempered.
             change = np.clip(np.sqrt(TARGET_REJECTION / max(1 - accepted, 0.01)), 0.45, 1.25)
             sampler = replace(sampler, angle=float(np.clip(sampler.angle * change, LEAST_ANGLE, MOST_ANGLE)))
-            if batch >= 1 and 1 - accepted < TOLERATED_REJECTION:
+            if 1 - accepted < (TOLERATED_REJECTION if batch else RARE_REJECTION):
                 break
         return sampler
 
@@ -292,7 +312,7 @@ def start(
 
 
 def _leaps(angle: float) -> int:
-    return min(round(PATH_ANGLE / angle), MOST_LEAPS)
+    return min(int(np.ceil(PATH_ANGLE / angle)), MOST_LEAPS)
 
 
 def _run_group(
@@ -307,7 +327,7 @@ def _run_group(
     kept, accepted = [], np.empty((steps, len(chains)))
     for step in range(steps):
         # A jittered length keeps a path from returning to where it began.
-        angles = angle * (0.75 + 0.5 * uniforms[0, step])
+        angles = min(leaps * angle, PATH_ANGLE) * (0.75 + 0.5 * uniforms[0, step])
         state, accepted[step] = hamiltonian(
             density, state, momenta[step], np.log(uniforms[1, step]), angles, leaps
         )

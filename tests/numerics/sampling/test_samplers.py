@@ -89,3 +89,12 @@ def test_effective_size_of_an_autoregression():
     assert chains.batch_means_error(series) == pytest.approx(np.sqrt(25 / 80_000), rel=0.16)
     assert chains.split_rhat(series) < 1.01
     assert chains.split_rhat(series + np.array([0, 0, 0, 3])) > 1.1
+
+
+def test_uneven_leaps_are_rejected_far_less_often_than_even_ones(monkeypatch):
+    density, rng = Skewed(4000), np.random.default_rng(0)
+    state = chains.start(density, "hmc", 64, Runner(), 1).last
+    randoms = rng.normal(size=state.u.shape), np.log(rng.random(64)), np.full(64, chains.PATH_ANGLE)
+    uneven = chains.hamiltonian(density, state, *randoms, 4)[1].mean()
+    monkeypatch.setattr(chains, "_schedule", lambda _: ([0.25] * 4, [0.125, 0.25, 0.25, 0.25, 0.125]))
+    assert 1 - uneven < (1 - chains.hamiltonian(density, state, *randoms, 4)[1].mean()) / 2
