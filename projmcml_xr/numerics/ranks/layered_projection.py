@@ -12,7 +12,8 @@ from ..terms.matern import RANGE
 from . import rules
 from .base import Shortfall, check_rank
 from .layers import Layers, layered_start
-from .points import ENOUGH, FIRST_RANK, MOST_SUBSPACES, SUITS, PointSearch, projected_field
+from .points import ENOUGH, FIRST_RANK, MOST_SUBSPACES, SUITS, PointSearch
+from .subspaces import projected_field
 
 
 @dataclass(frozen=True)

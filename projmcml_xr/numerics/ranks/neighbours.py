@@ -23,8 +23,8 @@ from ..terms.matern import RANGE, VARIANCE
 from ..terms.neighbours import SCANNED_NODES, NeighbourField
 from ..terms.shaped import Shape, mismatch
 from .base import FieldSearch, Shortfall, check_nodes
-from .points import field_at
 from .rules import NEEDED, Rule
+from .subspaces import field_at
 
 # Neighbours by the smoothness, up to each of these, that keep the bias in log φ near 0.01. A small field
 # costs little, and takes the most.
@@ -62,8 +62,11 @@ class NeighbourSearch(FieldSearch):
     def possible(self) -> bool:
         return self.sites.distinct <= NODE_LIMIT or self.sites.planar is not None
 
-    def run(self, rule: Rule, projected: Approximation | None = None) -> Approximation:
-        """Any `projected` fit supplies a start. With "full" the nodes are the sites, however many."""
+    def run(self, rule: Rule, projected: Approximation | None = None, trusted: bool = False) -> Approximation:
+        """With "full" the nodes are the sites, however many.
+
+        Any `projected` fit supplies a start, which needs neither a pilot nor a scan if it is `trusted`.
+        """
         if rule not in ("auto", "full"):
             raise DataError(
                 f"rank={rule!r} asks for a projection, and projection='neighbours' for none. Leave one out."
@@ -75,13 +78,13 @@ class NeighbourSearch(FieldSearch):
                 else "Use rank='auto', which takes a grid."
             )
             check_nodes(self.sites.distinct, "The field has a node for each site", remedy)
-        found = self._guide(projected)
+        found = projected if trusted else self._guide(projected)
         spacing = None if rule == "full" else self._spacing(found, FIRST_GRID)
         for attempt in range(MOST_GRIDS):
             start, kernel = self._start(spacing, found, projected), self._stretch(found)
             found = projected = None  # its rows and factors are as large as the next fit's
             few = self.sites.distinct <= FEW_NODES / 4
-            found = climb(start) if attempt else search(start, thorough=few)[0]
+            found = climb(start) if attempt or trusted else search(start, thorough=few)[0]
             wanted = spacing and self._spacing(found, MOST_GROWTH * _field(found).size)
             resolved = spacing is None or (wanted is not None and spacing < COARSE_ENOUGH * wanted)
             if resolved and mismatch(kernel, self._stretch(found)) < np.log(RESHAPED):

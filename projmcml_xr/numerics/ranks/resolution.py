@@ -44,8 +44,8 @@ class MaternSearch(FieldSearch):
         try:
             return replace(self.projected, gives_way=True).run(rule)
         except Outgrown as outgrown:
-            last, rival = outgrown.args
-        found = self.whole.run(rule, last)
+            last, rival, trusted = outgrown.last, outgrown.complete, outgrown.trusted
+        found = self.whole.run(rule, last, trusted)
         return last if rival and last.loglik > found.loglik else found
 
     def refreshed(self, found: Approximation) -> Approximation:

@@ -127,6 +127,15 @@ def test_the_automatic_rank_takes_the_full_field_only_if_the_data_sees_it(nu, ph
     assert fit(ds, spatial=pm.Matern("x", "y", nu=nu), control=None).diagnostics.projection == projection
 
 
+def test_a_grid_takes_over_from_a_dear_projection_with_the_same_answer():
+    ds, smooth = pm.simulate(30_000, phi=0.08, seed=1), pm.Matern("x", "y")
+    found = fit(ds, spatial=smooth, control=None, method="laplace")
+    projected = fit(ds, spatial=smooth, control=pm.Control(projection="splines"), method="laplace")
+    assert (found.diagnostics.projection, found.diagnostics["rank"] < 3000) == ("neighbours", True)
+    assert 600 <= projected.diagnostics["rank"] < 1000
+    assert_agree(found, projected, errors=0.5)
+
+
 def test_many_sites_share_a_grid_and_stay_out_of_core(tmp_path):
     ds = pm.simulate(shape=(270, 270), nu=1.5, phi=0.2, intercept=-3, chunks=135, seed=1)
     options = {"spatial": pm.Matern("x", "y", nu=1.5), "method": "laplace"}
