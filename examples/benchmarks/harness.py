@@ -15,8 +15,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+from scipy import fft
 
 import projmcml_xr as pm
+from projmcml_xr.numerics.kernels import MaternKernel
 
 XY = pm.Matern("x", "y")
 
@@ -57,6 +59,14 @@ def data_path(name):
 
 def real_data(name):
     return pd.read_csv(data_path(name), dtype={"cofips": str, "cofips_a": str, "cofips_b": str})
+
+
+def exact_fields(side, nu, phi, rng):
+    """Matérn fields on a raster of the unit square, by embedding it in a torus of twice the side."""
+    lags = np.minimum(np.arange(2 * side), np.arange(2 * side, 0, -1)) / (side - 1)
+    spectrum = np.sqrt(np.maximum(fft.rfft2(MaternKernel(nu)(np.hypot(lags, lags[:, None]) / phi)).real, 0))
+    while True:
+        yield fft.irfft2(spectrum * fft.rfft2(rng.standard_normal((2 * side, 2 * side))))[:side, :side]
 
 
 def ours(train, test, covariates, family, nu, anisotropic=False, **options):

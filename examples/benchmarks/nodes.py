@@ -6,8 +6,9 @@ python examples/benchmarks/nodes.py [factor] [matern:NODES ...] [bym2:AREAS ...]
 import sys
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from harness import isolated, show, timed
+from harness import exact_fields, isolated, show, timed
 from scipy.spatial import Delaunay
 from threadpoolctl import threadpool_limits
 
@@ -30,10 +31,18 @@ def fitted(ds, **options):
 
 
 def matern(nodes):
-    """Measurements at random sites, of a rough field whose range is thirty times their spacing."""
-    truth = {"nu": 0.5, "phi": 30 / nodes**0.5, "dispersion": 0.05}
-    ds = pm.simulate(nodes, family="gaussian", **truth, seed=0)
-    return fitted(ds, family="gaussian", spatial=pm.Matern("x", "y", nu=0.5))
+    """Measurements of a rough field, with σ² = 1 and a range of thirty times their spacing.
+
+    The sites are a random ninth of a raster. `simulate` is not exact between sites as close as these.
+    """
+    rng, side = np.random.default_rng(0), round(3 * nodes**0.5)
+    field = next(exact_fields(side, 0.5, 30 / nodes**0.5, rng))
+    down, across = np.divmod(rng.choice(side**2, nodes, replace=False), side)
+    x1, x2 = rng.random((2, nodes))
+    z = x1 + x2 + field[down, across] + rng.normal(0, np.sqrt(0.05), nodes)
+    del field
+    rows = pd.DataFrame({"x": across / (side - 1), "y": down / (side - 1), "x1": x1, "x2": x2, "z": z})
+    return fitted(rows, family="gaussian", spatial=pm.Matern("x", "y", nu=0.5))
 
 
 def bym2(areas):

@@ -10,6 +10,7 @@ the simulated stack, which takes about 0.3 GB.
 """
 
 import argparse
+import itertools
 from pathlib import Path
 
 import harness
@@ -17,23 +18,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from harness import isolated, show, timed
-from scipy import fft, ndimage
+from scipy import ndimage
 
 import projmcml_xr as pm
-from projmcml_xr.numerics.kernels import MaternKernel
 
 RHO, FORMULA, NEW_SITES = 0.7, "z ~ x1 + x2", 5000
 
 
 def fields(side, steps, args, rng):
-    """The field at each time on a square raster, by embedding it in a torus of twice the side."""
-    lags = np.minimum(np.arange(2 * side), np.arange(2 * side, 0, -1)) / (side - 1)
-    spectrum = np.sqrt(
-        np.maximum(fft.rfft2(MaternKernel(args.nu)(np.hypot(lags, lags[:, None]) / args.phi)).real, 0)
-    )
+    """The field at each time on a square raster."""
     field = None
-    for _ in range(steps):
-        new = fft.irfft2(spectrum * fft.rfft2(rng.standard_normal((2 * side, 2 * side))))[:side, :side]
+    for new in itertools.islice(harness.exact_fields(side, args.nu, args.phi, rng), steps):
         field = new if field is None else RHO * field + np.sqrt(1 - RHO**2) * new
         yield field
 
