@@ -76,6 +76,8 @@ def test_cod_index_on_a_part_of_its_data(data_folder, tmp_path, monkeypatch):
     # The trawls are a random sample, so their mean density gives an index too.
     plain = survey.groupby("year").density.mean().to_numpy() * tonnes.n_cells * 4 / 1000
     assert ((tonnes.lower < plain) & (plain < tonnes.upper)).all()
+    # Each variance alone could be twenty times its estimate, but not both at once.
+    assert ((tonnes.lower < tonnes.estimate) & (tonnes.upper < 10 * tonnes.estimate)).all()
     assert plt.imread("cod.png").std() > 0.1
 
 

@@ -23,6 +23,7 @@ from ..numerics.control import Control
 from ..numerics.estimation.maximum import Maximum
 from ..numerics.estimation.methods import estimate
 from ..numerics.estimation.park_haran import papers_start
+from ..numerics.prediction.alternatives import alternatives
 from ..numerics.prediction.separation import involved_columns, runaway_directions
 from ..numerics.prediction.surface import Surface
 from ..numerics.ranks.base import FieldSearch
@@ -204,8 +205,12 @@ def _estimate(
         )
         inference = Inference.of(maximum, problem, options.method, seed)
         runaway = runaway_directions(maximum.approximation, problem)
+        surface = replace(
+            Surface.of(maximum, problem.whitening, runaway),
+            alternatives=alternatives(maximum, inference, problem.whitening, runaway),
+        )
         # Laid out in memory as a reopened fit's is, so that the two round alike and predict identically.
-        stored = storage.pack(storage.stored_surface(Surface.of(maximum, problem.whitening, runaway)))
+        stored = storage.pack(storage.stored_surface(surface))
         surface, p = storage.surface_from(storage.unpack(*stored), recipe.calls), problem.covariates
         specification = Specification(
             recipe,

@@ -23,12 +23,14 @@ STORED = {
     "2-fields": ["bym2.nc", "leroux.nc", "shaped.nc"],
     "3": ["neighbours.nc", "grid.nc", "bym2.nc", "tweedie.nc", "hurdle.nc", "store"],
     "3-time": ["changing.nc", "visits.nc", "projected.nc", "areas.nc"],
+    "4": ["exact.nc", "changing.nc", "store"],
 }
 # The call that made each version's store.
 CALLS = {
     1: {"formula": "z~x1", "rank": 6},
     2: {"formula": "z ~ x1 + (1|g)", "rank": 6, "weights": "w"},
     3: {"formula": "z ~ x1", "rank": 6},
+    4: {"formula": "z ~ x1", "rank": 6},
 }
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
@@ -52,6 +54,11 @@ def test_a_stored_fit_gives_what_it_gave(archives, version, name):
     assert fit.diagnostics.loglik == expected.loglik
     assert fit.draws.delta.sum() == pytest.approx(float(expected.delta_sum))
     assert fit.estimates.formula in fit.summary()
+    if "alternative_theta" in expected:
+        found = [each.psi.theta for each in fit._surface.alternatives]
+        np.testing.assert_array_equal(found, expected.alternative_theta)
+        total = fit.aggregate(xr.load_dataset(folder / "data.nc"))
+        assert float(total.std_error) == pytest.approx(float(expected.total_error), rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")
@@ -80,7 +87,7 @@ def test_a_version_2_field_over_areas_is_saved_and_fitted_again(archives, name, 
 
 def test_every_stored_key_is_documented(archives):
     page = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
-    for path in archives.glob(f"version-{FORMAT_VERSION}*/*.nc"):
+    for path in archives.glob("version-[3-9]*/*.nc"):
         if path.name in STORED[path.parent.name.removeprefix("version-")]:
             tree = pm.open_fit(path).to_datatree()
             stored = json.loads(tree.children.get("positive", tree).attrs[SPECIFICATION_MARK])
@@ -92,6 +99,7 @@ def test_every_stored_key_is_documented(archives):
                 model["options"],
                 surface,
                 *surface["terms"],
+                *surface["alternatives"],
             ]
             assert {key for part in parts for key in part} <= set(re.findall(r"`(\w+)`", page))
 

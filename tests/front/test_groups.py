@@ -272,11 +272,13 @@ def test_simulated_responses_have_the_models_covariance(ds, measured):
     assert (abs(alike.mean("draw") - measured.fitted.link) < 5 * alike.std("draw") / np.sqrt(count)).all()
 
 
-def test_rows_at_one_unseen_level_share_its_effect_in_a_total(measured):
-    variance, errors = measured.estimates.estimate.sel(parameter="sigma2[a]").item(), measured.covariance
+def test_rows_at_one_unseen_level_share_its_effect_in_a_total(ds, measured):
+    known = measured.estimates.estimate.to_series()[2:].to_dict()
+    fit = pm.fit(ds, "z ~ x1 + (1|a) + (0 + u|c)", family="gaussian", spatial=False, fixed=known, seed=1)
+    variance, errors = known["sigma2[a]"], fit.covariance
     for levels, distinct in (([-1] * 20, 1), (range(100, 120), 20)):
         new = xr.Dataset({"a": ("row", list(levels)), "x1": 0.0, "u": 0.0, "c": 0})
-        found = measured.aggregate(new, statistic="mean").std_error.item()
+        found = fit.aggregate(new, statistic="mean").std_error.item()
         assert found == pytest.approx(
             np.sqrt(variance / distinct + errors[0, 0].item()), rel=4 / np.sqrt(2000)
         )

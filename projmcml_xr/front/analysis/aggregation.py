@@ -18,7 +18,7 @@ from ...labelled.tables.faults import Faults, checked_sum, counted
 from ...labelled.tables.table import Cells, Table
 from ...labelled.tables.values import as_numbers, clean, mixed
 from ...numerics.keys import Lowest, occupied, scramble, site_keys
-from ...numerics.prediction.realisations import JointDraws
+from ...numerics.prediction.realisations import MixedDraws
 from ...numerics.prediction.totals import DRAWS, ESTIMATE, Chances, enlarged, regional_sums, too_noisy
 from ...numerics.rows import Array
 from ...numerics.running import AGGREGATION_STREAM, generator
@@ -98,7 +98,7 @@ def aggregate(
     count = 2 * int(np.clip(affordable, FEWEST_DRAWS, MOST_DRAWS) / 2)
     rng = generator(specification.seed, AGGREGATION_STREAM)
     places = outline.sample.sites, np.sort(outline.times.sites[:, 0])
-    draws = [JointDraws.of(each._surface.prepared(), extent, *places, count, rng) for each in parts]
+    draws = [MixedDraws.of(each._surface, extent, *places, count, rng) for each in parts]
     arguments = recipes, column, weight, outline.labels, draws, weighted
     counts, sums = np.hsplit(_summed(table, arguments, len(outline.labels), count), [COUNTS])
     ds = _summary(counts, sums, dim, statistic, level)
@@ -204,7 +204,7 @@ def _sums(
     column: str | None,
     weight: str | None,
     labels: Array,
-    draws: list[JointDraws],
+    draws: list[MixedDraws],
     weighted: bool,
     chances: Chances,
     wanted: Array,

@@ -6,6 +6,7 @@ of a class cannot change it.
 
 import json
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ...numerics.prediction.surface import Surface
 from ...numerics.terms.base import FORMULA_CALLS, STORED_KINDS, FormulaTerm, Term, TermCall
 from . import version_1, version_2
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FORMAT_MARK, SPECIFICATION_MARK = "projmcml_format", "projmcml_specification"
 # The kind of every term that is rebuilt from the formula.
 FROM_FORMULA = "formula"
@@ -33,18 +34,19 @@ def stored_surface(surface: Surface) -> dict[str, Any]:
             return {"kind": FROM_FORMULA, "label": each.call.label}
         return {"kind": each.kind, "label": each.label, **each.stored()}
 
+    def at_one_theta(each: Surface) -> dict[str, Any]:
+        return {"beta": each.psi.beta, "theta": each.theta, "delta": each.delta, "spread": each.spread}
+
     return {
         "family": surface.family.name,
         "link": surface.family.link_name,
         "scale": surface.scale,
         "whitening": surface.whitening,
-        "beta": surface.psi.beta,
-        "theta": surface.theta,
         "terms": [
             term(each) | {"root": root} for each, root in zip(surface.terms, surface.roots, strict=True)
         ],
-        "delta": surface.delta,
-        "spread": surface.spread,
+        **at_one_theta(surface),
+        "alternatives": [at_one_theta(each) | {"roots": list(each.roots)} for each in surface.alternatives],
     }
 
 
@@ -61,14 +63,20 @@ def surface_from(stored: dict[str, Any], calls: tuple[TermCall, ...]) -> Surface
             )
         return STORED_KINDS[each["kind"]].from_stored(each)
 
-    terms, theta = tuple(map(term, stored["terms"])), stored["theta"]
-    family, scale = find_family(stored["family"], stored["link"]), stored["scale"]
-    family = family.at(
-        **{p.name: float(p.transform.natural(theta[p.name])) for p in family.parameters(scale)}
-    )
-    psi = Values(stored["beta"], np.array([theta[each.name] for each in declared(terms, family, scale)]))
-    roots = tuple(each["root"] for each in stored["terms"])
-    return Surface(terms, roots, family, stored["whitening"], scale, psi, stored["delta"], stored["spread"])
+    terms, scale = tuple(map(term, stored["terms"])), stored["scale"]
+
+    def at_one_theta(own: dict[str, Any], roots: list[Any]) -> Surface:
+        family, theta = find_family(stored["family"], stored["link"]), own["theta"]
+        family = family.at(
+            **{p.name: float(p.transform.natural(theta[p.name])) for p in family.parameters(scale)}
+        )
+        psi = Values(own["beta"], np.array([theta[each.name] for each in declared(terms, family, scale)]))
+        shared = family, stored["whitening"], scale
+        return Surface(terms, tuple(roots), *shared, psi, own["delta"], own["spread"])
+
+    # Before version 4 there were none.
+    others = tuple(at_one_theta(each, each["roots"]) for each in stored.get("alternatives", []))
+    return replace(at_one_theta(stored, [each["root"] for each in stored["terms"]]), alternatives=others)
 
 
 def pack(stored: Any) -> tuple[Any, xr.Dataset]:

@@ -128,3 +128,38 @@ class JointDraws:
         some = slice(None) if deviation.all() else np.flatnonzero(deviation)
         picked = (salted(keys[some], self.salt + stream) % np.uint64(SERIES)).astype(np.intp)
         eta[some] += deviation[some, None] * self.series[picked]
+
+
+@dataclass(frozen=True)
+class MixedDraws:
+    """Joint draws in equal shares from a surface, which comes first, and from each of its alternatives."""
+
+    shares: list[JointDraws]
+
+    @staticmethod
+    def of(
+        surface: Surface, extent: Array, sites: Array, times: Array, draws: int, rng: np.random.Generator
+    ) -> "MixedDraws":
+        """`draws` is even."""
+        others = len(surface.alternatives)
+        each = draws // (2 + 2 * others) * 2
+        shares = [(surface, draws - others * each), *((other, each) for other in surface.alternatives)]
+        return MixedDraws([JointDraws.of(one.prepared(), extent, sites, times, n, rng) for one, n in shares])
+
+    @property
+    def surface(self) -> Surface:
+        return self.shares[0].surface
+
+    @property
+    def count(self) -> int:
+        return sum(each.series.shape[1] for each in self.shares)
+
+    def links(self, rows: Rows, moments: Moments) -> Array:
+        """(n, K), given the `moments` at the estimate."""
+        first, *others = self.shares
+        eta = first.links(rows, moments)
+        return (
+            np.hstack([eta, *(each.links(rows, each.surface.moments(rows)) for each in others)])
+            if others
+            else eta
+        )

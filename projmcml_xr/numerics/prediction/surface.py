@@ -68,6 +68,8 @@ class Surface:
     spread : (p + m, p′ + k)
         A root of the covariance of (β, δ), whose first p′ columns are driven by β. k is m for the dense
         solver, and a few hundred for the sparse one.
+    alternatives : tuple of Surface
+        The same terms at other values of θ, which together stand for its uncertainty.
     """
 
     terms: tuple[Term, ...]
@@ -78,6 +80,7 @@ class Surface:
     psi: Values
     delta: Array
     spread: Array
+    alternatives: tuple["Surface", ...] = ()
 
     @staticmethod
     def of(maximum: Maximum, whitening: Array, runaway: Array) -> "Surface":
@@ -149,6 +152,7 @@ class Surface:
             psi=Values(self.psi.beta, np.array(theta)),
             delta=self.by_term(self.delta)[place],
             spread=np.vstack([self.spread[:p], self.by_term(self.spread[p:])[place]]),
+            alternatives=(),
         )
 
     def unrestricted(self) -> Array:

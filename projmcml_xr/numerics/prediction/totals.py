@@ -14,7 +14,7 @@ from scipy import sparse
 from ..families import Family
 from ..keys import uniforms
 from ..rows import Array, Rows
-from .realisations import JointDraws
+from .realisations import MixedDraws
 from .surface import Moments
 
 # The columns of `regional_sums`: the estimate, its cells' deviations, the variance that sampling adds, and
@@ -54,13 +54,13 @@ def enlarged(chances: Chances, sums: Array) -> Chances:
 
 
 def regional_sums(
-    parts: Sequence[JointDraws], rows: Sequence[Rows], weights: Array, region: Array, chances: Chances
+    parts: Sequence[MixedDraws], rows: Sequence[Rows], weights: Array, region: Array, chances: Chances
 ) -> Array:
     """By region, (regions, DRAWS + K): the weighted sum of the predicted means, and its draws.
 
     A mean is the product of those of the independent `parts`, each with its own reading of the `rows`.
     """
-    draws, regions, moments = parts[0].series.shape[1], len(chances.rates), []
+    draws, regions, moments = parts[0].count, len(chances.rates), []
     sums, deviation, chance = np.zeros((regions, DRAWS + draws)), np.zeros(len(region)), np.ones(len(region))
     # With no exposure there is nothing, though a count that is known to be above zero has a mean of one.
     means = scaled = weights * np.isfinite(rows[-1].offset)
@@ -78,7 +78,7 @@ def regional_sums(
         with np.errstate(invalid="ignore"):
             chance = np.maximum(np.fmin(deviation * chances.rates[region], 1), chances.least)
             added = np.where(chance < 1, deviation**2 * (1 / chance - 1), 0)
-            drawn = uniforms(rows[0].position, parts[0].salt) < chance
+            drawn = uniforms(rows[0].position, parts[0].shares[0].salt) < chance
             missed = np.where(chance < 1, means * (1 - drawn / chance), 0)
         sums[:, DEVIATIONS], sums[:, ADDED] = (np.bincount(region, x, regions) for x in (deviation, added))
         sums[:, DRAWS:], picked = np.bincount(region, missed, regions)[:, None], picked[drawn]

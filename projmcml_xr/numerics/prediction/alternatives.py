@@ -1,0 +1,111 @@
+"""The fitted surface at a few other values of θ. Mixed with the estimate's, they allow for its error.
+
+Among the data a total hardly depends on θ. Far from it, or at a new time, it rests on the variances and the
+range alone, and draws at their estimates spread too little.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, special
+
+from ..algebra import cholesky
+from ..estimation.approximation import Approximation
+from ..estimation.maximum import Maximum
+from ..parameters import Values
+from ..rows import Array
+from ..uncertainty.inference import NORMAL, TAIL, Inference
+from .surface import Surface
+
+# θ moves along at most so many axes: those on which its working values have at least the first standard
+# deviation. Less changes a total's variance by under 2%. More than the second says only that θ is unknown.
+MOST_AXES, LEAST_DEVIATION, MOST_DEVIATION = 3, 0.15, 1.5
+# Each costs a factorisation and a set of draws. A field with more coefficients than this is spared them.
+MOST_COEFFICIENTS = 50_000
+# Their spreads have this many columns in all, so that a total's standard error is uncertain by 3% at most.
+COLUMNS = 512
+# The root of the deviance is nearly linear, so this many steps bring a point back to where it is plausible.
+RETREATS = 2
+
+
+def alternatives(
+    maximum: Maximum, inference: Inference, whitening: Array, runaway: Array
+) -> tuple[Surface, ...]:
+    """None, two or four surfaces. u keeps its law at each, as it does in MCML's steps."""
+    at = maximum.approximation
+    if at.model.size > MOST_COEFFICIENTS or not np.isfinite(maximum.covariance).all():
+        return ()
+    (points, axes), found = _points(maximum, inference), list[Surface]()
+    if not axes:
+        return ()
+    at = replace(at, expansion=at.expansion.anchored(at.psi))
+    (here, top), information = at.expansion.best_beta(at.psi), at.expansion.beta_information(at.psi.theta)
+    try:
+        for seed, theta in enumerate(points):
+            there = _plausible(at, theta, top, special.chdtri(axes, 2 * TAIL) / 2)
+            # β and its information change as the expansion's do.
+            roots = cholesky(information), cholesky(at.expansion.beta_information(there.theta))
+            change, p = np.linalg.solve(roots[0].T, roots[1].T), at.model.moving
+            moved = replace(
+                maximum,
+                approximation=replace(at, psi=Values(at.psi.beta + there.beta - here.beta, there.theta)),
+                information=change.T @ maximum.information[:p, :p] @ change,
+            )
+            found.append(_narrowed(Surface.of(moved, whitening, runaway), COLUMNS // len(points), seed))
+    except np.linalg.LinAlgError:  # far out, a smooth field's precision can lose every digit
+        return ()
+    return tuple(found)
+
+
+def _points(maximum: Maximum, inference: Inference) -> tuple[Array, int]:
+    """Values of θ that stand for the normal law that its reported intervals imply, and their number of axes.
+
+    They are the corners of a two-level design on that law's principal axes, set out far enough to make up for
+    the estimate's own share of the mixture. A parameter stays at its estimate if it has no interval, if it
+    belongs to a penalised curve, or if changing it would take a pass.
+    """
+    model, theta = maximum.approximation.model, maximum.approximation.psi.theta
+    p = len(inference.lower) - len(theta)
+    lower, upper, covariance = inference.lower[p:], inference.upper[p:], inference.covariance[p:, p:]
+    moves = np.isfinite(upper - lower)
+    moves[model.places(name for term in model.terms if not term.redrawn for name in term.names)] = False
+    moves[model.of_rows] &= model.observation(theta).quadratic
+    lower, upper, covariance = lower[moves], upper[moves], covariance[np.ix_(moves, moves)]
+    scale = (upper - lower) / (2 * NORMAL * np.sqrt(covariance.diagonal()))
+    variances, axes = np.linalg.eigh(covariance * scale * scale[:, None])
+    kept = np.flatnonzero(variances > LEAST_DEVIATION**2)[-MOST_AXES:]
+    if not len(kept) or not model.size:
+        return np.empty((0, len(theta))), 0
+    signs = linalg.hadamard(2 if len(kept) == 1 else 4)[:, 1 : 1 + len(kept)]
+    # Each axis points the same way whatever the rounding, and so the corners are always the same ones.
+    axes = axes[:, kept] * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])[kept]
+    centre = np.clip((lower + upper) / 2 - theta[moves], -MOST_DEVIATION, MOST_DEVIATION)
+    points = np.tile(theta, (len(signs), 1))
+    deviations = np.minimum(np.sqrt(variances[kept] * (1 + 1 / len(signs))), MOST_DEVIATION)
+    points[:, moves] += centre + signs * deviations @ axes.T
+    return np.where(moves, np.clip(points, *model.bounds.T), theta), len(kept)
+
+
+def _plausible(at: Approximation, theta: Array, top: float, allowed: float) -> Values:
+    """θ with its best β, drawn back towards the estimate if the log-likelihood falls by more than `allowed`.
+
+    Weak data leaves wide intervals for variances that can stand in for each other, and yet rules out that all
+    are large at once.
+    """
+    found, height = at.expansion.best_beta(Values(at.psi.beta, theta))
+    for _ in range(RETREATS):
+        if top - height <= allowed:
+            break
+        theta = at.psi.theta + (theta - at.psi.theta) * np.sqrt(allowed / (top - height))
+        found, height = at.expansion.best_beta(Values(at.psi.beta, theta))
+    return found
+
+
+def _narrowed(surface: Surface, columns: int, seed: int) -> Surface:
+    """With the columns of its spread that β drives, and a random projection of the others."""
+    exact, rest = np.hsplit(surface.spread, [len(surface.whitening)])
+    if rest.shape[1] <= columns:
+        return surface
+    turn = np.linalg.qr(np.random.default_rng(seed).standard_normal((rest.shape[1], columns)))[0]
+    turn *= np.sqrt(rest.shape[1] / columns)
+    return replace(surface, spread=np.hstack([exact, rest @ turn.astype(rest.dtype)]))
