@@ -8,6 +8,7 @@ import json
 import re
 import shutil
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,8 +58,10 @@ def test_a_stored_fit_gives_what_it_gave(archives, version, name):
     if "alternative_theta" in expected:
         found = [each.psi.theta for each in fit._surface.alternatives]
         np.testing.assert_array_equal(found, expected.alternative_theta)
-        total = fit.aggregate(xr.load_dataset(folder / "data.nc"))
-        assert float(total.std_error) == pytest.approx(float(expected.total_error), rel=0.1)
+        for place, surface in enumerate(fit._surface.alternatives):
+            found = replace(fit, _surface=surface).predict(xr.load_dataset(folder / "data.nc"))
+            np.testing.assert_allclose(found.link, expected.alternative_link[place], rtol=1e-6)
+            np.testing.assert_allclose(found.link_sd, expected.alternative_link_sd[place], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")

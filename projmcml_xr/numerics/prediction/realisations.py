@@ -124,6 +124,16 @@ class JointDraws:
                 self._add_noise(eta, keys, deviation, 1 + index)
         return eta
 
+    def means(self, rows: Rows, moments: Moments) -> Array:
+        """(n, K). The links carry all that the rank omits, so these are scaled to `predict`'s mean."""
+        family = self.surface.family
+        means = family.inverse_link(self.links(rows, moments))
+        if moments.absorbed.any():
+            mean = family.average(moments.link, moments.averaged_sd)
+            whole = family.average(moments.link, np.sqrt(moments.averaged_sd**2 + moments.absorbed))
+            means *= np.divide(mean, whole, out=np.ones(len(rows)), where=whole != 0)[:, None]
+        return means
+
     def _add_noise(self, eta: Array, keys: Array, deviation: Array, stream: int) -> None:
         some = slice(None) if deviation.all() else np.flatnonzero(deviation)
         picked = (salted(keys[some], self.salt + stream) % np.uint64(SERIES)).astype(np.intp)
@@ -154,12 +164,11 @@ class MixedDraws:
     def count(self) -> int:
         return sum(each.series.shape[1] for each in self.shares)
 
-    def links(self, rows: Rows, moments: Moments) -> Array:
+    def means(self, rows: Rows, moments: Moments) -> Array:
         """(n, K), given the `moments` at the estimate."""
         first, *others = self.shares
-        eta = first.links(rows, moments)
-        return (
-            np.hstack([eta, *(each.links(rows, each.surface.moments(rows)) for each in others)])
-            if others
-            else eta
-        )
+        means = [
+            first.means(rows, moments),
+            *(each.means(rows, each.surface.moments(rows)) for each in others),
+        ]
+        return np.hstack(means) if others else means[0]

@@ -63,16 +63,13 @@ def regional_sums(
     draws, regions, moments = parts[0].count, len(chances.rates), []
     sums, deviation, chance = np.zeros((regions, DRAWS + draws)), np.zeros(len(region)), np.ones(len(region))
     # With no exposure there is nothing, though a count that is known to be above zero has a mean of one.
-    means = scaled = weights * np.isfinite(rows[-1].offset)
+    means = weights = weights * np.isfinite(rows[-1].offset)
     for part, own in zip(parts, rows, strict=True):
         moments.append(found := part.surface.moments(own))
-        mean = whole = part.surface.family.average(found.link, found.averaged_sd)
-        # The draws carry all that the rank omits, so they are scaled to the mean that `predict` gives.
-        if found.absorbed.any():
-            whole = part.surface.family.average(found.link, np.sqrt(found.averaged_sd**2 + found.absorbed))
+        mean = part.surface.family.average(found.link, found.averaged_sd)
         if chances.least < 1:
             deviation = np.hypot(deviation * mean, means * _deviation(part.surface.family, found))
-        means, scaled = means * mean, scaled * np.divide(mean, whole, out=np.ones(len(own)), where=whole != 0)
+        means = means * mean
     sums[:, ESTIMATE], picked = np.bincount(region, means, regions), np.arange(len(region))
     if chances.least < 1:
         with np.errstate(invalid="ignore"):
@@ -85,13 +82,11 @@ def regional_sums(
     for start in range(0, len(picked), size := RUN_VALUES // draws):
         run = picked[start : start + size]
         factors = (
-            part.surface.family.inverse_link(
-                part.links(own[run], Moments(*(column[run] for column in vars(found).values())))
-            )
+            part.means(own[run], Moments(*(column[run] for column in vars(found).values())))
             for part, own, found in zip(parts, rows, moments, strict=True)
         )
         present, index = np.unique(region[run], return_inverse=True)
-        gather = sparse.csr_array((scaled[run] / chance[run], (index, np.arange(len(index)))))
+        gather = sparse.csr_array((weights[run] / chance[run], (index, np.arange(len(index)))))
         sums[present, DRAWS:] += gather @ functools.reduce(np.multiply, factors)
     return sums
 

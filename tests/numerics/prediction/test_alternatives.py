@@ -53,3 +53,16 @@ def test_totals_mix_them_with_the_estimate_and_widen_most_beyond_the_data(tmp_pa
     assert float(found.std_error[0]) == pytest.approx(float(mixed[0]), rel=3 / np.sqrt(2000))
     among, beyond = (np.log(found.upper / found.lower) / np.log(known.upper / known.lower)).values
     assert beyond > among + 0.1 > 1
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.RankWarning")
+def test_each_allows_for_what_a_low_rank_omits_at_its_own_values():
+    ds = pm.simulate(300, intercept=3, seed=1)
+    fit = pm.fit(ds, "z ~ x1 + x2", rank=6, seed=1)
+    known = replace(fit._surface, alternatives=())
+    wider = replace(known, psi=replace(known.psi, theta=known.psi.theta + np.log([5, 1])))
+    surfaces = known, wider, replace(known, alternatives=(wider,))
+    *parts, mixed = (replace(fit, _surface=each).aggregate(ds) for each in surfaces)
+    # A mixture's quantile lies between those of its parts.
+    assert mixed.upper < max(each.upper for each in parts)
+    assert mixed.lower > min(each.lower for each in parts)
