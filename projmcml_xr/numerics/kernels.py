@@ -1,6 +1,8 @@
 """Correlation as a function of distance."""
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -43,7 +45,7 @@ class MaternKernel:
         if self.nu not in (0.5, 1.5, 2.5):
             return _tabulated(self.nu, distance)
         # Fits spend most of their time here, so the arithmetic is in place.
-        exponent = -np.sqrt(2 * self.nu) * distance
+        exponent = -math.sqrt(2 * self.nu) * distance
         np.maximum(exponent, -_DEEPEST, out=exponent)
         correlation = np.exp(exponent)
         if self.nu > 0.5:
@@ -66,17 +68,12 @@ class MaternKernel:
 
     def between(self, first: Array, second: Array, log_range: float, slope: bool = False) -> Array:
         """The correlations of two sets of sites, (n, k) and (l, k), or their `slope`, as an (n, l) matrix."""
-        function = self.slope if slope else self
-        first, second = self.placed(first, second, log_range)
-        result, height = np.empty((len(first), len(second))), max(_CACHED // len(second), 1)
-        for top in range(0, len(first), height):
-            result[top : top + height] = function(cdist(first[top : top + height], second))
-        return result
+        return _pairwise(self.slope if slope else self, *self.placed(first, second, log_range), np.float64)
 
     def roughly_between(self, first: Array, second: Array, log_range: float) -> Array:
         """The same correlations in float32, free of the tiny ones whose products would be subnormal."""
-        distances = cdist(*self.placed(first, second, log_range)).astype(np.float32)
-        return np.maximum(self(distances), _FAINTEST).astype(np.float32, copy=False)
+        result = _pairwise(self, *self.placed(first, second, log_range), np.float32)
+        return np.maximum(result, _FAINTEST, out=result)
 
     def placed(self, first: Array, second: Array, log_range: float) -> tuple[Array, Array]:
         """Both sets of sites, where their plain distances are the kernel's d."""
@@ -85,6 +82,15 @@ class MaternKernel:
         if self.stretch is None:
             return first, second
         return first @ np.array(self.stretch), second @ np.array(self.stretch)
+
+
+def _pairwise(function: Callable[[Array], Array], first: Array, second: Array, precision: type) -> Array:
+    """A function of the distances between two sets of sites, a few rows at a time."""
+    result: Array = np.empty((len(first), len(second)), precision)
+    for top in range(0, len(first), height := max(_CACHED // len(second), 1)):
+        distances = cdist(first[top : top + height], second).astype(precision, copy=False)
+        result[top : top + height] = function(distances)
+    return result
 
 
 @dataclass(frozen=True)

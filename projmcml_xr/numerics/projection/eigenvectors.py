@@ -4,6 +4,7 @@ Signs, and rotations among tied eigenvalues, depend on rounding. Left so, the sa
 draws, and a rank that cuts through a tie would give another model.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -23,6 +24,10 @@ def probes(size: int, start: int, stop: int) -> np.ndarray:
     columns = np.random.Generator(stream).random((stop - start, size)).T
     columns -= 0.5
     return columns
+
+
+# A search asks for the same few probes at every range, and seeding them costs more than using them does.
+_few_probes, FEW_PROBES = functools.lru_cache(8)(probes), 100_000
 
 
 def tie_bounds(values: np.ndarray) -> np.ndarray:
@@ -49,9 +54,9 @@ def canonical(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     -------
     (n, m) array
     """
-    probe = probes(len(vectors), 0, len(values))
+    probe = (_few_probes if vectors.size <= FEW_PROBES else probes)(len(vectors), 0, len(values))
     result = vectors * np.copysign(1.0, np.einsum("ij,ij->j", vectors, probe))
-    for start, stop in pairwise(tie_bounds(values)):
+    for start, stop in pairwise(tie_bounds(values).tolist()):
         if stop - start > 1:
             group = vectors[:, start:stop]
             rotation, triangle = np.linalg.qr(group.T @ probe[:, start:stop])

@@ -78,7 +78,7 @@ def _strips(
     result, between = np.zeros_like(matrix), kernel.between
     if matrix.dtype == np.float32 and isinstance(kernel, MaternKernel):
         between = kernel.roughly_between
-    for start in starts:
+    for start in reversed(starts):  # each strip then fits in the memory of the last
         stop = min(start + STRIP, len(nodes))
         strip = between(nodes[start:stop], nodes[:stop], log_range)
         strip[:, start:] /= 2

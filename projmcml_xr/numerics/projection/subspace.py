@@ -124,6 +124,8 @@ class Subspace:
         """Each knot holds the log standard deviations and the correlations of the coordinates."""
         assert self.weights is not None
         missing = [index for index in indices if index and index not in self._knots]
+        if not missing and 0 in self._knots:
+            return
         log_ranges = [self.log_range + index * self._step for index in missing]
         correlation = Correlation(self.kernel, self.nodes, runner)
         products = correlation.sandwiches(log_ranges, self.weights, self._rough_below)
@@ -137,8 +139,8 @@ class Subspace:
 
 
 def _blend(knots: list[tuple[Array, Array]], shares: Array) -> tuple[Array, Array]:
-    log_scale, matrix = (np.zeros_like(part) for part in knots[0])
-    for share, (knot_scale, correlation) in zip(shares, knots, strict=True):
+    log_scale, matrix = (shares[0] * part for part in knots[0])
+    for share, (knot_scale, correlation) in zip(shares[1:], knots[1:], strict=True):
         log_scale += share * knot_scale
         matrix += share * correlation
     return log_scale, matrix

@@ -154,7 +154,7 @@ class MaternField(Term):
         return self._factors.put(key, (canonical(values[:m], vectors[:, :m]) * lengths, values, vectors))
 
     def _tapered(self, matrix: Array) -> Array:
-        taper = 1 - TAPER * np.linspace(0, 1, self.size)
+        taper = 1 - TAPER / max(self.size - 1, 1) * np.arange(self.size)
         return matrix * taper * taper[:, None]
 
     def spectrum(self, theta: Theta) -> Array:
