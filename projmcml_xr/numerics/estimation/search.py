@@ -219,6 +219,7 @@ class _Scan:
             # Each point keeps its centre, but not the solver's matrices.
             return replace(found, expansion=found.expansion.emptied()), found.loglik
         psi, optimum = near.expansion.maximise(near.psi, tolerance=SCAN_TOLERANCE)
+        near.expansion.at(psi.theta).check(psi.beta)
         return replace(near, psi=psi), optimum.value
 
 

@@ -65,6 +65,16 @@ class Conditional(ABC):
         x = self.homogeneous(beta)
         return float(x @ self.form @ x / 2)
 
+    def check(self, beta: Array) -> None:
+        """Raise `LinAlgError` if rounding has ruined a factorisation that did not fail outright.
+
+        Integrating the coefficients out cannot give more than the quadratic has at their mean. One for each
+        coefficient is allowed besides, for rows of negative weight.
+        """
+        mean = self.mean(beta)
+        if self.loglik(beta) > self.quadratic(mean) + len(mean):
+            raise np.linalg.LinAlgError("The posterior precision of the coefficients has lost every digit.")
+
     def score(self, beta: Array) -> Array:
         """The gradient in β."""
         return self.form[1:] @ self.homogeneous(beta)

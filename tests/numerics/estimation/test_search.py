@@ -229,15 +229,19 @@ def test_a_response_that_the_covariates_give_exactly_is_named(spatial, scale):
     assert "exactly" not in told(noisy, "z ~ x1 + x2", family="gaussian", spatial=spatial)[1]
 
 
-def test_ranges_that_cannot_be_factorised_are_passed_over(monkeypatch):
+@pytest.mark.parametrize("outright", [True, False])
+def test_ranges_that_cannot_be_factorised_are_passed_over(monkeypatch, outright):
     ds = pm.simulate(900, seed=1)
     plain, condition, refused = told(ds, "z ~ x1 + x2")[0].estimates, DenseSolver.condition, []
 
     def failing(solver, quadratic, theta):
+        found = condition(solver, quadratic, theta)
         if theta["phi"] > np.log(0.5):
             refused.append(theta)
-            raise np.linalg.LinAlgError
-        return condition(solver, quadratic, theta)
+            if outright:
+                raise np.linalg.LinAlgError
+            found.form[0, 0] += 1e6
+        return found
 
     monkeypatch.setattr(DenseSolver, "condition", failing)
     found = told(ds, "z ~ x1 + x2")[0].estimates
