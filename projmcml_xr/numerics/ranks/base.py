@@ -16,6 +16,7 @@ from ..likelihood.columns import Basis
 from ..likelihood.passes import Passes
 from ..likelihood.thinning import RowKeys, positions
 from ..likelihood.wide import columns_of
+from ..parameters import Parameter
 from ..rows import Array
 from ..terms.base import Term
 from .rules import Rule
@@ -80,6 +81,14 @@ class FieldSearch:
     @property
     def row_keys(self) -> RowKeys:
         return positions
+
+    def starts(self, parameters: tuple[Parameter, ...]) -> dict[str, float]:
+        """The working values that the user gave these parameters, or else their own starts."""
+        given = self.problem.given.named
+        return {
+            each.name: each.transform.working(given[each.name]) if each.name in given else each.start
+            for each in parameters
+        }
 
     def first_guess(self, field: tuple[Term, ...]) -> Approximation:
         """The regression on the covariates, with every random coefficient at zero."""

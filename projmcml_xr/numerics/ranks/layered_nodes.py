@@ -179,12 +179,8 @@ class LayeredSearch(NeighbourSearch):
         return self.layers.variances(found)
 
     def _theta(self, guide: Approximation | None) -> Theta:
-        given, process = self.problem.given.named, self.layers.process
-        first = {
-            each.name: each.transform.working(given[each.name]) if each.name in given else each.start
-            for each in (process.parameters if process else ())
-        }
-        return {**first, **super()._theta(guide)}
+        process = self.layers.process
+        return {**self.starts(process.parameters if process else ()), **super()._theta(guide)}
 
     def _suits(self, found: Approximation, chosen: Theta) -> bool:
         """Whether the values at which the neighbours were `chosen` are near enough to the fit's."""

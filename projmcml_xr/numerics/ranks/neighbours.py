@@ -118,10 +118,7 @@ class NeighbourSearch(FieldSearch):
     def _theta(self, guide: Approximation | None) -> Theta:
         """The field's working values in an earlier fit, or else the start."""
         given = self.problem.given.named
-        first = {
-            each.name: each.transform.working(given[each.name]) if each.name in given else each.start
-            for each in self.shape.parameters
-        }
+        first = self.starts(self.shape.parameters)
         return (
             guide.theta
             if guide

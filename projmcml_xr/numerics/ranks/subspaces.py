@@ -112,11 +112,7 @@ class Subspaces(FieldSearch):
 
     def _kernel_after(self, previous: Approximation | None) -> MaternKernel:
         """The kernel with which to build: near an earlier fit's, or else near the start."""
-        given = self.problem.given.named
-        first = {
-            each.name: each.transform.working(given[each.name]) if each.name in given else each.start
-            for each in self.shape.parameters
-        }
+        first = self.starts(self.shape.parameters)
         theta = {name: previous.theta[name] for name in first} if previous else first
         return self.shape.reference(theta, self.problem.fixed.named)
 
