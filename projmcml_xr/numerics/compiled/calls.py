@@ -74,16 +74,16 @@ def block_product(_: Any, matrix: Any, across: Any, along: Any, count: Any, side
             context.make_array(signature.args[at])(context, builder, values[at]).data for at in (0, 4, 5)
         )
         inputs, outputs = (builder.bitcast(each, vector.as_pointer()) for each in pointers)
-        index, zeros = values[1].type, ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0] * LANES)
+        index = values[1].type
         targets = [builder.gep(outputs, [index(j)]) for j in range(LANES)]
         sums = [cgutils.alloca_once_value(builder, builder.load(each, align=4)) for each in targets]
         with cgutils.for_range(builder, values[3]) as each:
             side = builder.load(builder.gep(inputs, [each.index]), align=4)
             first = builder.gep(entries, [builder.mul(each.index, values[2])])
             for j, total in enumerate(sums):
-                entry = builder.load(builder.gep(first, [builder.mul(index(j), values[1])]))
-                entry = builder.insert_element(vector(ir.Undefined), entry, ir.IntType(32)(0))
-                term = builder.fmul(builder.shuffle_vector(entry, entry, zeros), side, flags=["contract"])
+                term = _scaled(
+                    builder, builder.load(builder.gep(first, [builder.mul(index(j), values[1])])), side
+                )
                 builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
         for total, target in zip(sums, targets, strict=True):
             builder.store(builder.load(total), target, align=4)
@@ -110,3 +110,56 @@ def move_lanes(_: Any, source: Any, origin: Any, target: Any, place: Any, add: A
 
     whole = numba.types.int64
     return numba.types.void(source, whole, target, whole, numba.types.boolean), generate
+
+
+@intrinsic
+def sparse_lanes(
+    _: Any, index: Any, values: Any, span: Any, by_column: Any, by_row: Any, place: Any, transposed: Any
+) -> Any:
+    """Multiply LANES sides by one sparse row, whose entries lie in this `span` of `index` and `values`.
+
+    With (row, first side) as the `place`, it adds to by_row, (n, K), or if `transposed` to by_column, whose
+    rows must be contiguous. The compiler does not vectorise a loop as short as this.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        vector, lane = ir.VectorType(context.get_data_type(values.dtype), LANES), ir.IntType(32)
+        (start, stop), (row, side) = (cgutils.unpack_tuple(builder, given[at]) for at in (2, 5))
+
+        def pointer(at: int, *indices: Any) -> Any:
+            array = context.make_array(signature.args[at])(context, builder, given[at])
+            return cgutils.get_item_pointer(context, builder, signature.args[at], array, indices)
+
+        def add_product(entry: Any, onto: bool) -> None:
+            column = context.cast(builder, builder.load(pointer(0, entry)), index.dtype, numba.types.int64)
+            other = builder.bitcast(pointer(3, column, side), vector.as_pointer())
+            source, target = (own, other) if onto else (other, own)
+            term = _scaled(builder, builder.load(pointer(1, entry)), builder.load(source, align=4))
+            builder.store(
+                builder.fadd(builder.load(target, align=4), term, flags=["contract"]), target, align=4
+            )
+
+        cells = [pointer(4, row, builder.add(side, side.type(k))) for k in range(LANES)]
+        held = vector(ir.Undefined)
+        for k, cell in enumerate(cells):
+            held = builder.insert_element(held, builder.load(cell), lane(k))
+        own = cgutils.alloca_once_value(builder, held)
+        with builder.if_else(given[6]) as (backwards, forwards):
+            with backwards, cgutils.for_range(builder, stop, start) as each:
+                add_product(each.index, True)
+            with forwards:
+                with cgutils.for_range(builder, stop, start) as each:
+                    add_product(each.index, False)
+                for k, cell in enumerate(cells):
+                    builder.store(builder.extract_element(builder.load(own), lane(k)), cell)
+
+    pair = numba.types.UniTuple(numba.types.int64, 2)
+    if by_column.layout != "C" or not values.dtype == by_column.dtype == by_row.dtype:
+        return None
+    return numba.types.void(index, values, pair, by_column, by_row, pair, numba.types.boolean), generate
+
+
+def _scaled(builder: Any, number: Any, lanes: Any) -> Any:
+    first = builder.insert_element(lanes.type(ir.Undefined), number, ir.IntType(32)(0))
+    every = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
+    return builder.fmul(every, lanes, flags=["contract"])

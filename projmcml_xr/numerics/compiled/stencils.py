@@ -7,21 +7,31 @@
 import numpy as np
 
 from ..rows import Array
-from .calls import loop
+from .calls import LANES, loop, sparse_lanes
 
 
 @loop
-def multiply(index: Array, values: Array, by_column: Array, by_row: Array, transposed: bool) -> None:
-    """Add A·by_column to by_row, (n, K), or else A′·by_row to by_column."""
-    for row in range(len(index)):
-        for slot in range(index.shape[1]):
-            column, value = np.uint64(index[row, slot]), values[row, slot]
+def multiply(
+    starts: Array, index: Array, values: Array, by_column: Array, by_row: Array, transposed: bool
+) -> None:
+    """Add A·by_column to by_row, (n, K), or else A′·by_row to by_column.
+
+    Here `index` and `values` are flat, and each row's run begins at its place in `starts`.
+    """
+    width = by_row.shape[1]
+    for row in range(len(by_row)):
+        start, stop = starts[row], starts[row + 1]
+        for side in range(0, width - LANES + 1, LANES):
+            sparse_lanes(index, values, (start, stop), by_column, by_row, (row, side), transposed)
+        for side in range(width - width % LANES, width):
+            own = by_row[row, side]
             if transposed:
-                for k in range(by_row.shape[1]):
-                    by_column[column, k] += value * by_row[row, k]
+                for at in range(np.uint64(start), np.uint64(stop)):
+                    by_column[np.uint64(index[at]), side] += values[at] * own
             else:
-                for k in range(by_row.shape[1]):
-                    by_row[row, k] += value * by_column[column, k]
+                for at in range(np.uint64(start), np.uint64(stop)):
+                    own += values[at] * by_column[np.uint64(index[at]), side]
+                by_row[row, side] = own
 
 
 @loop

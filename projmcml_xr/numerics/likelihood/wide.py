@@ -27,6 +27,8 @@ DENSE_LEVELS = 1200
 DENSE_ENTRIES = 2**23
 # Draws are swept so many at a time, which fills a few of the processor's vectors.
 DRAWS_AT_ONCE = 32
+# Rows times draws are swept so many at a time. At a power of two, the draws would share their cache lines.
+SWEPT = 250_000
 # From this many rows to a cell of a grid, its splines are not written out.
 CROWDED = 32
 # From this many products in a cell, it pays to hand each cell's rows to BLAS.
@@ -55,8 +57,8 @@ class SparseDesign(DenseDesign):
         Rows in the same cell touch the same columns.
     pattern : Pattern, optional
         That of the Gram matrix of the sparse columns, over all the blocks.
-    tile : int
-        The most rows that a sweep takes at once.
+    tile : int, optional
+        The most rows that a sweep takes at once, if not as many as suit the cache.
     """
 
     index: Array
@@ -64,7 +66,7 @@ class SparseDesign(DenseDesign):
     cell: Array
     count: int
     pattern: Pattern | None
-    tile: int = 2 * TILE // DRAWS_AT_ONCE
+    tile: int | None = None
 
     @property
     def size(self) -> int:
@@ -105,35 +107,40 @@ class SparseDesign(DenseDesign):
         return np.maximum(found, 0)
 
     def sweep(self, steps: Array, excess_of: ExcessOf) -> tuple[Array, Array]:
-        (matrix, values), dense = self._in(steps.dtype), self.matrix.shape[1]
+        matrix, dense = self._in(steps.dtype)[0], self.matrix.shape[1]
         total, gradients = np.zeros(steps.shape[1]), []
         for start in range(0, steps.shape[1], DRAWS_AT_ONCE):
             some = slice(start, start + DRAWS_AT_ONCE)
             part = np.ascontiguousarray(steps[:, some])
             gradients.append(gradient := np.zeros_like(part))
-            for rows in self._runs(self.tile):
-                # By columns, NumPy's loops run along the rows and not across a few draws.
-                scale, value, slope = excess_of(rows, some, np.asfortranarray(self._times(rows, part)))
+            for rows in self._runs(self.tile or SWEPT // part.shape[1]):
+                scale, value, slope = excess_of(rows, some, self._times(rows, part))
                 scale = scale.astype(steps.dtype)
-                slope = np.ascontiguousarray(scale * slope, steps.dtype)
+                slope = np.asfortranarray(scale * slope, steps.dtype)
                 total[some] += scale[:, 0] @ value
                 gradient[:dense] += matrix[rows].T @ slope
-                compiled.stencils.multiply(self.index[rows], values[rows], gradient[dense:], slope, True)
+                self._multiply(rows, gradient[dense:], slope, True)
         return total, gradients[0] if len(gradients) == 1 else np.hstack(gradients)
 
     def _runs(self, length: int) -> list[slice]:
         return [slice(start, start + length) for start in range(0, len(self.index), length)]
 
     def _times(self, rows: slice, columns: Array) -> Array:
-        (matrix, values), dense = self._in(columns.dtype), self.matrix.shape[1]
-        found = matrix[rows] @ columns[:dense]
-        compiled.stencils.multiply(self.index[rows], values[rows], columns[dense:], found, False)
+        """Held by columns, so that NumPy's loops run along the rows and not across a few draws."""
+        matrix, dense = self._in(columns.dtype)[0], self.matrix.shape[1]
+        found = (columns[:dense].T @ matrix[rows].T).T
+        self._multiply(rows, columns[dense:], found, False)
         return found
 
     def _collected(self, by_row: Array) -> Array:
         found = np.zeros((self.count, by_row.shape[1]))
-        compiled.stencils.multiply(self.index, self.values, found, np.ascontiguousarray(by_row), True)
+        self._multiply(slice(None), found, np.asfortranarray(by_row, float), True)
         return found
+
+    def _multiply(self, rows: slice, by_column: Array, by_row: Array, transposed: bool) -> None:
+        index, values = self.index[rows], self._in(by_row.dtype)[1][rows]
+        starts = np.arange(len(index) + 1) * index.shape[1]
+        compiled.stencils.multiply(starts, index.ravel(), values.ravel(), by_column, by_row, transposed)
 
     def _in(self, precision: Any) -> tuple[Array, Array]:
         return (self._single, self._single_values) if precision == np.float32 else (self.matrix, self.values)

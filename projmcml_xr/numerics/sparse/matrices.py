@@ -119,12 +119,15 @@ class Symmetric:
 
     def __matmul__(self, sides: Array) -> Array:
         """For sides of shape (n,) or (n, K)."""
-        diagonal = self.values[self.pattern.diagonal]
-        product = sides * (diagonal if sides.ndim == 1 else diagonal[:, None])
-        if len(self.pattern) > self.pattern.size:
-            lower = self.pattern.lower(self.values)
-            np.subtract(lower @ sides, product, out=product)
-            product += lower.T @ sides
+        pattern, precision = self.pattern, np.result_type(self.values, sides)
+        columns = np.ascontiguousarray(sides[:, None] if sides.ndim == 1 else sides, precision)
+        product = columns * self.values[pattern.diagonal, None]
+        if len(pattern) > pattern.size:
+            lower = pattern.starts, pattern.columns, self.values.astype(precision, copy=False)
+            product *= -1  # the triangle and its transpose both hold the diagonal
+            compiled.stencils.multiply(*lower, columns, product, False)
+            compiled.stencils.multiply(*lower, product, columns, True)
+        product = product.reshape(sides.shape)
         if self.middle.size:
             product += self.vectors @ (self.middle @ (self.vectors.T @ sides))
         return product

@@ -202,8 +202,8 @@ class Residuals:
         places, count = basis.placed(sites[off][first]), min(NEAREST_LANDMARKS, len(self.drawn))
         marks = self.landmarks.query(places, np.arange(count) + 1)[1].astype(np.int32)
         weights, left = basis.solved(places, self.points, np.hstack([basis.size + marks, basis.near(places)]))
-        own, weights = np.zeros((len(places), self.drawn.shape[1])), np.ascontiguousarray(weights[:, :count])
-        compiled.stencils.multiply(marks, weights, self.drawn, own, False)
+        own, starts = np.zeros((len(places), self.drawn.shape[1])), count * np.arange(len(places) + 1)
+        compiled.stencils.multiply(starts, marks.ravel(), weights[:, :count].ravel(), self.drawn, own, False)
         draws, shared = np.zeros((len(rows), own.shape[1])), np.zeros(len(rows))
         own *= np.sqrt(self.extension.variance)
         draws[off], shared[off] = own[each], self.extension.variance * left[each]

@@ -89,3 +89,16 @@ def test_the_precision_from_neighbours_is_near_the_true_one(neighbours, divergen
     (rows,) = conditioning.rows([true[pattern.rows, pattern.columns]], Runner())
     ratio = Symmetric(pattern, conditioning.product(rows, rows, Runner())) @ true
     assert abs(ratio.trace() - len(sites) - np.linalg.slogdet(ratio)[1]) / 2 < divergence
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(), (1,), (7,), (8,), (19,)])
+def test_a_compiled_product_is_scipys(shape, precision):
+    """With fewer sides than a vector holds, as many, and some left over."""
+    matrix = system("plane")[1]
+    sides = np.random.default_rng(1).normal(size=(*shape, SIZE)).T.astype(precision)
+    lower = matrix.pattern.lower(matrix.values)
+    found = replace(matrix, values=matrix.values.astype(precision)) @ sides
+    assert found.dtype == precision
+    expected = (lower + sparse.triu(lower.T, 1)) @ sides
+    assert_allclose(found, expected, atol=500 * np.finfo(precision).eps)
