@@ -91,6 +91,19 @@ class GridBasis(Basis):
         whole: Any = np.isin(self.grid.touched(cells), self.numbers).all(axis=1)
         return self.grid.covers(sites) & whole[cell]
 
+    def kinds(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """Among pairs of nodes, one at each offset, and each pair's place among those.
+
+        On a plane, pairs at the same offset are the same step apart.
+        """
+        height = 2 * (self.grid.cells[1] + 3)
+        codes = (self._indices @ [height, 1]).astype(np.int32)
+        offsets = codes[first] - codes[second]
+        seen, kind = occupied(offsets - offsets.min())
+        example = np.empty(len(seen), np.intp)
+        example[kind] = np.arange(len(kind))
+        return example, kind.astype(np.int32)
+
     def lags(self, first: Array, second: Array) -> Array:
         """For pairs of nodes, their places in the flattened table of `correction`."""
         index = self._indices.T.astype(np.int32)

@@ -131,15 +131,18 @@ class NeighbourField(Term):
         log_range = theta[RANGE]
         if "steps" not in self._pairs:
             first, second, nodes = self.pattern.rows, self.pattern.columns, self.sites
+            if isinstance(self.basis, GridBasis) and not self.basis.grid.chart.radius:
+                example, self._pairs["kinds"] = self.basis.kinds(first, second)
+                first, second = first[example], second[example]
             lags = self.basis.lags(first, second) if isinstance(self.basis, GridBasis) else first[:0]
             steps = nodes[first] - nodes[second]
             steps = np.linalg.norm(steps, axis=1, keepdims=True) if self.shape.plane is None else steps
             self._pairs.update(steps=steps, lags=lags)
-        runs = np.array_split(self._pairs["steps"], 1 + len(self.pattern) // PAIRS_AT_ONCE)
+        runs = np.array_split(self._pairs["steps"], 1 + len(self._pairs["steps"]) // PAIRS_AT_ONCE)
         values = np.concatenate(self.runner.here().each(_at_steps, runs, kernel, log_range))
         if isinstance(self.basis, GridBasis):
             values += self.basis.correction(kernel, log_range).take(self._pairs["lags"])
-        return values
+        return values.take(self._pairs["kinds"]) if "kinds" in self._pairs else values
 
     def running_on(self, runner: Runner) -> Self:
         return replace(self, runner=runner, _priors=Recent(2))

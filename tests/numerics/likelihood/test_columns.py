@@ -106,3 +106,12 @@ def test_a_crowded_grid_computes_what_a_written_out_one_does(monkeypatch):
     assert_allclose(crowded.variances(covariance), plain.variances(covariance), atol=1e-10)
     assert_allclose(crowded.times(left[:, 0]), plain.times(left[:, 0]), atol=1e-12)
     assert_allclose(crowded.collect(weights), plain.collect(weights), atol=1e-10)
+
+
+def test_pairs_of_a_grids_nodes_are_of_one_kind_just_when_they_are_the_same_step_apart():
+    basis = GridBasis.over(None, (Chart(np.eye(2), 0.0), np.zeros(2), np.array([1.0, 3.0])), 0.4)
+    first, second = np.indices((basis.size,) * 2).reshape(2, -1)
+    steps = basis.nodes[first] - basis.nodes[second]
+    example, kind = basis.kinds(first, second)
+    assert_allclose(steps[example][kind], steps, atol=1e-12)
+    assert len(example) == len(np.unique(steps.round(9) + 0.0, axis=0))
