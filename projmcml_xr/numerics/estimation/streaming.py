@@ -12,7 +12,7 @@ import numpy as np
 
 from ..control import Control
 from ..rows import Array
-from ..running import Runner
+from ..running import InMemory, Runner
 from ..sampling import chains
 from ..sampling.chains import Draws, Hamiltonian, Independent, standard_error
 from ..sampling.evidence import Tempered
@@ -24,6 +24,8 @@ from .remainder import Remainder, Scores
 HELD, STREAMED = {"hmc": 1e6, "independent": 2.5e6}, 4
 # The kept draws hold this many numbers, within these limits on their count.
 KEPT_NUMBERS, KEPT_DRAWS = 2e7, (100, 400)
+# Up to this many rows, threads share out the chains and not the rows, so that they share the solves too.
+GATHERED_ROWS = 2**17
 # Lobatto's rule in √heat, less its node at zero: the heats, and the weights of the means of ρ there.
 _ROOTS = (1 + np.sqrt(3 / 7) * np.array([1.0, 0.0, -1.0])) / 2
 HEATS, RUNG_WEIGHTS, TOP_WEIGHT = _ROOTS**2, _ROOTS * np.array([49, 64, 49]) / 90, 0.1
@@ -118,17 +120,20 @@ class Stream:
         runner = self.at.model.passes.runner
 
         def work() -> tuple[Array, ...]:
-            split = self.angle and _density(self.at).divisible
+            density = _density(self.at)
+            split = self.angle and density.divisible
             groups = np.array_split(self.u, max(len(self.u) // chains.GROUP, 1) if split else 1)
-            parts = runner.here().each(self._walk, list(enumerate(groups)), steps, kept, path)
+            parts = runner.here().each(self._walk, list(enumerate(groups)), density, steps, kept, path)
             return tuple(vars(Batch.beside(parts)).values())
 
         runner.report("sampling")
         batch = Batch(*runner.remember((*_signature(self.at), self.u, steps, kept, path), work))
         return replace(self, u=batch.last[0]), batch
 
-    def _walk(self, group: tuple[int, Array], steps: int, kept: int, path: tuple[int, ...]) -> Batch:
-        (number, u), density, total = group, _density(self.at), None
+    def _walk(
+        self, group: tuple[int, Array], density: Remainder, steps: int, kept: int, path: tuple[int, ...]
+    ) -> Batch:
+        (number, u), total = group, None
         sampler = self.sampler(density(u))
         held = HELD[sampler.name] * (1 if self.angle or density.passes.held else STREAMED)
         length = max(int(held // u.size), 1)
@@ -195,7 +200,10 @@ class Stream:
 def _density(at: Approximation) -> Remainder:
     """ρ, with passes that keep no journal of their own."""
     density = Remainder.at(at.expansion, at.psi)
-    return replace(density, passes=replace(density.passes, runner=Runner()))
+    passes = replace(density.passes, runner=Runner())
+    if passes.held and passes.rows <= GATHERED_ROWS:
+        passes = replace(passes, source=InMemory(passes.source.reduce(list)))
+    return replace(density, passes=passes)
 
 
 def _signature(at: Approximation) -> tuple[Any, ...]:
