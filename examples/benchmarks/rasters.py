@@ -6,6 +6,7 @@ FOLDER keeps the simulated raster, at 8 bytes a cell, its fit and its map. The t
 """
 
 import argparse
+import time
 import warnings
 from pathlib import Path
 
@@ -34,6 +35,7 @@ def fit_raster(path, rank):
     return {
         "cells": ds.z.size,
         "s": took,
+        "one reading, s": timed(lambda: ds.sum().compute())[1],
         "rank": int(fit.diagnostics["rank"]),
         "converged": bool(fit.diagnostics.converged),
         **{name: f"{row.estimate:.3f} ({row.lower:.3f}, {row.upper:.3f})" for name, row in table.iterrows()},
@@ -64,15 +66,24 @@ def fit_lattice():
     }
 
 
+def load(client):
+    """The tasks so far, and the processor time of this process, which is also the scheduler's."""
+    return np.array([client.cluster.scheduler.n_tasks, time.process_time()])
+
+
 def on_workers(path, rank):
     threads, rows = pm.open_fit(path.with_suffix(".nc")).estimates, []
     for workers in (1, 2):
-        with Client(n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0"):
+        with Client(n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
             pm.simulate(300, seed=0).projmcml.fit("z ~ x1", seed=1).bootstrap(4)  # the workers' imports
+            before = load(client)
             fit, took = timed(pm.open_data(path).projmcml.fit, FORMULA, spatial=XY, rank=rank, seed=1)
+            spent = dict(zip(("tasks", "client and scheduler s"), load(client) - before, strict=True))
         gap = float(np.max(abs(fit.estimates.estimate - threads.estimate) / threads.std_error))
         speed_up = rows[0]["s"] / took if rows else 1.0
-        rows.append({"workers": workers, "s": took, "speed-up": speed_up, "from threads, in SE": gap})
+        rows.append(
+            {"workers": workers, "s": took, "speed-up": speed_up, **spent, "from threads, in SE": gap}
+        )
     return rows
 
 

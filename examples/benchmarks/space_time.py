@@ -55,8 +55,8 @@ def described(fit):
     return facts | dict(fit.estimates.estimate.to_series()["sigma2_time":])
 
 
-def ours(train, test, nu, method="mcml"):
-    fit, seconds = timed(pm.fit, train, FORMULA, spatial=changing(nu), method=method, seed=1)
+def ours(train, test, nu, rank="auto"):
+    fit, seconds = timed(pm.fit, train, FORMULA, spatial=changing(nu), rank=rank, seed=1)
     found, later = timed(fit.predict, test)
     return {"fit s": seconds, "predict s": later, "link": found.link.values, **described(fit)}
 
@@ -87,7 +87,7 @@ def scored(result, train, test):
 
 def peers(args):
     train, test = points(args.points // args.steps, args.steps, args)
-    contenders = {"ours": (ours, args.nu), "ours by Laplace": (ours, args.nu, "laplace")}
+    contenders = {"ours": (ours, args.nu), "ours at rank 50": (ours, args.nu, 50)}
     for space, time in ((50, args.steps // 2), (100, args.steps)):
         smooth = f"te(x, y, t, d=c(2, 1), k=c({space}, {time}))"
         contenders[f"bam {space} x {time}"] = harness.bam, ["x1", "x2"], "poisson", smooth
