@@ -73,7 +73,7 @@ class LayeredSearch(NeighbourSearch):
 
     layers: Layers = field(kw_only=True)
 
-    def run(self, rule: Rule, projected: Approximation | None = None, trusted: bool = False) -> Approximation:
+    def run(self, rule: Rule) -> Approximation:
         refuse_aic(rule)
         if isinstance(rule, int) and rule >= self.sites.distinct:
             rule = "full"

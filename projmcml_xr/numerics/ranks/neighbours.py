@@ -62,7 +62,10 @@ class NeighbourSearch(FieldSearch):
     def possible(self) -> bool:
         return self.sites.distinct <= NODE_LIMIT or self.sites.planar is not None
 
-    def run(self, rule: Rule, projected: Approximation | None = None, trusted: bool = False) -> Approximation:
+    def run(self, rule: Rule) -> Approximation:
+        return self.after(None, rule, trusted=False)
+
+    def after(self, projected: Approximation | None, rule: Rule, trusted: bool) -> Approximation:
         """With "full" the nodes are the sites, however many.
 
         Any `projected` fit supplies a start, which needs neither a pilot nor a scan if it is `trusted`.

@@ -45,7 +45,7 @@ class MaternSearch(FieldSearch):
             return replace(self.projected, gives_way=True).run(rule)
         except Outgrown as outgrown:
             last, rival, trusted = outgrown.last, outgrown.complete, outgrown.trusted
-        found = self.whole.run(rule, last, trusted)
+        found = self.whole.after(last, rule, trusted)
         return last if rival and last.loglik > found.loglik else found
 
     def refreshed(self, found: Approximation) -> Approximation:
