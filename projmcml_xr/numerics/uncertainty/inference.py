@@ -18,6 +18,7 @@ from ..estimation.approximation import FLAT, Approximation
 from ..estimation.expansion import Correction, profiled
 from ..estimation.maximum import Maximum
 from ..estimation.methods import Method
+from ..estimation.model import Model
 from ..estimation.problem import Problem
 from ..parameters import Boundary, Values
 from ..rows import Array
@@ -80,7 +81,7 @@ class Calibration:
         result.inflation[:p] = np.exp(np.clip(shift @ slopes / 2, 0, 1))
         result.freedom[:p] = 2 / np.maximum(np.sum(slopes * (covariance @ slopes), axis=0), 1e-12)
         variances = np.maximum(covariance.diagonal(), _least_variances(at))
-        if distance > FAR:
+        if distance > FAR or _has_cheap_ridge(model):
             shift, restricted, result.reach[free] = _restricted(at)
             variances = np.maximum(variances, restricted)
         result.shift[free] = shift
@@ -108,6 +109,18 @@ class Calibration:
     def p_values(self, estimate: Array, error: Array) -> Array:
         """Two-sided tests against zero, which agree with the coefficients' intervals."""
         return 2 * special.stdtr(np.minimum(self.freedom, 1e9), -np.abs(estimate / (error * self.inflation)))
+
+
+def _has_cheap_ridge(model: Model) -> bool:
+    """Whether a field's variance and range are both free, and following them takes a small part of the fit.
+
+    It does not if each step needs a sparse factorisation, or a pass over many rows.
+    """
+    ridge = any(
+        term.spatial and np.isin(model.places(term.names), model.free).sum() > 1 for term in model.terms
+    )
+    passes = np.isin(model.free, model.of_rows).any() and not model.family.quadratic
+    return ridge and not model.sparse and (model.passes.source.local or not passes)
 
 
 def _restricted(at: Approximation) -> tuple[Array, Array, Array]:

@@ -44,3 +44,11 @@ def test_intervals_cover():
     for shares in (found[TRUTH.index].mean(axis=1), found.link):
         reach = stats.t.isf(CHANCE, DATASETS - 1) * shares.sem()
         assert LEAST - reach < shares.mean() < 0.96 + reach
+
+
+def test_upper_limits_follow_the_ridge_of_variance_and_range():
+    """With no smooth covariate REML moves nothing, and the curvature alone would stop short."""
+    for seed in range(3):
+        fit = pm.fit(pm.simulate(400, family="gaussian", seed=seed), "z ~ 0 + x1 + x2", family="gaussian")
+        for name in ("sigma2", "phi"):
+            assert fit.estimates.upper.sel(parameter=name) > 0.99 * fit.profile(name).upper
