@@ -1,6 +1,6 @@
 """The default intervals cover their truth, on a design small enough to fit a hundred times.
 
-The manual gives coverages from 0.92 to 0.96. A count fails here if an interval that covers
+The manual gives coverages from 0.92 to 0.98. A count fails here if an interval that covers
 0.93 of the time would fall so low once in a thousand studies.
 """
 
@@ -49,6 +49,8 @@ def test_intervals_cover():
 def test_upper_limits_follow_the_ridge_of_variance_and_range():
     """With no smooth covariate REML moves nothing, and the curvature alone would stop short."""
     for seed in range(3):
-        fit = pm.fit(pm.simulate(400, family="gaussian", seed=seed), "z ~ 0 + x1 + x2", family="gaussian")
+        fit = pm.fit(
+            pm.simulate(400, family="gaussian", seed=seed), "z ~ 0 + x1 + x2", family="gaussian", seed=1
+        )
         for name in ("sigma2", "phi"):
             assert fit.estimates.upper.sel(parameter=name) > 0.99 * fit.profile(name).upper
