@@ -24,8 +24,9 @@ from .remainder import Remainder, Scores
 HELD, STREAMED = {"hmc": 1e6, "independent": 2.5e6}, 4
 # The kept draws hold this many numbers, within these limits on their count.
 KEPT_NUMBERS, KEPT_DRAWS = 2e7, (100, 400)
-# Up to this many rows, threads share out the chains and not the rows, so that they share the solves too.
-GATHERED_ROWS = 2**17
+# A design with up to this many entries, about 50 MB, is brought together. Threads then share out the chains
+# and not the rows, and so share the solves too.
+GATHERED = 2**22
 # Lobatto's rule in √heat, less its node at zero: the heats, and the weights of the means of ρ there.
 _ROOTS = (1 + np.sqrt(3 / 7) * np.array([1.0, 0.0, -1.0])) / 2
 HEATS, RUNG_WEIGHTS, TOP_WEIGHT = _ROOTS**2, _ROOTS * np.array([49, 64, 49]) / 90, 0.1
@@ -74,9 +75,12 @@ class Batch:
     def then(self, later: "Batch") -> "Batch":
         series = ("value", "accepted", "proposed", "scores", "leading", "delta")
         joined = {name: np.concatenate([getattr(self, name), getattr(later, name)]) for name in series}
-        return replace(
-            later, **joined, slope=self.slope + later.slope, reshaping=self.reshaping + later.reshaping
-        )
+        # A batch from a journal may have had its chains in other groups.
+        sums = {
+            name: np.hstack([getattr(self, name), getattr(later, name)]).sum(axis=1, keepdims=True)
+            for name in ("slope", "reshaping")
+        }
+        return replace(later, **joined, **sums)
 
 
 @dataclass(frozen=True)
@@ -201,7 +205,7 @@ def _density(at: Approximation) -> Remainder:
     """ρ, with passes that keep no journal of their own."""
     density = Remainder.at(at.expansion, at.psi)
     passes = replace(density.passes, runner=Runner())
-    if passes.held and passes.rows <= GATHERED_ROWS:
+    if passes.product_cost <= GATHERED:
         passes = replace(passes, source=InMemory(passes.source.reduce(list)))
     return replace(density, passes=passes)
 
