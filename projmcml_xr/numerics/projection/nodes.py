@@ -96,12 +96,8 @@ class GridBasis(Basis):
 
         On a plane, pairs at the same offset are the same step apart.
         """
-        height = 2 * (self.grid.cells[1] + 3)
-        codes = (self._indices @ [height, 1]).astype(np.int32)
-        offsets = codes[first] - codes[second]
-        seen, kind = occupied(offsets - offsets.min())
-        example = np.empty(len(seen), np.intp)
-        example[kind] = np.arange(len(kind))
+        codes = self._indices @ [2 * (self.grid.cells[1] + 3), 1]
+        _, example, kind = np.unique(codes[first] - codes[second], return_index=True, return_inverse=True)
         return example, kind.astype(np.int32)
 
     def lags(self, first: Array, second: Array) -> Array:
