@@ -3,10 +3,13 @@
 python examples/benchmarks/points.py [SIZE ...] [--family binomial] [--peers gpboost bam]
 
 GPBoost runs on up to 20,000 points, and bam from there on. Our time is the least of three fits, each in a new
-process. The error is the RMSE of the linear predictor at 5,000 new sites.
+process, which loads the compiled loops. The first fit after installing must also compile them, and has a row
+of its own. The error is the RMSE of the linear predictor at 5,000 new sites.
 """
 
 import argparse
+import os
+import tempfile
 
 import harness
 import numpy as np
@@ -17,11 +20,18 @@ import projmcml_xr as pm
 NU, REPEATS = 2.5, 3
 
 
+def uncompiled(*arguments):
+    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+        return harness.ours(*arguments)
+
+
 def compare(size, family, peers):
     rows = pm.simulate(size + 5000, family=family, seed=0).to_dataframe()
     data = rows[:size], rows[size:], ["x1", "x2"], family
     runs = [isolated(harness.ours, *data, NU) for _ in range(REPEATS)]
     results = {"projmcml-xr": min(runs, key=lambda run: run["fit s"])}
+    if peers:
+        results["the first after installing"] = isolated(uncompiled, *data, NU)
     if "gpboost" in peers and size <= 20_000:
         results["GPBoost, Vecchia"] = isolated(harness.gpboost, *data, NU, "vecchia", "link")
     if "bam" in peers and size >= 20_000:

@@ -71,9 +71,9 @@ def load(client):
     return np.array([client.cluster.scheduler.n_tasks, time.process_time()])
 
 
-def on_workers(path, rank):
+def on_workers(path, rank, counts):
     threads, rows = pm.open_fit(path.with_suffix(".nc")).estimates, []
-    for workers in (1, 2):
+    for workers in counts:
         with Client(n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
             pm.simulate(300, seed=0).projmcml.fit("z ~ x1", seed=1).bootstrap(4)  # the workers' imports
             before = load(client)
@@ -94,13 +94,14 @@ def main():
     parser.add_argument("parts", nargs="*", default=["fit", "map", "total"], help="the rest need the fit")
     parser.add_argument("--side", type=int, default=3163)
     parser.add_argument("--rank", type=int, help="automatic by default")
+    parser.add_argument("--workers", type=int, nargs="+", default=[1, 2], help="the sizes of the clusters")
     args = parser.parse_args()
     path, rank = raster(args.folder, args.side), args.rank or "auto"
     parts = {
         "fit": lambda: [isolated(fit_raster, path, rank)],
         "map": lambda: [isolated(map_raster, path)],
         "total": lambda: [isolated(total, path)],
-        "workers": lambda: on_workers(path, rank),
+        "workers": lambda: on_workers(path, rank, args.workers),
         "lattice": lambda: [isolated(fit_lattice)],
     }
     for part in args.parts:

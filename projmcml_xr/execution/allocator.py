@@ -1,4 +1,4 @@
-"""Lets a cluster's worker reuse freed arrays while it runs this package's tasks.
+"""Lets a cluster's worker reuse freed arrays while it runs this package's tasks, or a whole fit.
 
 A dask nanny starts its worker with MALLOC_TRIM_THRESHOLD_ at 64 kB. Every temporary in a pass then comes from
 fresh pages, which doubles its time. That variable also fixes both of glibc's thresholds at known values, so

@@ -1,5 +1,7 @@
 """A sequence of blocks that work can be mapped over and reduced across, and where a fit keeps them."""
 
+import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -11,12 +13,14 @@ from dask.delayed import Delayed
 from ..numerics.projection.sites import Box, site_order
 from ..numerics.rows import Rows
 from ..numerics.running import Runner
-from .scheduler import compute, persist, share, task
+from .scheduler import compute, persist, share, task, workers
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 FAN_IN = 4
+# One task reduces a whole branch of the tree, of the first of these sizes that leaves a worker so many tasks.
+BRANCHES, TASKS_EACH = (FAN_IN**2, FAN_IN), 16
 
 
 @dataclass(frozen=True)
@@ -54,10 +58,11 @@ class Blocks(Generic[T]):
         """``function(block, *arguments)`` for each block, lazily unless the block is local."""
         if self.local:
             return Blocks((function(self.items[0], *arguments),))
+        return Blocks.calling(self._followed_by(function, arguments), _name(function))
+
+    def _followed_by(self, function: Callable[..., Any], arguments: Any) -> list[tuple[Any, ...]]:
         stage, calls = share((function, arguments)), self.calls or [(_itself, item) for item in self.items]
-        return Blocks.calling(
-            ((_then, stage, *call) for call in calls), getattr(function, "__name__", "block")
-        )
+        return [(_then, stage, *call) for call in calls]
 
     def reduce(
         self, function: Callable[..., R], *arguments: Any, combine: Callable[[R, R], R] = operator.add
@@ -65,7 +70,12 @@ class Blocks(Generic[T]):
         """Map, then combine neighbours in a fixed tree, so that rounding does not depend on the scheduler."""
         if self.local:
             return function(self.items[0], *arguments)
-        parts = list(self.map(function, *arguments).items)
+        calls = self._followed_by(function, arguments)
+        size, width = _branch_size(calls), len(calls[0])
+        parts = [
+            task(_branch, combine, width, *itertools.chain(*calls[i : i + size]), name=_name(function))
+            for i in range(0, len(calls), size)
+        ]
         while len(parts) > 1:
             parts = [task(_fold, combine, *parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)]
         return compute(parts)[0]
@@ -77,6 +87,28 @@ class Blocks(Generic[T]):
     def collect(self) -> list[T]:
         """Bring every block here."""
         return list(self.items) if self.local else compute(self.items)
+
+
+def _name(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", "block")
+
+
+def _branch_size(calls: list[tuple[Any, ...]]) -> int:
+    """A block with a lazy input of its own keeps its own task, which can run wherever that input lies."""
+    first, last = ({each.key for each in call if isinstance(each, Delayed)} for call in (calls[0], calls[-1]))
+    if len(calls) < FAN_IN * TASKS_EACH or first != last:
+        return 1
+    most = len(calls) / (TASKS_EACH * workers())
+    return next((size for size in BRANCHES if size <= most), 1)
+
+
+def _branch(combine: Callable[[R, R], R], width: int, *calls: Any) -> R:
+    """Make calls, given end to end with `width` members each, and combine them as the tree of tasks would."""
+    if len(calls) == width:
+        return calls[0](*calls[1:])
+    twig = width * next(size for size in (*BRANCHES, 1) if width * size < len(calls))
+    twigs = (_branch(combine, width, *calls[i : i + twig]) for i in range(0, len(calls), twig))
+    return functools.reduce(combine, twigs)
 
 
 def _itself(block: T) -> T:

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import dask.local
-import dask.system
 import dask.threaded
 import numpy as np
 
 from ..numerics.rows import Array
 from ..numerics.running import Entry, Runner, Source
 from . import progress
+from .allocator import reusing_memory
 from .blocks import Blocks
 from .checkpoints import Checkpoints
 from .scheduler import (
@@ -26,6 +26,7 @@ from .scheduler import (
     one_blas_thread,
     share,
     task,
+    workers,
 )
 
 R = TypeVar("R")
@@ -90,7 +91,7 @@ class DaskRunner(Runner):
         if (client := active_client()) is not None:
             memory *= max(len(client.nthreads()), 1)
         runner = cls(memory, checkpoints, bar)
-        with runner._threads, contextlib.closing(bar):
+        with runner._threads, contextlib.closing(bar), reusing_memory():
             runner.expect(0)
             yield runner
 
@@ -125,12 +126,6 @@ class DaskRunner(Runner):
         self._threads.close()
         if not inside_task():
             self._threads.enter_context(one_blas_thread() if size < THREADED_ORDER else one_blas_pool())
-
-
-def workers() -> int:
-    """How many tasks can run at once."""
-    client = active_client()
-    return max(sum(client.nthreads().values()), 1) if client is not None else dask.system.CPU_COUNT
 
 
 # Replicates to a worker between saves. Each wave ends with workers idle, so it should not be too short.

@@ -13,6 +13,7 @@ from typing import Any
 
 import dask
 import dask.local
+import dask.system
 import dask.threaded
 from dask.delayed import Delayed
 from dask.task_spec import DataNode
@@ -123,6 +124,12 @@ def active_client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
+def workers() -> int:
+    """How many tasks can run at once."""
+    client = active_client()
+    return max(sum(client.nthreads().values()), 1) if client is not None else dask.system.CPU_COUNT
+
+
 def task(function: Callable[..., Any], *arguments: Any, name: str | None = None) -> Delayed:
     """A lazy call. Arguments that are not lazy already are passed whole, never searched or hashed."""
     key = f"{(name or getattr(function, '__name__', 'call')).strip('_<>')}-{uuid.uuid4().hex}"
@@ -131,14 +138,17 @@ def task(function: Callable[..., Any], *arguments: Any, name: str | None = None)
 
 
 def share(value: Any) -> Delayed:
-    """Make a value available to many tasks, sending it to a cluster once.
+    """Make a value available to many tasks, sending it to a cluster once."""
+    value = value if isinstance(value, Delayed) else sent_ahead(value)
+    return value if isinstance(value, Delayed) else _literal(value)
+
+
+def sent_ahead(value: Any) -> Any:
+    """A `Delayed` that the cluster holds, if there is one and the value is large, and else the value.
 
     It is submitted rather than scattered: the scheduler can rebuild a submitted value when a worker dies.
     """
-    if isinstance(value, Delayed):
-        return value
-    client = active_client()
-    if client is not None:
+    if (client := active_client()) is not None:
         import cloudpickle
 
         packed = cloudpickle.dumps(value)
@@ -146,7 +156,7 @@ def share(value: Any) -> Delayed:
             cuts = range(0, len(packed), PIECE_BYTES)
             pieces = [client.persist(task(bytes, packed[cut : cut + PIECE_BYTES])) for cut in cuts]
             return client.persist(task(_unpack, *pieces))
-    return _literal(value)
+    return value
 
 
 def compute(tasks: Sequence[Delayed]) -> list[Any]:

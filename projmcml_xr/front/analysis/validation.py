@@ -10,7 +10,7 @@ import xarray as xr
 
 from ...errors import DataError
 from ...execution import progress
-from ...execution.runner import workers
+from ...execution.scheduler import workers
 from ...labelled.arguments import checked_count, checked_seed
 from ...labelled.rows.recipe import Recipe
 from ...labelled.tables.table import Cells

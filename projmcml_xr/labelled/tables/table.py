@@ -15,7 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from ...errors import DataError
 from ...execution.blocks import Blocks
-from ...execution.scheduler import as_task, share
+from ...execution.scheduler import as_task, sent_ahead, share
 from ...numerics.rows import Array
 from ..space.coordinates import mapping_names
 from . import tiling
@@ -188,7 +188,7 @@ class Table:
         calls = []
         for first in range(0, len(self._tiles), group):
             tiles = self._tiles[first : first + group]
-            bundle = share(
+            bundle = sent_ahead(
                 [
                     {name: array[(*c.select(tile), ...)] for name, (c, array) in arrays.items()}
                     for tile in tiles

@@ -159,7 +159,29 @@ def sparse_lanes(
     return numba.types.void(index, values, pair, by_column, by_row, pair, numba.types.boolean), generate
 
 
+@intrinsic
+def add_outer(_: Any, total: Any, row: Any, first: Any, second: Any) -> Any:
+    """Add the flattened outer product of two tuples to total[row], with `second` as one vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector = ir.VectorType(context.get_data_type(total.dtype), len(second))
+        array, lanes = context.make_array(total)(context, builder, values[0]), vector(ir.Undefined)
+        for k, number in enumerate(cgutils.unpack_tuple(builder, values[3])):
+            lanes = builder.insert_element(lanes, number, ir.IntType(32)(k))
+        for i, number in enumerate(cgutils.unpack_tuple(builder, values[2])):
+            place = [values[1], values[1].type(i * len(second))]
+            start = cgutils.get_item_pointer(context, builder, total, array, place)
+            target, term = builder.bitcast(start, vector.as_pointer()), _scaled(builder, number, lanes)
+            builder.store(
+                builder.fadd(builder.load(target, align=4), term, flags=["contract"]), target, align=4
+            )
+
+    if total.layout != "C" or not total.dtype == first.dtype == second.dtype:
+        return None
+    return numba.types.void(total, numba.types.int64, first, second), generate
+
+
 def _scaled(builder: Any, number: Any, lanes: Any) -> Any:
     first = builder.insert_element(lanes.type(ir.Undefined), number, ir.IntType(32)(0))
-    every = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
+    every = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes.type.count)(None))
     return builder.fmul(every, lanes, flags=["contract"])

@@ -6,7 +6,7 @@ Each has its degree written out, since only loops of a known length are unrolled
 import numpy as np
 
 from ..rows import Array
-from .calls import loop
+from .calls import add_outer, loop
 
 
 @loop
@@ -39,24 +39,14 @@ def sextics(cell: Array, x: Array, y: Array, coefficients: Array, found: Array) 
 def cubic_moments(cell: Array, x: Array, y: Array, weights: Array, total: Array) -> None:
     """The adjoint of `cubics`: add each row's weight·xⁱ·yʲ to total[cell, 4i + j]."""
     for row in range(len(cell)):
-        own, term, across, down = np.uint64(cell[row]), weights[row], x[row], y[row]
-        square = down * down
-        powers = (1.0, down, square, square * down)
-        for i in range(4):
-            for j in range(4):
-                total[own, 4 * i + j] += term * powers[j]
-            term *= across
+        w, a, b = weights[row], x[row], y[row]
+        add_outer(total, cell[row], (w, w * a, w * a**2, w * a**3), (1.0, b, b**2, b**3))
 
 
 @loop
 def sextic_moments(cell: Array, x: Array, y: Array, weights: Array, total: Array) -> None:
-    """The adjoint of `sextics`."""
+    """The same for total[cell, 8i + j], with i below 7. An eighth j, which adds zero, fills the vectors."""
     for row in range(len(cell)):
-        own, term, across, down = np.uint64(cell[row]), weights[row], x[row], y[row]
-        square = down * down
-        cube = square * down
-        powers = (1.0, down, square, cube, square * square, square * cube, cube * cube)
-        for i in range(7):
-            for j in range(7):
-                total[own, 7 * i + j] += term * powers[j]
-            term *= across
+        w, a, b = weights[row], x[row], y[row]
+        across = w, w * a, w * a**2, w * a**3, w * a**4, w * a**5, w * a**6
+        add_outer(total, cell[row], across, (1.0, b, b**2, b**3, b**4, b**5, b**6, 0.0))

@@ -21,6 +21,8 @@ from ..terms.base import Term
 SPARSE_ROW = 400
 # Beyond this many coefficients, sparse factorisations and draws take nearly all of a fit's time.
 LARGE = 2000
+# From this many rows to a coefficient, it is the passes that are.
+ROWS_TO_A_FACTOR = 300
 
 
 def declared(terms: tuple[Term, ...], family: Family, scale: float) -> tuple[Parameter, ...]:
@@ -124,6 +126,11 @@ class Model:
     def large(self) -> bool:
         """Whether factorisations and draws are dear enough to be worth sparing."""
         return self.sparse and self.size > LARGE
+
+    @property
+    def dear_passes(self) -> bool:
+        """Whether a pass costs more than a sparse factorisation."""
+        return self.passes.rows >= ROWS_TO_A_FACTOR * self.size
 
     @property
     def draw_cost(self) -> int:

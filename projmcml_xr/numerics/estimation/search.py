@@ -39,8 +39,6 @@ TAKEN_OVER = 4.0
 BUMP_SCANS = ((0.5, 8.0), (0.125, 4.0))
 # A periodic parameter is tried at so many even steps, of which one is within an eighth of a turn of the best.
 TURNS = 4
-# From this many rows to a coefficient, a pass costs more than a sparse factorisation.
-ROWS_TO_A_FACTOR = 300
 
 
 @dataclass(frozen=True)
@@ -102,7 +100,7 @@ def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
         if not start.model.laplace and is_rough(start):
             start = towards_matched(start, tolerance) if start.model.large else start
             return expectation_propagation(start, tolerance)
-        if start.model.large and start.model.passes.rows < ROWS_TO_A_FACTOR * start.model.size:
+        if start.model.large and not start.model.dear_passes:
             start = towards_pql(start, tolerance)
     found = start if start.expansion.cavities is not None else pql(start, tolerance)
     if not is_rough(found):

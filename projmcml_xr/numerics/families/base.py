@@ -123,6 +123,10 @@ class Family(ABC):
         """One response for each η and uniform, if there is a quicker way than to invert `cdf` by search."""
         return None
 
+    def expanded(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """`loglik` and the `derivatives`. Override this where they share most of their work."""
+        return self.loglik(z, trials, eta), *self.derivatives(z, trials, eta)
+
     def score(self, z: Array, trials: Array, eta: Array) -> Array:
         """ℓ′(η). Override this where the weight is dear."""
         return self.derivatives(z, trials, eta)[0]

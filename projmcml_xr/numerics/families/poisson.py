@@ -30,6 +30,10 @@ class Poisson(LogLink):
         mean = np.exp(eta)
         return z - mean, mean
 
+    def expanded(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array, Array]:
+        score, mean = self.derivatives(z, trials, eta)
+        return z * eta - mean, score, mean
+
     def variance(self, trials: Array, eta: Array) -> Array:
         return np.exp(eta)
 

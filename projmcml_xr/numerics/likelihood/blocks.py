@@ -136,10 +136,12 @@ class Block:
     @classmethod
     def of(cls, rows: Rows, design: Design) -> Self:
         weights, offset = design.arrange(rows.weights), design.arrange(rows.offset)
-        # The padding repeats a real response, since zero need not have a density.
-        response, trials = (
-            np.where(weights > 0, design.arrange(x), x[0]) for x in (rows.response, rows.trials)
-        )
+        response, trials = design.arrange(rows.response), design.arrange(rows.trials)
+        if not (real := weights > 0).all():  # the padding repeats a response, as zero need not have a density
+            response, trials = (
+                np.where(real, response, rows.response[0]),
+                np.where(real, trials, rows.trials[0]),
+            )
         return cls(design, response, trials, offset, weights, rows)
 
     def predictor(self, centre: Array) -> Array:
@@ -199,10 +201,8 @@ class Block:
         return replace(self, response=observation.family.sample(rng, self.trials, eta))
 
     def _taylor(self, family: Family, centre: Array) -> RowQuadratics:
-        at = (self.response, self.trials, self.predictor(centre))
-        score, weight = family.derivatives(*at)
-        parts = (family.loglik(*at), score, family.usable(weight))
-        return RowQuadratics(at[2], *(self.weights * each for each in parts))
+        value, score, weight = family.expanded(self.response, self.trials, eta := self.predictor(centre))
+        return RowQuadratics(eta, *(self.weights * each for each in (value, score, family.usable(weight))))
 
     def _quadratics(self, family: Family, centre: Array, cavities: Array | None) -> RowQuadratics:
         """Taylor's at the centre, or those matched to `cavities`, which are listed by position."""

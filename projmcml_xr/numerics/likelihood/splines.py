@@ -96,10 +96,10 @@ class SplineDesign:
 
     def gram(self, weights: Array) -> tuple[Array, Array, Any]:
         """With a `pattern`, the last part is the values on it."""
-        weighted, moments = self.matrix * weights[:, None], np.zeros((len(self.touched), 49))
+        weighted, moments = self.matrix * weights[:, None], np.zeros((len(self.touched), 7 * 8))
         mixed = np.reshape([self._collected(each) for each in weighted.T], (-1, self.count)).T
         compiled.polynomials.sextic_moments(self.cell, self.x, self.y, weights, moments)
-        local = (moments @ _SEXTICS).reshape(-1, 16, 16)
+        local = (moments.reshape(-1, 7, 8)[..., :7].reshape(-1, 49) @ _SEXTICS).reshape(-1, 16, 16)
         if self.pattern is None:
             return weighted.T @ self.matrix, mixed, scattered(local, self.touched, self.touched, self.count)
         lower = local[:, *np.tril_indices(16)]

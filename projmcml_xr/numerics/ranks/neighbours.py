@@ -81,7 +81,7 @@ class NeighbourSearch(FieldSearch):
                 else "Use rank='auto', which takes a grid."
             )
             check_nodes(self.sites.distinct, "The field has a node for each site", remedy)
-        found = projected if trusted else self._guide(projected)
+        found, trusted = (projected, True) if trusted else self._guide(projected)
         spacing = None if rule == "full" else self._spacing(found, FIRST_GRID)
         for attempt in range(MOST_GRIDS):
             start, kernel = self._start(spacing, found, projected), self._stretch(found)
@@ -108,15 +108,19 @@ class NeighbourSearch(FieldSearch):
         ratio = top * (1 + (np.pi / (rate * basis.grid.spacing)) ** 2) ** -decay
         return Shortfall(float(ratio), nodes=True)
 
-    def _guide(self, projected: Approximation | None) -> Approximation | None:
-        """The pilot, which sees every scale, unless a projection of many rows agrees with it."""
+    def _guide(self, projected: Approximation | None) -> tuple[Approximation | None, bool]:
+        """The pilot, which sees every scale, unless a projection of many rows agrees with it.
+
+        It is trusted if the scans of both have found the same maximum, and no other.
+        """
         pilot = self._pilot()
         if pilot is None or projected is None or self.sites.distinct <= SITE_SAMPLE:
-            return pilot or projected
+            return pilot or projected, False
         # Patches of a smooth field show less of it than scattered rows do, as their information says.
         seen = [_information_on_variance(each) for each in (pilot, projected)]
         agree = abs(pilot.theta[RANGE] - projected.theta[RANGE]) < STEP
-        return projected if agree and seen[1] > seen[0] else pilot
+        trusted = agree and not pilot.rivals and not projected.rivals
+        return projected if agree and seen[1] > seen[0] else pilot, trusted
 
     def _theta(self, guide: Approximation | None) -> Theta:
         """The field's working values in an earlier fit, or else the start."""

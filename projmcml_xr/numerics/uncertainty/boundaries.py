@@ -68,8 +68,8 @@ def _places(model: Model, terms: list[Term]) -> tuple[Array, Array]:
 def _gain(terms: list[Term], maximum: Maximum, problem: Problem, method: Method, seed: int | None) -> float:
     """The log-likelihood that terms add. Unless that is plainly large, the model is fitted without them."""
     at = maximum.approximation
-    if at.model.large and seed is not None:
-        # A vanished field would still be factorised, so it is left out.
+    if at.model.large and not at.model.dear_passes and seed is not None:
+        # A vanished field would still be factorised, so it is left out, at the price of a few passes.
         # A replicate, which has no seed, has other responses than the problem.
         gain = at.loglik - climb(FieldSearch(problem).first_guess(())).loglik
         if gain > BEYOND_APPROXIMATION:

@@ -7,11 +7,13 @@ from scipy.spatial.distance import cdist
 
 import projmcml_xr as pm
 from projmcml_xr.execution import runner
-from projmcml_xr.numerics.estimation import model, streaming
+from projmcml_xr.numerics.estimation import model, search, streaming
 from projmcml_xr.numerics.likelihood import wide
 from projmcml_xr.numerics.projection import gaps
+from projmcml_xr.numerics.ranks.neighbours import NeighbourSearch
 from projmcml_xr.numerics.sparse import tree
 from projmcml_xr.numerics.sparse.factor import Factor
+from projmcml_xr.numerics.uncertainty import boundaries
 
 ROUGH, FORCED = pm.Matern("x", "y", nu=0.5), pm.Control(projection="neighbours")
 
@@ -134,6 +136,33 @@ def test_a_grid_takes_over_from_a_dear_projection_with_the_same_answer():
     assert (found.diagnostics.projection, found.diagnostics["rank"] < 3000) == ("neighbours", True)
     assert 600 <= projected.diagnostics["rank"] < 1000
     assert_agree(found, projected, errors=0.5)
+
+
+def test_dear_passes_are_not_spent_on_a_fit_without_a_plain_field(monkeypatch):
+    ds, models = pm.simulate(shape=(170, 170), seed=1), []
+    monkeypatch.setattr(model, "LARGE", 0)
+    monkeypatch.setattr(boundaries, "PLAINLY_SEEN", 0)
+    monkeypatch.setattr(boundaries, "climb", lambda start: models.append(start) or search.climb(start))
+    for rows, refits in ((model.ROWS_TO_A_FACTOR, 1), (10, 0)):
+        monkeypatch.setattr(model, "ROWS_TO_A_FACTOR", rows)
+        models.clear()
+        assert not fit(ds, spatial=pm.Matern("x", "y"), method="laplace").estimates.boundary.any()
+        assert len(models) == refits
+
+
+def test_a_range_on_which_two_scans_agree_is_not_scanned_again(monkeypatch):
+    ds, guide, trusted = pm.simulate(30_000, phi=0.03, seed=1), NeighbourSearch._guide, []
+
+    def doubted(*arguments):
+        found, agreed = guide(*arguments)
+        trusted.append(agreed)
+        return found, False
+
+    options = {"spatial": pm.Matern("x", "y"), "control": None, "method": "laplace"}
+    found = fit(ds, **options)
+    monkeypatch.setattr(NeighbourSearch, "_guide", doubted)
+    assert_agree(found, fit(ds, **options), errors=0.05, loglik=0.1)
+    assert trusted == [True]
 
 
 def test_many_sites_share_a_grid_and_stay_out_of_core(tmp_path):

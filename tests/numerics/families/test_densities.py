@@ -113,6 +113,7 @@ def test_derivatives_match_finite_differences(case):
     np.testing.assert_allclose(score, (up - down) / 2e-4, atol=1e-6)
     np.testing.assert_allclose(weight, (2 * here - up - down) / 1e-8, atol=1e-4)
     np.testing.assert_allclose(family.score(z, TRIALS, ETA), score)
+    np.testing.assert_allclose(family.expanded(z, TRIALS, ETA), [here, score, weight])
 
 
 def test_expansions_get_positive_weights_and_laplace_the_true_ones(case):
