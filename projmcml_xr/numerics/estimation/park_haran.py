@@ -79,18 +79,22 @@ class Joint:
             [(gradient + score)[:, : len(psi.beta)] @ model.directions, along[:, model.free]]
         )
 
-    def at(self, psi: Values) -> Callable[[Array], Array]:
-        """The values alone at one ψ, up to a further constant, as quickly as a random walk needs them."""
+    def at(self, psi: Values, near: Array) -> Callable[[Array], Array]:
+        """The values alone at one ψ, up to a further constant, as quickly as a random walk needs them.
+
+        Steps are taken from a δ that is `near`, so that they lose no digits.
+        """
         model, centre, theta = self.expansion.model, self.expansion.centre, psi.theta
         roots = (term.root(model.named(theta)) for term in model.terms)
         loads = linalg.block_diag(np.empty((len(psi.beta), 0)), *map(_matrix, roots)).T
-        start = np.pad(psi.beta, (0, model.size)) - centre
-        pull, observation = loads @ self.expansion.quadratic(theta).score, model.observation(theta)
+        start = np.pad(psi.beta, (0, model.size)) + near @ loads - centre
+        excess = model.passes.excess_along(model.observation(theta), centre, np.vstack([start, loads]))
+        pull = loads @ self.expansion.quadratic(theta).score
         halves = np.repeat(np.exp(-theta[model.variances]) / 2, [term.rank for term in model.terms])
 
         def values(delta: Array) -> Array:
-            excess = model.passes.excess(observation, centre, start + delta @ loads, rough=True)[0]
-            return excess + delta @ pull - delta**2 @ halves
+            weights = np.hstack([np.ones((len(delta), 1)), delta - near])
+            return excess(weights) + delta @ pull - delta**2 @ halves
 
         return values
 
@@ -219,7 +223,7 @@ def _sample(
     reported = linalg.block_diag(*map(_matrix, shown))
     shape, first = np.linalg.pinv(reported), reported[0]
     delta = conditional.delta(psi.beta, 0.9 * rng.standard_normal((chains, rank)))
-    density = joint.at(psi)
+    density = joint.at(psi, delta.mean(axis=0))
     value = density(delta)
 
     def walk(count: int, scale: float) -> float:

@@ -244,6 +244,19 @@ class Passes:
             found = entry.keep(value, gradient)
         return found[0], found[1]
 
+    def excess_along(self, observation: Observation, centre: Array, span: Array) -> Callable[[Array], Array]:
+        """Rough values of `excess` at weights·span, for very many weights (K, m) and one span (m, q).
+
+        Where that makes a held design narrower, the span's own columns are written out.
+        """
+        if not self.held or self.columns.dense_size <= len(span):
+            return lambda weights: self.excess(observation, centre, weights @ span, rough=True)[0]
+        source = self.source.map(_spanned, self.columns.lift(centre), self.columns.lift(span.T))
+        narrow = Passes(
+            self.runner.hold(source), Columns(np.eye(len(span)), ()), self.rows, Runner(), True, self.kind
+        )
+        return lambda weights: narrow.excess(observation, np.zeros(len(span)), weights, rough=True)[0]
+
     def _swept(
         self, observation: Observation, centre: Array, steps: Array, precision: Any
     ) -> tuple[Array, Array]:
@@ -276,6 +289,13 @@ class Passes:
         bases = (basis.signature for basis in self.columns.bases)
         layout = ("wide",) if isinstance(self.columns, WideColumns) else ()
         return self.rows, self.label, self.columns.restriction is None, *bases, *layout
+
+
+def _spanned(blocks: Iterable[Block], centre: Array, span: Array) -> list[Block]:
+    return [
+        replace(each, design=DenseDesign(each.design.times(span)), offset=each.predictor(centre))
+        for each in blocks
+    ]
 
 
 def _sum_blocks(

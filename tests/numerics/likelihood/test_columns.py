@@ -5,14 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 from projmcml_xr.numerics.families import Excess
+from projmcml_xr.numerics.families.poisson import Poisson
 from projmcml_xr.numerics.likelihood import designs, wide
+from projmcml_xr.numerics.likelihood.blocks import Observation
 from projmcml_xr.numerics.likelihood.columns import Columns
 from projmcml_xr.numerics.likelihood.designs import DenseDesign, ExtendedDesign, TiledDesign
+from projmcml_xr.numerics.likelihood.passes import Passes
 from projmcml_xr.numerics.likelihood.splines import SplineDesign
 from projmcml_xr.numerics.projection.bases import Chart, Grid, LookupBasis, SplineBasis
 from projmcml_xr.numerics.projection.nodes import GridBasis
 from projmcml_xr.numerics.rows import Rows
-from projmcml_xr.numerics.running import InMemory
+from projmcml_xr.numerics.running import InMemory, Runner
 from projmcml_xr.numerics.terms.base import GROUPS, Input, TermCall
 from projmcml_xr.numerics.terms.groups import Groups
 
@@ -83,6 +86,18 @@ def test_a_design_computes_what_its_matrix_does(pieces, layout, form, monkeypatc
     total, gradient = design.sweep(lifted, lambda some, _, step: Excess(scale[some], step**2, np.sin(step)))
     assert_allclose(total, weights @ moved**2)
     assert_allclose(columns.lower(gradient), (matrix.T * weights) @ np.sin(moved), atol=1e-9)
+
+
+@pytest.mark.parametrize("layout", ["dense", "splines", "slopes splines groups dense"])
+@pytest.mark.parametrize("directions", [1, 3, 30])
+def test_the_excess_along_a_span_is_that_of_its_steps(pieces, layout, directions):
+    (rows, known), rng, poisson = pieces, np.random.default_rng(1), Observation(Poisson())
+    columns = Columns(np.eye(2), tuple(known[name][0] for name in layout.split()))
+    passes = Passes.over(InMemory(rows), N, columns, Runner())
+    centre, *span = rng.normal(0, 0.05, (1 + directions, columns.size))
+    weights = rng.normal(size=(5, directions))
+    found = passes.excess_along(poisson, centre, np.array(span))(weights)
+    assert_allclose(found, passes.excess(poisson, centre, weights @ span)[0], rtol=1e-9)
 
 
 def test_a_crowded_grid_computes_what_a_written_out_one_does(monkeypatch):
