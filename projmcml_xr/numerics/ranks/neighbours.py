@@ -17,7 +17,7 @@ from ..projection.gaps import gap_nodes
 from ..projection.nodes import GridBasis, SiteBasis
 from ..projection.sites import SITE_SAMPLE, Box, SiteSummary, site_order
 from ..rows import Array, Rows
-from ..running import InMemory
+from ..running import InMemory, Source
 from ..sparse.vecchia import Conditioning
 from ..terms.matern import RANGE, VARIANCE
 from ..terms.neighbours import SCANNED_NODES, NeighbourField
@@ -236,12 +236,7 @@ class NeighbourSearch(FieldSearch):
         share = min(PATCHED / sites.distinct, PILOT_ROWS / problem.rows)
         if sites.distinct <= SCANNED_NODES or share * sites.distinct < 2 * PATCH:
             return None
-        listed = PATCH * len(sites.sites) / sites.distinct  # how many of a patch's sites the summary lists
-        reach = KDTree(sites.sites).query(sites.sites[:PATCH], [2 + int(listed)])[0]
-        side = 2 * np.median(reach) * (listed / (1 + int(listed))) ** (1 / self.dimensions)
-        level = np.quantile(_patch_levels(sites.sites, sites.box, side), share)
-        parts = problem.source.reduce(_patches, sites.box, side, level, share * SCATTERED / PATCHED)
-        rows = Rows.join(parts)
+        rows = pilot_rows(problem.source, sites, self.dimensions, share)
         rows = replace(rows[site_order(rows, sites.box)], position=np.arange(len(rows)))
         if np.ptp(rows.response) == 0:
             return None
@@ -270,6 +265,19 @@ def _field(found: Approximation) -> NeighbourField:
 
 def _distinct(rows: Rows, box: Box) -> Lowest:
     return Lowest.of(box.keys(rows.sites), rows.sites, rows.sites[:, :0], 2 * NODE_LIMIT)
+
+
+def pilot_rows(source: Source, sites: SiteSummary, dimensions: int, share: float) -> Rows:
+    """The rows at this share of the sites, in square patches, and at a few scattered ones."""
+    listed = PATCH * len(sites.sites) / sites.distinct  # how many of a patch's sites the summary lists
+    reach = KDTree(sites.sites).query(sites.sites[:PATCH], [2 + int(listed)])[0]
+    side = 2 * np.median(reach) * (listed / (1 + int(listed))) ** (1 / dimensions)
+    # The listed sites cannot place a share that holds few of them, so the pass takes more, which is then cut.
+    level = max(np.quantile(_patch_levels(sites.sites, sites.box, side), share), share)
+    scattered = share * SCATTERED / PATCHED
+    rows = Rows.join(source.reduce(_patches, sites.box, side, level, scattered))
+    lowest = np.unique(_patch_levels(rows.sites, sites.box, side))[: 1 + int(share * (sites.distinct - 1))]
+    return _patches(rows, sites.box, side, lowest.max(initial=0), scattered)[0]
 
 
 def _patch_levels(sites: Array, box: Box, side: float) -> Array:

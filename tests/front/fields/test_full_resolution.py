@@ -1,5 +1,7 @@
 """The Matérn field by nearest neighbours, and groups of very many levels: all that uses the sparse solver."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,7 +12,10 @@ from projmcml_xr.execution import runner
 from projmcml_xr.numerics.estimation import model, search, streaming
 from projmcml_xr.numerics.likelihood import wide
 from projmcml_xr.numerics.projection import gaps
-from projmcml_xr.numerics.ranks.neighbours import NeighbourSearch
+from projmcml_xr.numerics.projection.sites import Box, SiteSummary
+from projmcml_xr.numerics.ranks.neighbours import NeighbourSearch, pilot_rows
+from projmcml_xr.numerics.rows import Rows
+from projmcml_xr.numerics.running import InMemory
 from projmcml_xr.numerics.sparse import tree
 from projmcml_xr.numerics.sparse.factor import Factor
 from projmcml_xr.numerics.uncertainty import boundaries
@@ -163,6 +168,16 @@ def test_a_range_on_which_two_scans_agree_is_not_scanned_again(monkeypatch):
     monkeypatch.setattr(NeighbourSearch, "_guide", doubted)
     assert_agree(found, fit(ds, **options), errors=0.05, loglik=0.1)
     assert trusted == [True]
+
+
+@pytest.mark.parametrize("first", range(0, 1500, 300))
+def test_a_pilot_stays_small_however_few_sites_are_listed(first):
+    """As among 10⁹ cells, of whose patches the list may hold no site at all."""
+    places, ones = np.random.default_rng(0).random((n := 100_000, 2)), np.ones(n)
+    source = InMemory(Rows(ones, ones, ones, places, places, np.arange(n), ones, places[:, :0]))
+    sites = SiteSummary.of(source, Box(np.zeros(2), np.ones(2)), n, False)
+    sparse = replace(sites, sites=sites.sites[first : first + 300])
+    assert 0 < len(pilot_rows(source, sparse, 2, 100 / n)) < 160  # 100 in patches, and about 27 scattered
 
 
 def test_many_sites_share_a_grid_and_stay_out_of_core(tmp_path):
