@@ -1,6 +1,5 @@
 """A sequence of blocks that work can be mapped over and reduced across, and where a fit keeps them."""
 
-import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -108,7 +107,7 @@ def _branch(combine: Callable[[R, R], R], width: int, *calls: Any) -> R:
         return calls[0](*calls[1:])
     twig = width * next(size for size in (*BRANCHES, 1) if width * size < len(calls))
     twigs = (_branch(combine, width, *calls[i : i + twig]) for i in range(0, len(calls), twig))
-    return functools.reduce(combine, twigs)
+    return _fold(combine, *twigs)
 
 
 def _itself(block: T) -> T:

@@ -135,9 +135,7 @@ def sparse_lanes(
             other = builder.bitcast(pointer(3, column, side), vector.as_pointer())
             source, target = (own, other) if onto else (other, own)
             term = _scaled(builder, builder.load(pointer(1, entry)), builder.load(source, align=4))
-            builder.store(
-                builder.fadd(builder.load(target, align=4), term, flags=["contract"]), target, align=4
-            )
+            _add_to(builder, target, term)
 
         cells = [pointer(4, row, builder.add(side, side.type(k))) for k in range(LANES)]
         held = vector(ir.Undefined)
@@ -171,14 +169,15 @@ def add_outer(_: Any, total: Any, row: Any, first: Any, second: Any) -> Any:
         for i, number in enumerate(cgutils.unpack_tuple(builder, values[2])):
             place = [values[1], values[1].type(i * len(second))]
             start = cgutils.get_item_pointer(context, builder, total, array, place)
-            target, term = builder.bitcast(start, vector.as_pointer()), _scaled(builder, number, lanes)
-            builder.store(
-                builder.fadd(builder.load(target, align=4), term, flags=["contract"]), target, align=4
-            )
+            _add_to(builder, builder.bitcast(start, vector.as_pointer()), _scaled(builder, number, lanes))
 
     if total.layout != "C" or not total.dtype == first.dtype == second.dtype:
         return None
     return numba.types.void(total, numba.types.int64, first, second), generate
+
+
+def _add_to(builder: Any, target: Any, term: Any) -> None:
+    builder.store(builder.fadd(builder.load(target, align=4), term, flags=["contract"]), target, align=4)
 
 
 def _scaled(builder: Any, number: Any, lanes: Any) -> Any:
