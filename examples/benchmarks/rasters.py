@@ -6,11 +6,14 @@ FOLDER keeps the simulated raster, at 8 bytes a cell, its fit and its map. The t
 """
 
 import argparse
+import contextlib
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import psutil
 from distributed import Client
 from harness import XY, isolated, show, timed
 
@@ -71,20 +74,39 @@ def load(client):
     return np.array([client.cluster.scheduler.n_tasks, time.process_time()])
 
 
-def on_workers(path, rank, counts):
-    threads, rows = pm.open_fit(path.with_suffix(".nc")).estimates, []
-    for workers in counts:
-        with Client(n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
-            pm.simulate(300, seed=0).projmcml.fit("z ~ x1", seed=1).bootstrap(4)  # the workers' imports
-            before = load(client)
-            fit, took = timed(pm.open_data(path).projmcml.fit, FORMULA, spatial=XY, rank=rank, seed=1)
-            spent = dict(zip(("tasks", "client and scheduler s"), load(client) - before, strict=True))
-        gap = float(np.max(abs(fit.estimates.estimate - threads.estimate) / threads.std_error))
-        speed_up = rows[0]["s"] / took if rows else 1.0
-        rows.append(
-            {"workers": workers, "s": took, "speed-up": speed_up, **spent, "from threads, in SE": gap}
-        )
-    return rows
+def fit_on_cluster(path, rank, workers):
+    with Client(n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
+        pm.simulate(300, seed=0).projmcml.fit("z ~ x1", seed=1).bootstrap(4)  # the workers' imports
+        before = load(client)
+        fit, took = timed(pm.open_data(path).projmcml.fit, FORMULA, spatial=XY, rank=rank, seed=1)
+        spent = dict(zip(("tasks", "client and scheduler s"), load(client) - before, strict=True))
+    threads = pm.open_fit(path.with_suffix(".nc")).estimates
+    gap = float(np.max(abs(fit.estimates.estimate - threads.estimate) / threads.std_error))
+    return {"s": took, **spent, "from threads, in SE": gap}
+
+
+@contextlib.contextmanager
+def confined(cores):
+    """Processes that start meanwhile share so many cores."""
+    process = psutil.Process()
+    allowed = process.cpu_affinity()
+    process.cpu_affinity(allowed[:cores])
+    try:
+        yield
+    finally:
+        process.cpu_affinity(allowed)
+
+
+def on_workers(path, rank, counts, rounds, confine):
+    """The clusters take turns, so that a slow spell of the machine falls on them all."""
+    everything, runs = psutil.cpu_count(), []
+    clusters = [(count, everything) for count in counts] + [(counts[0], counts[0])] * confine
+    for workers, cores in clusters * rounds:
+        with confined(cores) if cores < everything else contextlib.nullcontext():
+            runs.append({"workers": workers, "cores": cores, **isolated(fit_on_cluster, path, rank, workers)})
+    show(runs)
+    medians = pd.DataFrame(runs).groupby(["workers", "cores"], as_index=False).median()
+    return medians.assign(ratio=medians.s / medians.s.iloc[-1])
 
 
 def main():
@@ -95,13 +117,15 @@ def main():
     parser.add_argument("--side", type=int, default=3163)
     parser.add_argument("--rank", type=int, help="automatic by default")
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2], help="the sizes of the clusters")
+    parser.add_argument("--rounds", type=int, default=1, help="fits on each cluster")
+    parser.add_argument("--confine", action="store_true", help="also run the first with no core to spare")
     args = parser.parse_args()
     path, rank = raster(args.folder, args.side), args.rank or "auto"
     parts = {
         "fit": lambda: [isolated(fit_raster, path, rank)],
         "map": lambda: [isolated(map_raster, path)],
         "total": lambda: [isolated(total, path)],
-        "workers": lambda: on_workers(path, rank, args.workers),
+        "workers": lambda: on_workers(path, rank, args.workers, args.rounds, args.confine),
         "lattice": lambda: [isolated(fit_lattice)],
     }
     for part in args.parts:

@@ -1,7 +1,7 @@
 """Lets a cluster's worker reuse freed arrays while it runs this package's tasks, or a whole fit.
 
 A dask nanny starts its worker with MALLOC_TRIM_THRESHOLD_ at 64 kB. Every temporary in a pass then comes from
-fresh pages, which doubles its time. That variable also fixes both of glibc's thresholds at known values, so
+fresh pages, which doubles its time. That variable also fixes glibc's thresholds at known values, so
 they can be put back exactly when the last task ends. No other process is touched.
 """
 
@@ -13,8 +13,13 @@ import sys
 import threading
 from collections.abc import Iterator
 
-# mallopt's numbers for the two thresholds, each with its variable and its value during a task.
-_THRESHOLDS = {-3: ("MALLOC_MMAP_THRESHOLD_", 2**25), -1: ("MALLOC_TRIM_THRESHOLD_", 2**26)}
+# mallopt's numbers for the thresholds, each with its variable and its value during a task. A thread's memory
+# comes in heaps of 64 MB, and glibc unmaps an empty one unless the pad is as large, whatever the trim says.
+_THRESHOLDS = {
+    -3: ("MALLOC_MMAP_THRESHOLD_", 2**25),
+    -1: ("MALLOC_TRIM_THRESHOLD_", 2**26),
+    -2: ("MALLOC_TOP_PAD_", 2**26),
+}
 _GLIBC_DEFAULT = 2**17
 
 _lock, _running = threading.Lock(), set[object]()

@@ -11,6 +11,8 @@ from distributed import Client
 import projmcml_xr as pm
 from projmcml_xr.execution.allocator import reusing_memory
 
+only_glibc = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="No other allocator is changed.")
+
 SCRIPT = """
 import ctypes, os, sys, warnings
 import dask, dask.array, distributed, numpy as np, scipy.stats, threadpoolctl, xarray as xr, zarr
@@ -76,10 +78,34 @@ def maps_large_arrays_in_a_task():
         return maps_large_arrays()
 
 
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Only glibc's allocator is ever changed.")
+@only_glibc
 def test_a_workers_allocator_is_put_back():
     ds = pm.simulate(shape=(20, 20), chunks=10, seed=1)
     with Client(n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
         pm.fit(ds, "z ~ x1", spatial=False, control=pm.Control(memory=1), seed=1)
         assert client.submit(maps_large_arrays).result()
         assert not client.submit(maps_large_arrays_in_a_task).result()  # so the probe can tell
+
+
+def page_faults_in_two_rounds():
+    """Each holds 200 MB, as a block's temporaries may. An array's small parts would keep the heaps in use."""
+    import resource
+
+    libc, faults, arrays = ctypes.CDLL(None), [0, 0], (ctypes.c_void_p * 100)()
+    libc.malloc.restype, libc.free.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+    with reusing_memory():
+        for turn in range(2):
+            before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+            for index in range(len(arrays)):
+                arrays[index] = ctypes.memset(libc.malloc(2_000_000), 1, 2_000_000)
+            for array in arrays:
+                libc.free(array)
+            faults[turn] = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+    return faults
+
+
+@only_glibc
+def test_a_task_reuses_more_memory_than_one_heap_holds():
+    with Client(n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
+        first, second = client.submit(page_faults_in_two_rounds).result()
+    assert second < first / 10
