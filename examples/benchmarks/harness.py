@@ -34,9 +34,12 @@ def _watched(function, arguments):
     process, peak, done = psutil.Process(), [0], threading.Event()
 
     def watch():
-        while not done.wait(0.02):
+        while not done.is_set():
             with contextlib.suppress(psutil.Error):
-                peak[0] = max(peak[0], *(p.memory_info().rss for p in [process, *process.children()]))
+                family = [process, *process.children()]  # listing them at each look takes a sixth of a core
+                for _ in range(50):
+                    peak[0] = max(peak[0], *(each.memory_info().rss for each in family))
+                    time.sleep(0.02)
 
     threading.Thread(target=watch, daemon=True).start()
     result = function(*arguments)
