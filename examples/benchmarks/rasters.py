@@ -6,14 +6,12 @@ FOLDER keeps the simulated raster, at 8 bytes a cell, its fit and its map. The t
 """
 
 import argparse
-import contextlib
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 from distributed import Client
 from harness import XY, isolated, show, timed
 
@@ -85,28 +83,12 @@ def fit_on_cluster(path, rank, workers):
     return {"s": took, **spent, "from threads, in SE": gap}
 
 
-@contextlib.contextmanager
-def confined(cores):
-    """Processes that start meanwhile share so many cores."""
-    process = psutil.Process()
-    allowed = process.cpu_affinity()
-    process.cpu_affinity(allowed[:cores])
-    try:
-        yield
-    finally:
-        process.cpu_affinity(allowed)
-
-
-def on_workers(path, rank, counts, rounds, confine):
+def on_workers(path, rank, counts, rounds):
     """The clusters take turns, so that a slow spell of the machine falls on them all."""
-    everything, runs = psutil.cpu_count(), []
-    clusters = [(count, everything) for count in counts] + [(counts[0], counts[0])] * confine
-    for workers, cores in clusters * rounds:
-        with confined(cores) if cores < everything else contextlib.nullcontext():
-            runs.append({"workers": workers, "cores": cores, **isolated(fit_on_cluster, path, rank, workers)})
+    runs = [{"workers": count, **isolated(fit_on_cluster, path, rank, count)} for count in counts * rounds]
     show(runs)
-    medians = pd.DataFrame(runs).groupby(["workers", "cores"], as_index=False).median()
-    return medians.assign(ratio=medians.s / medians.s.iloc[-1])
+    medians = pd.DataFrame(runs).groupby("workers", as_index=False).median()
+    return medians.assign(**{"speed-up": medians.s[0] / medians.s})
 
 
 def main():
@@ -118,14 +100,13 @@ def main():
     parser.add_argument("--rank", type=int, help="automatic by default")
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2], help="the sizes of the clusters")
     parser.add_argument("--rounds", type=int, default=1, help="fits on each cluster")
-    parser.add_argument("--confine", action="store_true", help="also run the first with no core to spare")
     args = parser.parse_args()
     path, rank = raster(args.folder, args.side), args.rank or "auto"
     parts = {
         "fit": lambda: [isolated(fit_raster, path, rank)],
         "map": lambda: [isolated(map_raster, path)],
         "total": lambda: [isolated(total, path)],
-        "workers": lambda: on_workers(path, rank, args.workers, args.rounds, args.confine),
+        "workers": lambda: on_workers(path, rank, args.workers, args.rounds),
         "lattice": lambda: [isolated(fit_lattice)],
     }
     for part in args.parts:
