@@ -1,6 +1,6 @@
 """How often 95% intervals hold the truth for a rough field, at default settings.
 
-python examples/benchmarks/rough_coverage.py --datasets 200 --seed 31000
+python examples/benchmarks/rough_coverage.py --datasets 200 --seed 61000
 """
 
 import argparse
