@@ -9,7 +9,7 @@ import numpy as np
 from ...numerics.rows import Array
 from ..space.labels import factorize
 from ..tables.table import Cells
-from ..tables.values import mixed_in, row_hashes
+from ..tables.values import mixed_in
 from .recipe import Recipe, Selection
 
 # The name under which a row's place in the data is paired with its response. No formula can spell it.
@@ -32,12 +32,11 @@ class Audit:
     pairings: dict[str, int]
 
     @staticmethod
-    def of(cells: Cells, chosen: Selection, recipe: Recipe, observed: list[Array]) -> "Audit":
-        """Audit one block, given the kept rows' responses with their trials and weights."""
+    def of(cells: Cells, chosen: Selection, recipe: Recipe, responses: Array) -> "Audit":
+        """Audit one block, given the hashes of the kept rows' responses with their trials and weights."""
         columns = {name: chosen.scope.columns[name] for name in recipe.variables(response=False)}
         columns |= {name: cells.columns[name][chosen.mask] for name in recipe.locator.variables}
         columns[POSITION] = cells.position[chosen.mask]
-        responses = row_hashes(observed, len(chosen.sites))
         pairings = {name: int(mixed_in(responses, column).sum()) for name, column in columns.items()}
         return Audit(Counter() if chosen.mask.all() else _dropped(cells, chosen, recipe), pairings)
 

@@ -11,7 +11,7 @@ from ...numerics.rows import Array, Rows
 from ..formulas.outcome import FRACTION_REMEDIES
 from ..tables.faults import counted
 from ..tables.table import Cells
-from ..tables.values import clean, hash_rows, is_text
+from ..tables.values import clean, hash_sum, is_text, row_hashes
 from .audit import Audit
 from .recipe import Recipe, Selection
 
@@ -243,6 +243,7 @@ class RowSummary:
         inputs += [cells.columns[name][chosen.mask] for name in recipe.locator.variables]
         inputs += [] if chosen.times is None else [chosen.times]
         observed = [rows.response, rows.trials] + [rows.weights] * (recipe.weights is not None)
+        responses = row_hashes(observed, len(rows))
         reads = *recipe.design.term_variables.values(), *recipe.parsed.smooth_variables.values()
         read = dict.fromkeys(name for names in reads for name in names)
         return RowSummary(
@@ -256,9 +257,9 @@ class RowSummary:
             level_counts,
             {name: spread for name in read if (spread := Spread.of(chosen.scope.columns[name]))},
             _fractions(recipe, chosen, rows),
-            hash_rows([*observed, *inputs], len(rows)),
-            hash_rows(observed, len(rows)),
-            Audit.of(cells, chosen, recipe, observed),
+            hash_sum(responses, inputs),
+            hash_sum(responses),
+            Audit.of(cells, chosen, recipe, responses),
         )
 
     def __add__(self, other: "RowSummary") -> "RowSummary":

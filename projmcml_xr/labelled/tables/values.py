@@ -5,6 +5,7 @@ import decimal
 import functools
 import hashlib
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -91,12 +92,12 @@ def mixed(name: str) -> DataError:
     return DataError(f"{name!r} mixes text and numbers. Convert it with .astype(float) or .astype(str).")
 
 
-def hash_rows(columns: list[Array], count: int) -> int:
-    """A sum of one hash per row, modulo 2⁶⁴, which no order or grouping of the rows can change.
+def hash_sum(hashes: Array, columns: Iterable[Array] = ()) -> int:
+    """The sum of the rows' hashes with further columns, modulo 2⁶⁴, which no order or grouping can change.
 
     Stored fits hold the result, so the mixing must never change.
     """
-    state = row_hashes(columns, count)
+    state = functools.reduce(mixed_in, columns, hashes)
     return int((state ^ (state >> np.uint64(31))).sum())
 
 
