@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate
 
-from ..kernels import Kernel
+from ..kernels import Kernel, MaternKernel
 from ..keys import occupied
 from ..likelihood.columns import Basis, SparseColumns
 from ..rows import Array, Rows
@@ -106,37 +106,46 @@ class GridBasis(Basis):
         down, across = (np.clip(axis[first] - axis[second], -LAGS, LAGS) + LAGS for axis in index)
         return (down * (2 * LAGS + 1) + across).astype(np.int16)
 
-    def correction(self, kernel: Kernel, log_range: float) -> Array:
+    def correction(self, kernel: Kernel, log_range: float, isotropic: bool) -> Array:
         """By lag, how far the covariance of two coefficients exceeds that of the field at their nodes.
 
         Giving the coefficients the covariance of the field's own values would smooth the field, and so bias
         its parameters. Each is instead a weighted sum of the field, w′f, so a pair has the covariance (w ⋆
-        w)′ρ. The weights are a product over the two axes, which makes the whole table two matrix products. On
-        a sphere the table is that of a cell of the mean size.
+        w)′ρ. The weights are a product over the two axes, which makes the whole table a few matrix products.
+        On a sphere the table is that of a cell of the mean size.
         """
-        values, (weights, plain) = self._fine(kernel, log_range), _filters()[1:]
-        taper = np.cos(np.pi * np.clip(np.abs(np.arange(-LAGS, LAGS + 1)) / LAGS - 0.5, 0, None)) ** 2
-        return (weights @ values @ weights.T - values[np.ix_(plain, plain)]) * taper * taper[:, None]
+        lags, table = np.arange(-LAGS, LAGS + 1), np.zeros((2 * LAGS + 1,) * 2)
+        plain = np.ix_(*[POINTS * np.abs(lags)] * 2)
+        for power, part in enumerate(self._fine(kernel, log_range, isotropic)):
+            weights, signs = _filters()[1][power], np.sign(lags) ** power
+            table += weights @ part @ weights.T - part[plain] * signs * signs[:, None]
+        taper = np.cos(np.pi * np.clip(np.abs(lags) / LAGS - 0.5, 0, None)) ** 2
+        return table * taper * taper[:, None]
 
-    def shares(self, kernel: Kernel, log_range: float) -> tuple[float, float]:
+    def shares(self, kernel: MaternKernel, log_range: float) -> tuple[float, float]:
         """The share of the field's variance that the splines hold, and the variance by which a coefficient
         differs from the field at its node."""
-        values, (own, weights, _) = self._fine(kernel, log_range), _filters()
+        even, (own, (weights, _)) = self._fine(kernel, log_range, kernel.stretch is None)[0], _filters()
         overlap = _spline(7, np.arange(-LAGS, LAGS + 1.0)) @ weights
-        own, middle = np.pad(own, (len(values) - len(own)) // 2), weights[LAGS]
-        gap = middle @ values @ middle - 2 * own @ values @ own + 1
-        return min(float(overlap @ values @ overlap), 1.0), max(float(gap), 0.0)
+        own, middle = np.pad(own, (0, len(even) - len(own))), weights[LAGS]
+        gap = middle @ even @ middle - 2 * own @ even @ own + 1
+        return min(float(overlap @ even @ overlap), 1.0), max(float(gap), 0.0)
 
-    def _fine(self, kernel: Kernel, log_range: float) -> Array:
-        """The kernel at every lag of the fine points that a table needs."""
-        chart, reach = self.grid.chart, POINTS * (LAGS + 2 * REACH)
-        steps = np.eye(2) * self._side
+    def _fine(self, kernel: Kernel, log_range: float, isotropic: bool) -> list[Array]:
+        """The kernel at the lags of the fine points that a table needs, from zero upwards along both axes.
+
+        It comes as its part that is even along each axis and, unless it is isotropic, its part that is odd.
+        """
+        chart, steps = self.grid.chart, np.eye(2) * self._side
         if chart.radius:
             plane = self.grid.lower + self._indices * self._side
             steps = steps @ chart.axes[:2] * np.mean(2 * chart.radius / (1 + np.sum(plane**2, axis=1)))
-        along = np.arange(-reach, reach + 1)[:, None] / POINTS
-        half = kernel.between(along[: reach + 1] * steps[0], -along * steps[1], log_range)
-        return np.vstack([half, half[-2::-1, ::-1]])
+        along = np.arange(POINTS * (LAGS + 2 * REACH) + 1)[:, None] / POINTS
+        rising = kernel.between(along * steps[0], -along * steps[1], log_range)
+        if isotropic:
+            return [rising]
+        falling = kernel.between(along * steps[0], along * steps[1], log_range)
+        return [(rising + falling) / 2, (rising - falling) / 2]
 
     @property
     def _side(self) -> Array:
@@ -158,12 +167,20 @@ def _spline(degree: int, places: Array) -> Array:
 
 
 @functools.cache
-def _filters() -> tuple[Array, Array, Array]:
-    """Along one axis: w; w ⋆ w about each lag, as rows over the fine lags; and each lag's place there."""
+def _filters() -> tuple[Array, tuple[Array, Array]]:
+    """Along one axis, w for an even function; and w ⋆ w about each lag, for an even one and an odd one."""
     points, centres = np.arange(-REACH * POINTS, REACH * POINTS + 1) / POINTS, np.arange(-REACH, REACH + 1)
     own = np.linalg.pinv(_spline(3, points[:, None] - centres))[REACH]
     both, count = np.convolve(own, own) / own.sum() ** 2, 2 * LAGS + 1
     weights = np.zeros((count, POINTS * (count - 1) + len(both)))
     for lag in range(count):
         weights[lag, POINTS * lag : POINTS * lag + len(both)] = both
-    return own / own.sum(), weights, POINTS * np.arange(count) + len(both) // 2
+    return _folded(own / own.sum(), 1), (_folded(weights, 1), _folded(weights, -1))
+
+
+def _folded(weights: Array, parity: int) -> Array:
+    """Weights on lags about zero, as weights on those from zero upwards, for f(−lag) = parity·f(lag)."""
+    middle = weights.shape[-1] // 2
+    folded = weights[..., middle:] + parity * weights[..., middle::-1]
+    folded[..., 0] /= 2
+    return folded

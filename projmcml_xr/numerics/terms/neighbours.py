@@ -128,7 +128,7 @@ class NeighbourField(Term):
     def covariances(self, theta: Theta, slope_in: str | None = None) -> Array:
         """Those of the pairs of nodes on the pattern, or their slopes. The kernel needs only their steps."""
         kernel = self.shape.kernel(theta) if slope_in is None else self.shape.slope(theta, slope_in)
-        log_range = theta[RANGE]
+        log_range, isotropic = theta[RANGE], self.shape.plane is None
         if "steps" not in self._pairs:
             first, second, nodes = self.pattern.rows, self.pattern.columns, self.sites
             if isinstance(self.basis, GridBasis) and not self.basis.grid.chart.radius:
@@ -136,12 +136,12 @@ class NeighbourField(Term):
                 first, second = first[example], second[example]
             lags = self.basis.lags(first, second) if isinstance(self.basis, GridBasis) else first[:0]
             steps = nodes[first] - nodes[second]
-            steps = np.linalg.norm(steps, axis=1, keepdims=True) if self.shape.plane is None else steps
+            steps = np.linalg.norm(steps, axis=1, keepdims=True) if isotropic else steps
             self._pairs.update(steps=steps, lags=lags)
         runs = np.array_split(self._pairs["steps"], 1 + len(self._pairs["steps"]) // PAIRS_AT_ONCE)
         values = np.concatenate(self.runner.here().each(_at_steps, runs, kernel, log_range))
         if isinstance(self.basis, GridBasis):
-            values += self.basis.correction(kernel, log_range).take(self._pairs["lags"])
+            values += self.basis.correction(kernel, log_range, isotropic).take(self._pairs["lags"])
         return values.take(self._pairs["kinds"]) if "kinds" in self._pairs else values
 
     def running_on(self, runner: Runner) -> Self:
