@@ -22,6 +22,8 @@ from .remainder import Remainder, Scores
 # A task holds the draws of so many numbers at once. Independent proposals get more, as each run is a pass,
 # and so many times more again if a pass must prepare its rows afresh.
 HELD, STREAMED = {"hmc": 1e6, "independent": 2.5e6}, 4
+# Independent chains run in so many tasks. Any more would leave each too few draws to solve for at once.
+INDEPENDENT_GROUPS = 2
 # The kept draws hold this many numbers, within these limits on their count.
 KEPT_NUMBERS, KEPT_DRAWS = 2e7, (100, 400)
 # A design with up to this many entries, about 50 MB, is brought together. Threads then share out the chains
@@ -125,8 +127,8 @@ class Stream:
 
         def work() -> tuple[Array, ...]:
             density = _density(self.at)
-            split = self.angle and density.divisible
-            groups = np.array_split(self.u, max(len(self.u) // chains.GROUP, 1) if split else 1)
+            count = max(len(self.u) // chains.GROUP, 1) if self.angle else INDEPENDENT_GROUPS
+            groups = np.array_split(self.u, count if density.divisible else 1)
             parts = runner.here().each(self._walk, list(enumerate(groups)), density, steps, kept, path)
             return tuple(vars(Batch.beside(parts)).values())
 
