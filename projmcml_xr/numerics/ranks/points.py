@@ -58,12 +58,13 @@ class Outgrown(Exception):
     """Raised with the `last` fit.
 
     If that is `complete`, it may yet prove the better. If it is `trusted`, a projection would have held the
-    field, and only costs more.
+    field, and only costs more. Its scan had this `fall` at short ranges.
     """
 
     last: Approximation
     complete: bool = False
     trusted: bool = False
+    fall: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -86,10 +87,14 @@ class PointSearch(Subspaces):
             check_rank(rule)
             return self._at_rank(rule, self._rehearsal(rule, truncated=True)[0])
         if rule == "auto":
-            rehearsal, first = self._rehearsal(FIRST_RANK)
-            found, profile = self._automatic(rehearsal)
-            return self._enriched(self._looked_at_closely(found, profile or first))
+            return self._enriched(self._looked_at_closely(*self._automatic(*self._rehearsal(FIRST_RANK))))
         return self._by_aic() if rule == "aic" else self._by_share(rule)
+
+    def may_hide_a_maximum(self, found: Approximation, fall: float) -> bool:
+        """Whether the residuals hold enough fine structure to overturn a scan that fell so far."""
+        if not self.problem.numbered or fall == np.inf:
+            return False
+        return self._fine_scale_gain(found)[0] >= fall + SIGNIFICANT_GAIN
 
     def refreshed(self, found: Approximation) -> Approximation:
         subspace = projected_field(found).subspace
@@ -128,7 +133,7 @@ class PointSearch(Subspaces):
         return found
 
     def _automatic(
-        self, found: Approximation | None, rank: int | None = None
+        self, found: Approximation | None, profile: Profile | None = None, rank: int | None = None
     ) -> tuple[Approximation, Profile | None]:
         """Enough components for the data, as one subspace for all ranges, so that the likelihood is smooth.
 
@@ -136,9 +141,8 @@ class PointSearch(Subspaces):
         maximum.
         """
         rank, foreseen = rank or (FIRST_RANK if found is None else self._wanted(found)[0]), found is not None
-        profile = None
         for attempt in range(MOST_SUBSPACES):
-            self._give_way(found)
+            self._give_way(found, profile)
             rank, distinct = min(rank, self._cap), self.sites.distinct
             if distinct <= min((NEARLY_FULL if distinct <= FULL_SITES else ENOUGH) * rank, self._cap):
                 if distinct <= FULL_SITES or found is None:
@@ -162,10 +166,10 @@ class PointSearch(Subspaces):
             overrun = wanted > max(ENOUGH * rank, rules.CHEAP)
             rank = int(1.3 * wanted) if overrun else max(wanted, rank * (attempt > 1))
         assert found is not None
-        self._give_way(found)
+        self._give_way(found, profile)
         return found, profile
 
-    def _give_way(self, found: Approximation | None) -> None:
+    def _give_way(self, found: Approximation | None, profile: Profile | None) -> None:
         """Raise `Outgrown` if the rank that this fit calls for is too dear, or would still leave out much.
 
         Under Matérn's law λⱼ ∝ j^−decay, the components below a ratio t hold the share (t/top)^(1 − 1/decay)
@@ -188,8 +192,10 @@ class PointSearch(Subspaces):
         if needed >= min(dear, self._cap) or (omitted > 1 - KEPT_SHARE and gain > VISIBLE_GAIN):
             raise Outgrown(found)
         # Beyond the sites that are listed, the full resolution is a grid of about two nodes to a component.
-        if needed >= DEAR_DENSE_RANK and self.sites.distinct > SITE_SAMPLE and self._gridded:
-            raise Outgrown(found, trusted=not found.rivals)
+        # That costs what a cheap projection does, unless a rival calls for a pilot.
+        cheaper = needed >= DEAR_DENSE_RANK if found.rivals else wanted >= rules.CHEAP
+        if cheaper and self.sites.distinct > SITE_SAMPLE and self._gridded:
+            raise Outgrown(found, trusted=not found.rivals, fall=_fall(profile, found))
 
     def _looked_at_closely(self, found: Approximation, profile: Profile | None) -> Approximation:
         """The fit, or one at a higher rank if its own may have hidden a maximum at a short range.
@@ -208,10 +214,7 @@ class PointSearch(Subspaces):
                 return self._at_full_rank(found, thorough=rough or _fall(profile, found) < CONTENDER)
         if not affordable and (profile is None or (2 * field.rank > self._cap and not self.gives_way)):
             return found
-        nugget = any(term.integrated for term in problem.terms)  # it has taken up the finest scales already
-        gain, log_range = (
-            (0.0, 0.0) if nugget else fine_scale_gain(found, problem.source, field.kernel(found.theta))
-        )
+        gain, log_range = self._fine_scale_gain(found)
         if affordable:
             fall = _fall(profile, found)
             suspect = gain > min(fall - CONTENDER / 2, SIGNIFICANT_GAIN)
@@ -221,8 +224,13 @@ class PointSearch(Subspaces):
         if self.gives_way:
             raise Outgrown(found, complete=True)
         short = replace(found, psi=found.psi.with_theta(found.model.places([RANGE]), log_range), rivals=())
-        other = self._automatic(short.revived(), self._cap)[0]
+        other = self._automatic(short.revived(), rank=self._cap)[0]
         return other if other.loglik > found.loglik else found
+
+    def _fine_scale_gain(self, found: Approximation) -> tuple[float, float]:
+        if any(term.integrated for term in self.problem.terms):  # a nugget has taken up the finest scales
+            return 0.0, 0.0
+        return fine_scale_gain(found, self.problem.source, self.shape.kernel(found.theta))
 
     def _enriched(self, found: Approximation) -> Approximation:
         """Among few sites, the nearest maximum with the `FAINT` components too.

@@ -44,8 +44,10 @@ class MaternSearch(FieldSearch):
         try:
             return replace(self.projected, gives_way=True).run(rule)
         except Outgrown as outgrown:
-            last, rival, trusted = outgrown.last, outgrown.complete, outgrown.trusted
+            last, rival, trusted, fall = outgrown.last, outgrown.complete, outgrown.trusted, outgrown.fall
         found = self.whole.after(last, rule, trusted)
+        if trusted and self.projected.may_hide_a_maximum(found, fall):
+            found = max(found, self.whole.after(last, rule, False), key=lambda each: each.loglik)
         return last if rival and last.loglik > found.loglik else found
 
     def refreshed(self, found: Approximation) -> Approximation:

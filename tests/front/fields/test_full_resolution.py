@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import projmcml_xr as pm
 from projmcml_xr.execution import runner
-from projmcml_xr.numerics.estimation import model, search, streaming
+from projmcml_xr.numerics.estimation import model, remainder, search, streaming
 from projmcml_xr.numerics.likelihood import wide
 from projmcml_xr.numerics.projection import gaps
 from projmcml_xr.numerics.projection.sites import Box, SiteSummary
@@ -134,13 +134,37 @@ def test_the_automatic_rank_takes_the_full_field_only_if_the_data_sees_it(nu, ph
     assert fit(ds, spatial=pm.Matern("x", "y", nu=nu), control=None).diagnostics.projection == projection
 
 
-def test_a_grid_takes_over_from_a_dear_projection_with_the_same_answer():
-    ds, smooth = pm.simulate(30_000, phi=0.08, seed=1), pm.Matern("x", "y")
+@pytest.mark.parametrize(("phi", "least", "most"), [(0.08, 600, 1000), (0.15, 400, 600)])
+def test_a_grid_takes_over_from_a_dear_projection_with_the_same_answer(phi, least, most):
+    ds, smooth = pm.simulate(30_000, phi=phi, seed=1), pm.Matern("x", "y")
     found = fit(ds, spatial=smooth, control=None, method="laplace")
     projected = fit(ds, spatial=smooth, control=pm.Control(projection="splines"), method="laplace")
     assert (found.diagnostics.projection, found.diagnostics["rank"] < 3000) == ("neighbours", True)
-    assert 600 <= projected.diagnostics["rank"] < 1000
+    assert least <= projected.diagnostics["rank"] < most
     assert_agree(found, projected, errors=0.5)
+
+
+@pytest.mark.parametrize(("ripple", "pilots"), [(0.0, 0), (0.8, 1)])
+def test_a_grid_that_takes_over_is_searched_for_finer_structure(monkeypatch, ripple, pilots):
+    ds, pilot, made = pm.simulate(26_000, phi=0.15, seed=2), NeighbourSearch._pilot, []
+    link = ds.link + ripple * np.sin(280 * ds.x) * np.sin(280 * ds.y)
+    ds["z"] = "site", np.random.default_rng(0).poisson(np.exp(link))
+    monkeypatch.setattr(NeighbourSearch, "_pilot", lambda self: made.append(1) or pilot(self))
+    found = fit(ds, spatial=pm.Matern("x", "y"), control=None, method="laplace")
+    assert (found.diagnostics.projection, len(made)) == ("neighbours", pilots)
+
+
+def test_independent_chains_in_two_tasks_give_the_same_fit(monkeypatch):
+    ds, walk, groups = pm.simulate(150, nu=0.5, intercept=5, seed=1), streaming.Stream._walk, set()
+    control = pm.Control(projection="neighbours", sampler="independent")
+    together = fit(ds, control=control)
+    monkeypatch.setattr(remainder, "DIVISIBLE", 0)
+    monkeypatch.setattr(streaming.Stream, "_walk", lambda *each: groups.add(each[1][0]) or walk(*each))
+    apart = fit(ds, control=control)
+    assert groups == {0, 1}
+    assert apart.draws.sizes == together.draws.sizes
+    first, second = apart.estimates, together.estimates
+    assert (abs(first.estimate - second.estimate) < 4 * np.hypot(first.mc_error, second.mc_error)).all()
 
 
 def test_dear_passes_are_not_spent_on_a_fit_without_a_plain_field(monkeypatch):
