@@ -24,7 +24,8 @@ def one_fit(train, test, variant):
     model = {"formula": FORMULA, "family": "binomial", "spatial": pm.Matern("x", "y"), "rank": 50}
     fit, table = study.timed_fit(train, **model, **VARIANTS[variant], seed=1)
     chance = fit.predict(test).response
-    return table.assign(log_loss=-float(np.log(chance.where(test["infected.mndnr"] == 1, 1 - chance)).mean()))
+    loss = -float(np.log(chance.where(test["infected.mndnr"] == 1, 1 - chance)).mean())
+    return table.assign(log_loss=loss, warnings=fit.diagnostics.attrs["warnings"])
 
 
 def main():
@@ -38,6 +39,8 @@ def main():
     study.show(
         table.assign(loglik=table.loglik.map("{:.2f}".format)).set_index(["variant", "parameter"])[columns]
     )
+    for variant, warnings in table.groupby("variant").warnings.first().items():
+        print(f"{variant}: {warnings or 'no warnings'}")
 
 
 if __name__ == "__main__":
