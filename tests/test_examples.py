@@ -30,6 +30,14 @@ def run(name):
     return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
 
 
+@pytest.mark.parametrize("folder", [".", "paper", "benchmarks"])
+def test_no_script_hides_a_module_from_numba(folder):
+    """Python looks in a script's folder first, and numba imports whatever is called ``coverage``."""
+    command = "import sys; sys.path.insert(0, sys.argv[1]); import numba"
+    done = subprocess.run([sys.executable, "-c", command, EXAMPLES / folder], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
 def test_quickstart_needs_no_extra_and_runs_twice():
     without_extras = (
         "import runpy, sys; sys.modules.update(matplotlib=None, libpysal=None); runpy.run_path(sys.argv[1])"

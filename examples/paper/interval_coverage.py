@@ -1,8 +1,8 @@
 """How often 95% intervals hold the true value, over simulated data sets (the paper's coverage tables).
 
-python examples/paper/coverage.py                                        # the default intervals
-python examples/paper/coverage.py --bootstrap 99 --datasets 100 --designs poisson binary lattice
-python examples/paper/coverage.py --method park-haran --rank 50 --datasets 100
+python examples/paper/interval_coverage.py    # the default intervals
+python examples/paper/interval_coverage.py --bootstrap 99 --datasets 100 --designs poisson binary lattice
+python examples/paper/interval_coverage.py --method park-haran --rank 50 --datasets 100
 """
 
 import warnings
