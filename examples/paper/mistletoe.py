@@ -39,7 +39,8 @@ def main():
     study.show(
         table.assign(loglik=table.loglik.map("{:.2f}".format)).set_index(["variant", "parameter"])[columns]
     )
-    for variant, warnings in table.groupby("variant").warnings.first().items():
+    said = table.reindex(columns=["variant", "warnings"]).dropna()  # a resumed case may have no record
+    for variant, warnings in said.drop_duplicates().itertuples(index=False):
         print(f"{variant}: {warnings or 'no warnings'}")
 
 
