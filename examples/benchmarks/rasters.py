@@ -1,31 +1,35 @@
 """A raster of counts streamed from zarr: its fit, its map, its total, and one worker against two.
 
 python examples/benchmarks/rasters.py FOLDER [fit] [map] [total] [workers] [lattice] [--side N] [--rank M]
+python examples/benchmarks/rasters.py FOLDER graph --side 100000 --workers 100
 
 FOLDER keeps the simulated raster, at 8 bytes a cell, its fit and its map. The true σ² and φ are 1 and 0.2.
+The graph of a pass needs neither the raster nor the workers.
 """
 
 import argparse
+import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
+import dask.array
 import numpy as np
 import pandas as pd
+import xarray as xr
 from distributed import Client
 from harness import XY, isolated, show, timed
 
 import projmcml_xr as pm
+from projmcml_xr.labelled.tables.table import Table
 
 FORMULA = "z ~ x1 + x2"
 
 
-def raster(folder, side):
-    path = folder / f"counts-{side}.zarr"
-    if not path.exists():
-        ds = pm.simulate(shape=(side, side), chunks=512, seed=0)
-        ds[["x1", "x2"]].astype("float32").assign(z=ds.z.astype("int16")).to_zarr(path, consolidated=False)
-    return path
+def write_raster(path, side):
+    ds = pm.simulate(shape=(side, side), chunks=512, seed=0)
+    ds[["x1", "x2"]].astype("float32").assign(z=ds.z.astype("int16")).to_zarr(path, consolidated=False)
 
 
 def fit_raster(path, rank):
@@ -91,23 +95,42 @@ def on_workers(path, rank, counts, rounds):
     return medians.assign(**{"speed-up": medians.s[0] / medians.s})
 
 
+def count_tasks(graph, keys):
+    """A scheduler that runs nothing."""
+    return [len(graph.__dask_graph__())]
+
+
+def graph_of_a_pass(folder, side, workers):
+    """The tasks of one pass over a store that holds no values, as they would be made for so many workers."""
+    cells, names = (("y", "x"), dask.array.zeros((side, side), chunks=512)), ["z", "x1", "x2"]
+    with tempfile.TemporaryDirectory(suffix=".zarr", dir=folder) as path:
+        xr.Dataset(dict.fromkeys(names, cells)).to_zarr(path, mode="w", compute=False, consolidated=False)
+        blocks = Table.of(pm.open_data(path), names).blocks
+        with mock.patch("dask.system.CPU_COUNT", workers), dask.config.set(scheduler=count_tasks):
+            tasks, took = timed(blocks.reduce, len)
+    return {"cells": side**2, "workers": workers, "blocks": len(blocks), "tasks": tasks, "s": took}
+
+
 def main():
     warnings.simplefilter("ignore", pm.RankWarning)
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", default=["fit", "map", "total"], help="the rest need the fit")
+    parser.add_argument("parts", nargs="*", default=["fit", "map", "total"], help="the fit comes first")
     parser.add_argument("--side", type=int, default=3163)
     parser.add_argument("--rank", type=int, help="automatic by default")
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2], help="the sizes of the clusters")
     parser.add_argument("--rounds", type=int, default=1, help="fits on each cluster")
     args = parser.parse_args()
-    path, rank = raster(args.folder, args.side), args.rank or "auto"
+    path, rank = args.folder / f"counts-{args.side}.zarr", args.rank or "auto"
+    if not path.exists() and set(args.parts) - {"graph", "lattice"}:
+        write_raster(path, args.side)
     parts = {
         "fit": lambda: [isolated(fit_raster, path, rank)],
         "map": lambda: [isolated(map_raster, path)],
         "total": lambda: [isolated(total, path)],
         "workers": lambda: on_workers(path, rank, args.workers, args.rounds),
         "lattice": lambda: [isolated(fit_lattice)],
+        "graph": lambda: [isolated(graph_of_a_pass, args.folder, args.side, each) for each in args.workers],
     }
     for part in args.parts:
         show(parts[part]())
