@@ -30,6 +30,7 @@ from .approximation import Approximation, identified
 from .expansion import Correction
 from .maximum import Maximum, Round, Sample, curvature_warnings
 from .remainder import HessianTerms, Remainder, Scores
+from .runaways import measurable
 
 RHAT_LIMIT = 1.05
 # A last step that gains less than this, a quarter of a standard error, is taken on trust.
@@ -232,9 +233,10 @@ class _Reweighted:
         at, ratios = trial.approximation, draws.value - trial.draws.value.ravel()
         weights = normalised(ratios)
         terms = HessianTerms.of(at.expansion, psi, draws, scores, weights, at.steps, trial.information, noise)
-        correction = Correction(psi, weights @ scores.total, terms.total())
+        mean, kept = weights @ scores.total, measurable(at.expansion, at.psi.theta)
+        correction = Correction(psi, kept @ mean, kept @ terms.total() @ kept)
         level = log_mean_exp(ratios)
-        return _Reweighted(draws, weights, level, scores.total - correction.gradient, terms, correction)
+        return _Reweighted(draws, weights, level, scores.total - mean, terms, correction)
 
 
 def _maximise(

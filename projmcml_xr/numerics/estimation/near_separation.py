@@ -18,6 +18,7 @@ from .approximation import Approximation, identifiable, match_moments
 from .expansion import profiled
 from .maximum import Maximum, Round, Sample, curvature_warnings
 from .remainder import Remainder
+from .runaways import measurable
 from .settling import settled_information
 
 # The rows that carry the weight have η this uncertain, in variance: three times what one presence can
@@ -51,7 +52,7 @@ def maximise(at: Approximation, control: Control, seed: int, complete: bool) -> 
     )
     at, first, scores = trial.approximation, trial.draws.flat(), trial.scores.total
     psi, draws, gain = at.psi, first, 0.0
-    step = trial.covariance @ (trial.gradient + scores.mean(axis=0))
+    step = measurable(at.expansion, psi.theta) @ trial.covariance @ (trial.gradient + scores.mean(axis=0))
     step /= max(1.0, np.abs(step[p:]).max(initial=0) / mcml.REACH)
     for length in 0.5 ** np.arange(HALVINGS):
         moved = at.model.moved(at.psi, length * step)

@@ -23,6 +23,7 @@ from .maximum import Maximum, Round, Sample, curvature_warnings
 from .near_separation import is_nearly_separated
 from .optimise import corrected, difference_steps
 from .remainder import Scores
+from .runaways import measurable
 from .settling import settled, settled_information
 from .streaming import Batch, Stream, kept_draws
 
@@ -130,7 +131,8 @@ def _information(at: Approximation, rough: Array) -> Array:
 def _step(at: Approximation, step: Array) -> Array:
     """Newton's step, shortened to what can be trusted, and kept within the bounds."""
     model, theta = at.model, at.psi.theta[at.model.free]
-    step = step / max(1.0, np.abs(step[model.moving :]).max(initial=0) / mcml.REACH)
+    step = measurable(at.expansion, at.psi.theta) @ step
+    step /= max(1.0, np.abs(step[model.moving :]).max(initial=0) / mcml.REACH)
     step[model.moving :] = np.clip(theta + step[model.moving :], *model.bounds[model.free].T) - theta
     return step
 

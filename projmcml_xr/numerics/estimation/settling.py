@@ -9,6 +9,7 @@ import numpy as np
 from ..parameters import Values
 from ..rows import Array
 from .approximation import Approximation, find_mode, match_moments, near_mode
+from .runaways import measurable
 
 # β's step is this share of a standard error under the expansion.
 BETA_STEP = 0.5
@@ -48,7 +49,7 @@ def settled_information(
             falls[index], ways[index] = below - above, model.displacement(start, stop)
         return falls / (1 + central), ways / (1 + central)
 
-    beta = at.expansion.beta_information(at.psi.theta)
+    beta = own = at.expansion.beta_information(at.psi.theta)
     if settle_beta:
         nudges = BETA_STEP / np.sqrt(beta.diagonal())[:, None]
         beta = differences(np.eye(p, p + d) * nudges, False)[0][:, :p] / nudges
@@ -56,4 +57,7 @@ def settled_information(
         np.linalg.solve(steps, each) for each in differences(np.pad(steps, ((0, 0), (p, 0))), True)
     )
     beta, theta, ridge = (beta + beta.T) / 2, (falls[:, p:] + falls[:, p:].T) / 2, ways[:, :p]
+    kept = measurable(at.expansion, at.psi.theta)[:p, :p]
+    lost = np.eye(p) - kept
+    beta, ridge = kept @ beta @ kept + lost @ own @ lost, ridge @ kept
     return np.block([[beta, -beta @ ridge.T], [-ridge @ beta, theta + ridge @ beta @ ridge.T]])
