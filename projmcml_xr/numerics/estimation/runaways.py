@@ -16,13 +16,20 @@ from .expansion import Expansion
 LEAST_INFORMATION = 0.01
 
 
+def separable_axes(expansion: Expansion, theta: Array) -> tuple[Array, Array]:
+    """The eigenvalues and (p′, k) eigenvectors of the information on the moving β, given the random terms.
+
+    There are none for a family whose responses cannot be separated.
+    """
+    model, p = expansion.model, len(expansion.model.directions)
+    if model.family.support in ("real", "positive") or not model.moving:
+        return np.empty(0), np.empty((model.moving, 0))
+    information = expansion.quadratic(theta).leading_columns(p)[:p]
+    return np.linalg.eigh(model.directions.T @ information @ model.directions)
+
+
 def measurable(expansion: Expansion, theta: Array) -> Array:
     """The (ψ, ψ) projector that removes the directions which have run away. Mostly it is the identity."""
-    model = expansion.model
-    projector, p = np.eye(model.moving + len(model.free)), len(model.directions)
-    if model.moving and model.family.support not in ("real", "positive"):
-        given = expansion.quadratic(theta).leading_columns(p)[:p]
-        weights, axes = np.linalg.eigh(model.directions.T @ given @ model.directions)
-        axes = axes[:, weights < LEAST_INFORMATION]
-        projector[: model.moving, : model.moving] -= axes @ axes.T
-    return projector
+    weights, axes = separable_axes(expansion, theta)
+    lost = np.pad(axes[:, weights < LEAST_INFORMATION], ((0, len(expansion.model.free)), (0, 0)))
+    return np.eye(len(lost)) - lost @ lost.T

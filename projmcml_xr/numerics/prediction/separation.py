@@ -11,6 +11,7 @@ import numpy as np
 
 from ..estimation.approximation import Approximation
 from ..estimation.problem import Problem
+from ..estimation.runaways import separable_axes
 from ..rows import Array, Rows
 
 # A direction runs away if the rows that it moves have η this uncertain, in variance, given the random terms.
@@ -26,14 +27,10 @@ def runaway_directions(at: Approximation, problem: Problem) -> Array:
     A unit step along an eigenvector of the information moves η by some x with mean(x²) = 1. The rows that it
     moves have the variance mean(x⁴) / information, whether they are half of the data or two in a million.
     """
-    model, p = at.model, len(problem.whitening)
-    if model.family.support in ("real", "positive") or not model.directions.size:
-        return np.empty((p, 0))
-    information = at.expansion.quadratic(at.psi.theta).leading_columns(p)[:p]
-    weights, axes = np.linalg.eigh(model.directions.T @ information @ model.directions)
+    weights, axes = separable_axes(at.expansion, at.psi.theta)
     # mean(x⁴) is at most the count of rows, which spares most fits the pass.
     doubtful = RUNAWAY_VARIANCE * weights < problem.rows
-    weights, axes = weights[doubtful], model.directions @ axes[:, doubtful]
+    weights, axes = weights[doubtful], at.model.directions @ axes[:, doubtful]
     if not len(weights):
         return axes
     reach = problem.source.reduce(_fourth_powers, problem.whitening @ axes) / problem.rows
