@@ -23,13 +23,16 @@ from projmcml_xr.numerics.kernels import MaternKernel
 XY = pm.Matern("x", "y")
 
 
-def isolated(function, *arguments):
-    """The dict that ``function(*arguments)`` returns in a new process, with that process's peak memory."""
+def isolated(function, *arguments, pause=0.02):
+    """The dict that ``function(*arguments)`` returns in a new process, with that process's peak memory.
+
+    The memory is read every `pause` seconds.
+    """
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_watched, function, arguments).result()
+        return pool.submit(_watched, function, arguments, pause).result()
 
 
-def _watched(function, arguments):
+def _watched(function, arguments, pause):
     warnings.simplefilter("ignore", pm.RankWarning)
     process, peak, done = psutil.Process(), [0], threading.Event()
 
@@ -37,9 +40,9 @@ def _watched(function, arguments):
         while not done.is_set():
             with contextlib.suppress(psutil.Error):
                 family = [process, *process.children()]  # listing them at each look takes a sixth of a core
-                for _ in range(50):
+                for _ in range(round(1 / pause)):
                     peak[0] = max(peak[0], *(each.memory_info().rss for each in family))
-                    time.sleep(0.02)
+                    time.sleep(pause)
 
     threading.Thread(target=watch, daemon=True).start()
     result = function(*arguments)

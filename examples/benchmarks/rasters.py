@@ -72,8 +72,9 @@ def fit_lattice():
 
 
 def load(client):
-    """The tasks so far, and the processor time of this process, which is also the scheduler's."""
-    return np.array([client.cluster.scheduler.n_tasks, time.process_time()])
+    """The tasks so far, and the processor time of the workers and of this process, the scheduler's too."""
+    workers = sum(client.run(time.process_time).values())
+    return np.array([client.cluster.scheduler.n_tasks, workers, time.process_time()])
 
 
 def fit_on_cluster(path, rank, workers):
@@ -81,15 +82,22 @@ def fit_on_cluster(path, rank, workers):
         pm.simulate(300, seed=0).projmcml.fit("z ~ x1", seed=1).bootstrap(4)  # the workers' imports
         before = load(client)
         fit, took = timed(pm.open_data(path).projmcml.fit, FORMULA, spatial=XY, rank=rank, seed=1)
-        spent = dict(zip(("tasks", "client and scheduler s"), load(client) - before, strict=True))
+        names = "tasks", "workers' s", "client and scheduler s"
+        spent = dict(zip(names, load(client) - before, strict=True))
     threads = pm.open_fit(path.with_suffix(".nc")).estimates
     gap = float(np.max(abs(fit.estimates.estimate - threads.estimate) / threads.std_error))
     return {"s": took, **spent, "from threads, in SE": gap}
 
 
 def on_workers(path, rank, counts, rounds):
-    """The clusters take turns, so that a slow spell of the machine falls on them all."""
-    runs = [{"workers": count, **isolated(fit_on_cluster, path, rank, count)} for count in counts * rounds]
+    """The clusters take turns, so that a slow spell of the machine falls on them all.
+
+    Memory is read seldom, since that would slow only a cluster that leaves no core free.
+    """
+    runs = [
+        {"workers": count, **isolated(fit_on_cluster, path, rank, count, pause=0.5)}
+        for count in counts * rounds
+    ]
     show(runs)
     medians = pd.DataFrame(runs).groupby("workers", as_index=False).median()
     return medians.assign(**{"speed-up": medians.s[0] / medians.s})
