@@ -7,6 +7,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import projmcml_xr as pm
+from projmcml_xr.execution import progress
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -15,6 +16,12 @@ def _one_thread():
     with threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
         patch.setenv("OMP_NUM_THREADS", "1")  # for the processes that tests start
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_bar_unasked(monkeypatch):
+    """Running a notebook imports ipykernel, after which any slow fit would draw on standard error."""
+    monkeypatch.setattr(progress, "PATIENCE", float("inf"))
 
 
 @pytest.fixture(scope="session")

@@ -92,6 +92,9 @@ def test_cod_index_on_a_part_of_its_data(data_folder, tmp_path, monkeypatch):
 def test_notebook(tmp_path):
     notebook = nbformat.read(EXAMPLES / "from_data_to_map.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
+    # On a slow machine a progress bar would appear on standard error, where warnings are looked for.
+    no_bar = "from projmcml_xr.execution import progress; progress.PATIENCE = float('inf')"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(no_bar))
     inline = "--IPKernelApp.matplotlib=inline"
     nbclient.NotebookClient(notebook, timeout=120, extra_arguments=[inline]).execute(cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
