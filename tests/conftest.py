@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 import warnings
 from pathlib import Path
 
@@ -7,7 +8,6 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import projmcml_xr as pm
-from projmcml_xr.execution import progress
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -19,9 +19,9 @@ def _one_thread():
 
 
 @pytest.fixture(autouse=True)
-def _no_bar_unasked(monkeypatch):
+def _outside_a_notebook(monkeypatch):
     """Running a notebook imports ipykernel, after which any slow fit would draw on standard error."""
-    monkeypatch.setattr(progress, "PATIENCE", float("inf"))
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,12 @@
+import sys
+from types import ModuleType
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import projmcml_xr as pm
+from projmcml_xr.execution import progress
 
 POINTS = pm.Matern("x", "y")
 
@@ -185,8 +189,16 @@ def test_the_papers_algorithm_has_no_error_for_the_range(quietly, ds):
     assert paper.diagnostics.loglik < quietly(ds, "z ~ 0 + x1 + x2", rank=15).diagnostics.loglik + 0.1
 
 
-@pytest.mark.parametrize(("wanted", "shown"), [(True, True), (False, False), (None, False)])
-def test_progress_goes_to_standard_error_on_request(ds, capsys, wanted, shown):
+@pytest.mark.parametrize(
+    ("wanted", "notebook", "shown"),
+    [(True, False, True), (False, True, False), (None, False, False), (None, True, True)],
+)
+def test_progress_goes_to_standard_error_if_asked_or_watched(
+    ds, capsys, monkeypatch, wanted, notebook, shown
+):
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    if notebook:
+        monkeypatch.setitem(sys.modules, "ipykernel", ModuleType("ipykernel"))
     ds.projmcml.fit("z ~ x1 + x2", seed=1, progress=wanted)
     captured = capsys.readouterr()
     assert ("fitting" in captured.err) == shown
