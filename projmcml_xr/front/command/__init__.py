@@ -1,1 +1,1 @@
-"""The command ``projmcml``. It starts in `projmcml_entry`, and does its work in `actions`."""
+"""The command ``projmcml``. It starts in `running`, and does its work in `actions`."""

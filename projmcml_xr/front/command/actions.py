@@ -29,8 +29,8 @@ from ..description.wording import inert, number
 from ..fit import Fit
 from ..opening import open_fit
 from . import reading
-from .projmcml_entry.status import Status
 from .reading import given
+from .status import Status
 
 
 def check_outputs(args: Namespace) -> None:

@@ -2,18 +2,22 @@
 
 import contextlib
 import logging
+import os
 import re
+import signal
 import sys
+import threading
 import traceback
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ...errors import DataError, FitWarning
 from ...labelled.extras import MissingExtra
 from . import actions
-from .projmcml_entry.status import Status, line, say
+from .parser import parse
+from .status import Status, line, say
 
 # The library's remedies name its arguments. These are their spellings as flags.
 _FLAGS = {
@@ -33,7 +37,44 @@ _FLAGS = {
 }
 
 
-def run(args: Namespace) -> int:
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = parse(arguments)
+    try:
+        with _terminable():
+            return _run(args)
+    except KeyboardInterrupt as stop:
+        kept = " Run the same command to resume from the store." if getattr(args, "store", None) else ""
+        say("interrupted", f"Earlier results are unchanged.{kept}")
+        return Status.TERMINATED if isinstance(stop, _Terminated) else Status.INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain of it again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Status.IO_FAILURE
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, as a batch system sends at its time limit."""
+
+
+@contextlib.contextmanager
+def _terminable() -> Iterator[None]:
+    """Let SIGTERM unwind the stack, so that a partial output is removed and workers are stopped."""
+
+    def terminate(*_: object) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _run(args: Namespace) -> int:
     """Carry out parsed arguments, and turn every failure into one message and an exit status."""
     try:
         with _plain_warnings():

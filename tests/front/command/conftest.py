@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from projmcml_xr.front.command.projmcml_entry import main
+from projmcml_xr.front.command.running import main
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,7 @@ from scipy import sparse
 import projmcml_xr as pm
 from projmcml_xr.front.accessor import Accessor
 from projmcml_xr.front.command import actions
-from projmcml_xr.front.command.projmcml_entry.parser import parse
+from projmcml_xr.front.command.parser import parse
 
 pytestmark = pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")
 

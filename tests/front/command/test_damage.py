@@ -110,7 +110,7 @@ def test_a_fit_whose_formula_was_altered(unreadable, formula, cause):
 def test_a_full_disk(projmcml, folder, fit):
     script = """
 import resource, projmcml_xr as pm
-from projmcml_xr.front.command.projmcml_entry import main
+from projmcml_xr.front.command.running import main
 fit = pm.open_fit("fit.nc")
 resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
 for save, name in ((fit.to_zarr, "fit.zarr"), (fit.to_netcdf, "fit.nc")):

@@ -1,11 +1,11 @@
 """What a pipeline sees of the command: its streams, its exit status and its files."""
 
+import importlib
 import json
-import os
+import pkgutil
 import runpy
 import signal
-import subprocess
-import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -20,19 +20,10 @@ from projmcml_xr.labelled.files import writing
 QUICK = "--rank 12 --method laplace --seed 0"
 
 
-@pytest.mark.parametrize("line", ["--help", "fit --help", "--version", "fit"])
-def test_help_and_usage_load_no_scientific_package(line):
-    script = """
-import atexit, sys, projmcml_entry
-atexit.register(lambda: print("loaded:", sorted({"numpy", "xarray", "projmcml_xr"} & set(sys.modules))))
-projmcml_entry.main()
-"""
-    environment = {**os.environ, "PYTHONPATH": str(Path(actions.__file__).parent)}
-    done = subprocess.run(
-        [sys.executable, "-c", script, *line.split()], env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == (2 if line == "fit" else 0)
-    assert done.stdout.endswith("loaded: []\n")
+def test_the_declared_script_is_the_command():
+    project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text())["project"]
+    script = pkgutil.resolve_name(project["scripts"]["projmcml"])
+    assert script is importlib.import_module("projmcml_xr.__main__").main
 
 
 def test_version(projmcml):

@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import projmcml_xr as pm
-from projmcml_xr.front.command.projmcml_entry import main
+from projmcml_xr.front.command.running import main
 from projmcml_xr.labelled.files import writing
 
 pytestmark = pytest.mark.filterwarnings("ignore::projmcml_xr.BoundaryWarning")

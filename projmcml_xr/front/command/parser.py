@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from ...version import __version__
 from .status import Status, line
 
 _EXIT_CODES = """exit codes: 0 done; 1 unexpected failure; 2 bad input or usage; 3 the fit did not converge,
@@ -33,7 +34,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         description="Spatial generalized linear mixed models, from files to files.",
         epilog=_EXIT_CODES,
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"projmcml {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, declare in _COMMANDS.items():
         purpose = str(declare.__doc__)
@@ -277,14 +278,6 @@ class _Pairs(argparse.Action):
                 raise argparse.ArgumentError(self, f"{name!r} is given twice")
             pairs[name] = _value(value)
         setattr(args, self.dest, pairs)
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: Any, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
-
-        print("projmcml", version("projmcml-xr"))
-        parser.exit()
 
 
 class _Parser(argparse.ArgumentParser):
