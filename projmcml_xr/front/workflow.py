@@ -74,8 +74,8 @@ def fit(
     family : str
         ``"poisson"``, ``"binomial"``, ``"bernoulli"``, ``"negative_binomial"``, ``"gaussian"``, ``"gamma"``,
         ``"tweedie"``, ``"beta"``, ``"beta_binomial"``, ``"student_t"``, ``"zero_inflated_poisson"``,
-        ``"zero_inflated_negative_binomial"``, ``"hurdle_gamma"``, ``"hurdle_lognormal"``,
-        ``"hurdle_poisson"`` or ``"hurdle_negative_binomial"``.
+        ``"zero_inflated_negative_binomial"``, ``"truncated_poisson"``, ``"truncated_negative_binomial"``,
+        ``"hurdle_gamma"``, ``"hurdle_lognormal"``, ``"hurdle_poisson"`` or ``"hurdle_negative_binomial"``.
     link : str, optional
         The family's usual link by default; ``"probit"`` and ``"cloglog"`` for the binomial.
     spatial : Matern, Lattice or False, optional

@@ -17,7 +17,7 @@ from ..fit import Fit
 _COPIED = ("loglik", "loglik_mc_error", "n_parameters", "aic", "bic", "rank", "converged")
 
 # The responses that have a probability rather than a density, by the family's support.
-_MEASURES = {"counts": "all", "successes": "all", "non-negative": "zeros"}
+_MEASURES = {"counts": "all", "positive counts": "all", "successes": "all", "non-negative": "zeros"}
 
 # What two fits must agree on, and what to say if they do not.
 _SHARED: tuple[tuple[Callable[[Fit], Any], str], ...] = (

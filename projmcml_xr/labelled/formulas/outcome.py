@@ -5,7 +5,7 @@ from typing import get_args
 
 import numpy as np
 
-from ...numerics.families.base import Support
+from ...numerics.families.base import DISCRETE, Support
 from ...numerics.rows import Array
 from ..tables.values import as_numbers, is_text
 from .algebra import Factor
@@ -23,6 +23,8 @@ FRACTION_REMEDIES = {
     "For amounts use family='gamma', or family='tweedie' if some are zero.",
     "successes": "Model the count of successes, and for a proportion pass its denominator as trials=. "
     "For a proportion that has none, use family='beta'.",
+    "positive counts": "Model the counts themselves, and for a rate pass its denominator as exposure=. "
+    "For amounts use family='gamma'.",
 }
 SIGNED_REMEDY = "For values of either sign, use family='gaussian' or family='student_t'."
 TRIALS_REMEDY = "Trials are counts of 0 or more."
@@ -107,7 +109,15 @@ class Outcome:
             return self._measured(scope)
         else:
             observed = self._whole(scope, expression, FRACTION_REMEDIES[self.support], SIGNED_REMEDY)
-        if self.support == "counts":
+        if self.support == "positive counts":
+            remedy = (
+                "This family describes counts that cannot be zero. If that marks a missing value, set it to "
+                "NaN. For true zeros, use family='hurdle_poisson' or 'hurdle_negative_binomial'."
+            )
+            scope.faults.note(
+                (observed == 0) & np.isfinite(scope.value(expression)), f"{name!r} is zero", remedy
+            )
+        if self.support != "successes":
             return observed
         if self.trials is None:
             remedy = (
@@ -176,7 +186,7 @@ class Outcome:
             remedy = (
                 "Exposure is an area, a time or a population, not its logarithm. Set missing values to NaN."
             )
-            observed_kind = "count" if self.support == "counts" else "response"
+            observed_kind = "count" if self.support in DISCRETE else "response"
             scope.faults.note(exposure < 0, f"The exposure {name!r} is negative", remedy, exposure)
             scope.faults.note(
                 (scope.value(self.exposure) == 0) & (observed > 0),

@@ -37,7 +37,7 @@ def check_variation(recipe: Recipe, summary: RowSummary) -> None:
         problem = "is zero"
     elif recipe.support == "successes" and upper[1] == 0:
         problem = "has only successes"
-    elif np.all(lower == upper):
+    elif np.all(lower == upper) or (recipe.support == "positive counts" and upper[0] == 1):
         problem = f"is constant, at {lower[0]:g},"
     else:
         return

@@ -201,7 +201,7 @@ class RowSummary:
     observed : Span
         Of the response, the failures and the offset.
     above_floor, below_ceiling : Span
-        Of the design, on rows whose response is above zero, and on those where it is below the trials.
+        Of the design, on rows whose response is above the least possible, and where it is below the trials.
     level_counts : dict of str to (2, levels)
         How many rows of those two kinds each level has.
     spreads : dict of str to Spread
@@ -232,7 +232,7 @@ class RowSummary:
         chosen = recipe.select(cells, response=True)
         rows, factors = recipe.evaluate(cells, chosen, response=True)
         failures = rows.trials - rows.response
-        above = rows.response > 0
+        above = rows.response > (1 if recipe.support == "positive counts" else 0)
         below = failures > 0 if recipe.support == "successes" else None
         level_counts = {
             name: np.array([np.bincount(factors[name], kind, len(levels)) for kind in (above, below)])

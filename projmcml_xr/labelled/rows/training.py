@@ -136,9 +136,10 @@ def read_part(ds: xr.Dataset, whole: Recipe, part: str, fixed: Collection[str]) 
         table = recipe.table(ds, response=True)
         summary = _summarised(recipe, table)
         if not summary.observed.upper[1]:
+            serves = "'truncated_poisson' or 'truncated_negative_binomial'" if counts else "'gamma'"
             raise DataError(
                 f"The response {whole.response_name!r} is never zero, so there is no hurdle to estimate. Use "
-                f"family={'negative_binomial' if counts else 'gamma'!r}."
+                f"family={serves}."
             )
         return _checked(recipe, table, summary, fixed)
     recipe = dataclasses.replace(recipe, levels={}, states={}, groups={})
@@ -185,7 +186,7 @@ def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any, wei
             "trials= and cbind() are for family='binomial' and 'beta_binomial'. For counts out of a "
             "population, use exposure=."
         )
-    if support not in ("counts", "positive", "non-negative") and exposure is not None:
+    if support not in ("counts", "positive counts", "positive", "non-negative") and exposure is not None:
         raise DataError(
             "exposure= is for counts, as in family='poisson', and for positive amounts. For a binomial "
             "response use trials=, and for anything else offset() in the formula."

@@ -22,10 +22,10 @@ ONE_SIDED = 1 / special.ndtri(0.95)
 # weight. A small share keeps the expansion near the truth, and any share keeps its matrix definite.
 CONVEX_SHARE = 0.1
 
-Support = Literal["counts", "successes", "positive", "non-negative", "proportions", "real"]
+Support = Literal["counts", "positive counts", "successes", "positive", "non-negative", "proportions", "real"]
 Weighing = Literal["steady", "floored", "true"]
 # The supports that hold whole numbers only.
-DISCRETE = ("counts", "successes")
+DISCRETE = ("counts", "positive counts", "successes")
 
 # Every family by its name and its link's. The first link of each name is its default.
 FAMILIES: dict[tuple[str, str], type["Family"]] = {}
@@ -145,7 +145,7 @@ class Family(ABC):
 
     @property
     def whole_support(self) -> Support:
-        """The responses that the model accepts, which for a hurdle include zero."""
+        """The responses that the model accepts: the `support`, but with or without zero."""
         return "non-negative" if self.hurdle and self.support == "positive" else self.support
 
     @property

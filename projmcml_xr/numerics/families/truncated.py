@@ -1,11 +1,11 @@
-"""What the positive parts of hurdle models for counts share."""
+"""What the families of counts that cannot be zero share."""
 
 from abc import abstractmethod
 
 import numpy as np
 
 from ..rows import Array
-from .base import Family
+from .base import Family, Support
 
 # Below this η the chance of a count above zero would underflow. The law there is that of a certain one.
 LEAST_LOG_MEAN = -300.0
@@ -19,7 +19,10 @@ class Truncated(Family):
 
     link_name = "log"
     support = "counts"
-    hurdle = True
+
+    @property
+    def whole_support(self) -> Support:
+        return "counts" if self.hurdle else "positive counts"
 
     @property
     @abstractmethod

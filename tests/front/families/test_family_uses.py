@@ -18,6 +18,8 @@ TRUTHS = {
     "student_t": {"dispersion": 0.2, "df": 4},
     "zero_inflated_poisson": {"zero_probability": 0.3},
     "zero_inflated_negative_binomial": {"dispersion": 0.3, "zero_probability": 0.3},
+    "truncated_poisson": {},
+    "truncated_negative_binomial": {"dispersion": 0.3},
 }
 
 

@@ -10,7 +10,12 @@ from projmcml_xr.numerics.prediction.quantiles import variate
 
 ETA, TRIALS = np.linspace(-3, 2, 11), np.full(11, 6.0)
 COUNTS = np.array([0, 1, 0, 2, 6, 3, 0, 5, 4, 6, 0.0])
-RESPONSES = {"positive": COUNTS + 0.3, "proportions": (COUNTS + 0.1) / 6.5, "non-negative": COUNTS * 0.7}
+RESPONSES = {
+    "positive": COUNTS + 0.3,
+    "positive counts": COUNTS + 1,
+    "proportions": (COUNTS + 0.1) / 6.5,
+    "non-negative": COUNTS * 0.7,
+}
 D, SHARE, DF = 0.3, 0.25, 5.5
 MEAN, CHANCE = np.exp(ETA), special.expit(ETA)
 
@@ -77,8 +82,8 @@ KNOWN = {
     "zero_inflated_poisson": ({"zero_probability": SHARE}, Inflated(stats.poisson(MEAN))),
     "zero_inflated_negative_binomial": ({"zero_probability": SHARE}, Inflated(NEGATIVE_BINOMIAL)),
     "hurdle_lognormal": ({}, stats.lognorm(np.sqrt(D), scale=MEAN * np.exp(-D / 2))),
-    "hurdle_poisson": ({}, AboveZero(stats.poisson(MEAN))),
-    "hurdle_negative_binomial": ({}, AboveZero(NEGATIVE_BINOMIAL)),
+    "truncated_poisson": ({}, AboveZero(stats.poisson(MEAN))),
+    "truncated_negative_binomial": ({}, AboveZero(NEGATIVE_BINOMIAL)),
 }
 
 
@@ -86,7 +91,7 @@ KNOWN = {
 def case(request):
     values, known = KNOWN[request.param]
     family = find_family(request.param).at(dispersion=D, **values)
-    return family, RESPONSES.get(family.support, COUNTS + family.hurdle), known
+    return family, RESPONSES.get(family.support if family.hurdle else family.whole_support, COUNTS), known
 
 
 def test_density_distribution_and_moments(case):

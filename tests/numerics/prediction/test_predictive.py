@@ -36,7 +36,7 @@ def test_the_predictive_density_matches_a_fine_grid(family):
         mean[3] = 4995
     elif family.support == "proportions":
         rows = rows_of(np.array([0.01, 0.5, 0.7, 0.9999]), np.ones(4))
-    elif family.support == "positive" or family.hurdle:
+    elif family.support == "positive" or family.hurdle or family.whole_support == "positive counts":
         rows = rows_of(np.array([2.0, 1, 3, 5000]), np.ones(4))
     eta = mean + np.linspace(-12, 12, 48001)[:, None]
     terms = family.loglik(rows.response, rows.trials, eta) + stats.norm.logpdf(eta, mean, np.sqrt(variance))

@@ -1,4 +1,4 @@
-"""The positive part of a hurdle model for Poisson counts."""
+"""Poisson counts without their zeros, alone or as the positive part of a hurdle model."""
 
 import numpy as np
 
@@ -7,11 +7,11 @@ from .poisson import Poisson
 from .truncated import Truncated
 
 
-class HurdlePoisson(Truncated):
+class TruncatedPoisson(Truncated):
     """A Poisson count, given that it is not zero."""
 
-    name = "hurdle_poisson"
-    overdispersion_remedy = "Try family='hurdle_negative_binomial'."
+    name = "truncated_poisson"
+    overdispersion_remedy = "Try family='truncated_negative_binomial'."
 
     @property
     def counts(self) -> Poisson:
@@ -21,3 +21,9 @@ class HurdlePoisson(Truncated):
         """The first event of a Poisson process that has one, and then those in the time that is left."""
         spent = -np.log1p(-rng.random(np.shape(eta)) * self._nonzero(eta))
         return 1.0 + rng.poisson(np.maximum(np.exp(eta) - spent, 0))
+
+
+class HurdlePoisson(TruncatedPoisson):
+    name = "hurdle_poisson"
+    hurdle = True
+    overdispersion_remedy = "Try family='hurdle_negative_binomial'."

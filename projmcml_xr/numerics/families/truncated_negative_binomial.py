@@ -1,4 +1,4 @@
-"""The positive part of a hurdle model for negative binomial counts."""
+"""Negative binomial counts without their zeros, alone or as the positive part of a hurdle model."""
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from .negative_binomial import NegativeBinomial
 from .truncated import Truncated
 
 
-class HurdleNegativeBinomial(Truncated, Nonconcave):
+class TruncatedNegativeBinomial(Truncated, Nonconcave):
     """A negative binomial count, given that it is not zero."""
 
-    name = "hurdle_negative_binomial"
+    name = "truncated_negative_binomial"
     dispersed = True
 
     @property
@@ -28,3 +28,8 @@ class HurdleNegativeBinomial(Truncated, Nonconcave):
         spent = np.expm1(-d * np.log1p(-rng.random(np.shape(eta)) * self._nonzero(eta))) / d
         multiple = rng.gamma(1 / d + 1, 1 / (1 / d + spent))
         return 1.0 + rng.poisson(multiple * np.maximum(np.exp(eta) - spent, 0))
+
+
+class HurdleNegativeBinomial(TruncatedNegativeBinomial):
+    name = "hurdle_negative_binomial"
+    hurdle = True
