@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..execution.stores import Target
 from ..labelled.files.writing import write
-from .analysis import aggregation, effects, prediction, residuals, uncertainty, validation
+from .analysis import aggregation, anova, effects, prediction, residuals, uncertainty, validation
 from .description.summary import Summary
 from .plots import Plots
 from .result import Result
@@ -102,7 +102,7 @@ class Fit(Result):
         return effects.effect(self, name, level)
 
     def anova(self) -> xr.Dataset:
-        """A Wald test of each fixed term, given all the others.
+        """A test of each fixed term and each whole smooth, given all the others.
 
         Returns
         -------
@@ -110,7 +110,7 @@ class Fit(Result):
             ``statistic``, ``df`` and ``p_value`` over ``term``. The p-value allows for the uncertainty of the
             variances as the summary's do, so for a term of one column the two are equal.
         """
-        return effects.anova(self)
+        return anova.anova(self)
 
     def summary(self) -> Summary:
         """The table of estimates, what was assumed, and each warning with what to do about it."""

@@ -45,6 +45,11 @@ class Result:
         """The labels seen in each variable that is a factor or a group."""
         return self._specification.recipe.labels
 
+    @property
+    def _by_prefix(self) -> dict[str, "Result"]:
+        """The fits that it is made of, by what starts the names of their terms."""
+        return {"": self}
+
     def _training_data(self, purpose: str) -> xr.Dataset:
         if self._data is None:
             raise DataError(f"{purpose} needs the training rows. Pass them as open_fit(path, data=ds).")

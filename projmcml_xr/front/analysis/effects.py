@@ -1,4 +1,4 @@
-"""One term's part of the link, and a test of each fixed term."""
+"""One term's part of the link."""
 
 from typing import Any
 
@@ -13,7 +13,8 @@ from ...labelled.tables.faults import listed, nearest
 from ...numerics.rows import Array, Rows
 from ...numerics.terms.base import FormulaTerm
 from ...numerics.terms.extension import Extensions, rooted
-from ..description.smooths import smooths_of
+from ..description import warning_records
+from ..description.smooths import beyond_in_effect, smooths_of
 from ..description.wording import described
 from ..result import Result
 from .prediction import link_units
@@ -66,7 +67,7 @@ def _bare(label: str) -> str:
     return (label[1:-1] if label.startswith("(") else label).removeprefix("1|").removeprefix("0+")
 
 
-def _coefficients(fit: Result) -> tuple[Array, Array, Array, Array]:
+def coefficients(fit: Result) -> tuple[Array, Array, Array, Array]:
     """Their estimates, their covariance (zero if fixed), and their intervals' inflation and freedom."""
     specification = fit._specification
     names = specification.parameters.names[: specification.parameters.coefficients]
@@ -78,7 +79,7 @@ def _coefficients(fit: Result) -> tuple[Array, Array, Array, Array]:
 
 def _of_covariate(fit: Result, design: Array, level: float) -> tuple[Array, ...]:
     """The interval is widened as those of the coefficients are, so that it agrees with theirs."""
-    beta, covariance, inflation, freedom = _coefficients(fit)
+    beta, covariance, inflation, freedom = coefficients(fit)
     used = design.any(axis=0)
     design, covariance = design[:, used], covariance[np.ix_(used, used)]
     error, widened = (
@@ -111,6 +112,7 @@ def _of_smooths(fit: Result, found: CovariateEffect, level: float) -> tuple[Arra
     values = found.design @ surface.whitening @ np.column_stack([surface.psi.beta, beta])
     for term in smooths_of(surface.terms):
         if term.label in found.smooths:
+            warning_records.warn(beyond_in_effect(term, found.smooths[term.label]))
             place = surface.terms.index(term)
             own = np.column_stack([surface.by_term(each)[place] for each in (surface.delta, delta)])
             values += term.at(*found.smooths[term.label]) @ rooted(surface.roots[place], own)
@@ -143,34 +145,3 @@ def _of_term(fit: Result, term: FormulaTerm, level: float) -> tuple[Array, tuple
     reach = error * special.ndtri((1 + level) / 2)
     values = as_column(first.levels) if first.levels else codes
     return values, (estimate, error, estimate - reach, estimate + reach)
-
-
-def anova(fit: Result) -> xr.Dataset:
-    """See `Fit.anova`."""
-    beta, covariance, inflation, freedom = _coefficients(fit)
-    terms = {
-        label: each for label, each in fit._specification.recipe.term_columns.items() if label != "Intercept"
-    }
-    statistic, p_value, df = (
-        np.full(len(terms), np.nan),
-        np.full(len(terms), np.nan),
-        np.zeros(len(terms), int),
-    )
-    for row, columns in enumerate(terms.values()):
-        free = [column for column in columns if covariance[column, column] != 0]
-        df[row], own = len(free), covariance[np.ix_(free, free)]
-        if not free or not np.isfinite(own).all():
-            continue
-        # On the scale of correlations, so that the columns' units do not matter.
-        errors = np.sqrt(own.diagonal())
-        z, inverse = beta[free] / errors, np.linalg.inv(own / errors / errors[:, None])
-        statistic[row] = z @ inverse @ z
-        # One factor for the whole term, so that the test does not depend on how the term is coded.
-        ratio = statistic[row] / np.exp(2 * np.log(inflation[free]).mean()) / len(free)
-        p_value[row] = special.fdtrc(len(free), 1 / np.mean(1 / freedom[free]), ratio)
-    ds = xr.Dataset(
-        {"statistic": ("term", statistic), "df": ("term", df), "p_value": ("term", p_value)},
-        {"term": np.array(list(terms), dtype=object)},
-    )
-    ds.p_value.attrs["long_name"] = "p-value against all of the term's coefficients being zero"
-    return described(ds, fit._specification.provenance())

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from ...labelled.rows.effects import straight_parts
 from ...labelled.rows.training import Training
 from ...numerics.estimation.maximum import Maximum
 from ...numerics.estimation.problem import Problem
@@ -20,13 +21,17 @@ def estimates(specification: Specification, found: Inference, surface: Surface) 
     for name, value in specification.options.fixed.items():
         estimate[parameters.index(name)] = value
     lower, upper = parameters.limits(found.lower, found.upper)
+    # An arch has no slope, so the test of a smooth's straight part would pass for a verdict on the curve.
+    p_value, recipe = found.p_value.copy(), specification.recipe
+    for label in straight_parts(recipe).values():
+        p_value[list(recipe.term_columns[label])] = np.nan
     columns = {
         "estimate": estimate,
         "std_error": scale * np.sqrt(found.covariance.diagonal()),
         "mc_error": scale * found.mc_error,
         "lower": lower,
         "upper": upper,
-        "p_value": found.p_value,
+        "p_value": p_value,
         "boundary": np.isin(np.arange(len(estimate)) - p, list(found.boundaries)),
     }
     if specification.recipe.locator.restricted:

@@ -1,13 +1,14 @@
 """What a fit says of its smooths."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import xarray as xr
 
+from ...labelled.formulas.smooths import MOST_K
 from ...numerics.estimation.approximation import Approximation
-from ...numerics.rows import Rows
-from ...numerics.terms.base import Input, Term
+from ...numerics.rows import Array, Rows
+from ...numerics.terms.base import Term
 from ...numerics.terms.smooth import Smooth
 from ...numerics.uncertainty.freedom import effective_freedom
 from .warning_records import WarningRecord
@@ -18,6 +19,8 @@ from .wording import number
 CROWDED = 0.9
 # A grid nearly always passes the sampled values a little. Beyond this share of their range it is warned of.
 MARGIN = 0.1
+# A variable whose mean lies in this lowest share of its range leaves most of an even basis to a few rows.
+SKEWED = 0.25
 
 
 def smooths_of(terms: Iterable[Term]) -> list[Smooth]:
@@ -37,45 +40,86 @@ def freedom(at: Approximation) -> xr.Dataset:
     return xr.Dataset({name: ("term", each) for name, each in found.items()}, {"term": labels})
 
 
-def _span(x: Input) -> str:
-    """The least and the greatest value, with enough digits to show the distance between them."""
-    digits = max(4, 2 + int(np.log10(max(-x.lower, x.upper) / (x.upper - x.lower))))
-    return f"{number(x.lower, digits)} to {number(x.upper, digits)}"
+def _span(first: float, second: float) -> str:
+    """Two values, with enough digits to show the distance between them."""
+    ratio = max(abs(first), abs(second)) / abs(second - first) if first != second else 1
+    digits = max(4, 2 + int(np.log10(ratio)))
+    return f"{number(first, digits)} to {number(second, digits)}"
 
 
 def notes(terms: Iterable[Term]) -> list[str]:
     return [
-        f"{term.label} was fitted from {_span(x)}, and beyond that it goes on in a straight line. "
-        f"Coefficients of center{x.name.removeprefix('s')} are only its straight part: see effect for the "
-        "whole curve."
+        f"{term.label} was fitted from {_span(x.lower, x.upper)}, and beyond that it goes on in a straight "
+        f"line. Coefficients of center{x.name.removeprefix('s')} are only its straight part: see effect for "
+        "the whole curve."
         for term in smooths_of(terms)
         for x in term.call.inputs[:1]
         if not term.cyclic
     ]
 
 
-def crowding(edf: dict[str, dict[str, float]]) -> list[str]:
-    """A note for each smooth that uses nearly all of its basis."""
-    return [
-        f"{label} uses nearly all its degrees of freedom. Try a larger k or, if its variable is very skewed, "
-        "a smooth of the logarithm."
-        for label, each in edf.items()
-        if each["edf"] > CROWDED * each["max_edf"]
-    ]
+def crowding(term: Smooth, label: str, edf: float, max_edf: float) -> list[str]:
+    """A note if a smooth uses nearly all of its basis, and another basis could do better."""
+    if edf <= CROWDED * max_edf or not term.has_room:
+        return []
+    x = term.call.inputs[0]
+    values, counts = x.distribution
+    skewed = np.average(values, weights=counts) - x.lower < SKEWED * (x.upper - x.lower)
+    remedies = []
+    if term.k < MOST_K:
+        remedies.append("a larger k")
+    if skewed and x.lower > 0 and not term.cyclic:
+        remedies.append("a smooth of the logarithm, since its variable is skewed")
+    advice = f" Try {', or '.join(remedies)}." if remedies else ""
+    return [f"{label} uses nearly all its degrees of freedom, so the curve may be too stiff.{advice}"]
 
 
 def beyond(terms: Iterable[Term], rows: Rows) -> list[WarningRecord]:
-    """A warning for each smooth that these rows take far beyond the values that it was fitted to."""
-    records = []
-    for term in smooths_of(terms):
-        x, values = term.call.inputs[0], term.inputs(rows)[0]
-        if not term.cyclic and np.any(
-            np.abs(values - np.clip(values, x.lower, x.upper)) > MARGIN * (x.upper - x.lower)
-        ):
-            message = (
-                f"Some new values lie well outside those that {term.label} was fitted to, {_span(x)}. There "
-                "it goes on in a straight line, which the data cannot check, and whose uncertainty can swamp "
-                "a total's interval. Clip those values, or leave their cells out."
+    """A warning for each curve that these rows take far from the values that it was fitted to."""
+    remedy = (
+        "Its uncertainty there can swamp a total's interval. Clip those values, or leave their cells out."
+    )
+    return [
+        WarningRecord("ExtrapolationWarning", f"Some new values lie {where} {remedy}")
+        for term in smooths_of(terms)
+        for where in _unsampled(term, *term.inputs(rows))
+    ]
+
+
+def beyond_in_effect(term: Smooth, inputs: Array) -> list[WarningRecord]:
+    """The same for an effect, whose values span the rows of all levels and all seasons."""
+    return [
+        WarningRecord("ExtrapolationWarning", f"Part of this effect lies {where} Disregard that part.")
+        for where in _unsampled(term, *inputs)
+    ]
+
+
+def _unsampled(term: Smooth, x: Array, level: Array | None = None) -> Iterator[str]:
+    """For each curve with values deep in a stretch that had no rows, where that is."""
+    for curve, gaps in enumerate(term.gaps):
+        own, name = x, term.label
+        if level is not None:
+            factor = term.call.inputs[1]
+            own, name = x[level == curve], f"{name} for {factor.name} = {factor.levels[curve]!r}"
+        starts, ends = gaps.T
+        if term.cyclic:
+            own = starts[0] + (own - starts[0]) % term.period
+            sampled = term.period - np.max(ends - starts)
+        else:
+            sampled = starts[1] - ends[0]
+        gap = np.searchsorted(starts, own, side="right") - 1
+        far = gap[np.minimum(own - starts[gap], ends[gap] - own) > MARGIN * sampled]
+        if not len(far):
+            continue
+        if term.cyclic:
+            start, end = gaps[far.min()]
+            wrapped = end - term.period if far.min() == len(gaps) - 1 else end
+            yield (
+                f"in a part of the period where {name} had no data, from {_span(start, wrapped)}. "
+                "There the curve is only a guess."
             )
-            records.append(WarningRecord("ExtrapolationWarning", message))
-    return records
+        else:
+            yield (
+                f"well outside the values that {name} was fitted to, {_span(ends[0], starts[1])}. There "
+                "it goes on in a straight line, which the data cannot check."
+            )

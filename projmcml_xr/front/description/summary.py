@@ -9,8 +9,9 @@ from typing import Any, Self
 from ...labelled.tables.faults import counted
 from ...numerics.terms.base import FormulaTerm
 from ...version import __version__
+from ..analysis.anova import of_smooth
 from ..result import Result
-from .smooths import crowding
+from .smooths import crowding, smooths_of
 from .wording import columns_of, inert, number, probability
 
 WIDTH = 96
@@ -152,12 +153,7 @@ def _record(fit: Result) -> dict[str, Any]:
     recipe, options, locator = specification.recipe, specification.options, specification.recipe.locator
     columns = {str(name): each.values.tolist() for name, each in fit.estimates.data_vars.items()}
     scalars = {str(name): each.item() for name, each in fit.diagnostics.data_vars.items() if not each.ndim}
-    edf = (
-        fit.diagnostics[["edf", "max_edf"]].to_dataframe().to_dict("index")
-        if "edf" in fit.diagnostics
-        else {}
-    )
-    smooths = {str(label): {str(key): value for key, value in each.items()} for label, each in edf.items()}
+    smooths, crowded = _smooths(fit)
     terms = [
         term for term in fit._surface.terms if isinstance(term, FormulaTerm) and term.label not in smooths
     ]
@@ -191,12 +187,27 @@ def _record(fit: Result) -> dict[str, Any]:
             *locator.notes,
             *specification.space.notes,
             *specification.notes,
-            *crowding(smooths),
+            *crowded,
         ],
         "warnings": [asdict(each) for each in specification.warnings],
         "seed": specification.seed,
         "version": str(fit.estimates.attrs.get("projmcml_version", __version__)),
     }
+
+
+def _smooths(fit: Result) -> tuple[dict[str, dict[str, float]], list[str]]:
+    """Each smooth's degrees of freedom and the p-value of its whole curve, and any notes on its basis."""
+    found, notes = {}, []
+    for prefix, part in fit._by_prefix.items():
+        for term in smooths_of(part._surface.terms):
+            edf, most = (part.diagnostics[name].sel(term=term.label).item() for name in ("edf", "max_edf"))
+            found[prefix + term.label] = {
+                "edf": edf,
+                "max_edf": most,
+                "p_value": of_smooth(part, term).p_value,
+            }
+            notes += crowding(term, prefix + term.label, edf, most)
+    return found, notes
 
 
 def _model(record: dict[str, Any]) -> dict[str, str]:
@@ -214,7 +225,8 @@ def _model(record: dict[str, Any]) -> dict[str, str]:
         "CRS": model["crs"],
         "Groups": ", ".join(f"{label} ({count:,})" for label, count in model["groups"].items()),
         "Smooths": "; ".join(
-            f"{label}, {each['edf']:.1f} effective degrees of freedom of {each['max_edf']:,}"
+            f"{label}, {each['edf']:.1f} effective degrees of freedom of {each['max_edf']:,}, "
+            f"p-value {probability(each['p_value'])}"
             for label, each in smooths.items()
         ),
         "Rows": f"{found['n_obs']:,} used, {found['n_dropped']:,} left out"

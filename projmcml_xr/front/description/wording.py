@@ -60,8 +60,8 @@ LONG_NAMES = {
     "log_density": "log predictive density when held out",
     "fold": "fold in which the row was held out",
     "fold_score": "mean log predictive density in the fold",
-    "statistic": "Wald statistic",
-    "df": "coefficients tested",
+    "statistic": "chi-squared statistic",
+    "df": "parameters tested",
     "score": "mean log predictive density",
 }
 

@@ -16,6 +16,7 @@ from ..analysis import aggregation, validation
 from ..description.specification import store_identity
 from ..fit import Fit
 from ..plots import Plots
+from ..result import Result
 from . import prediction, residuals
 from .parts import POSITIVE, PREFIX, PRESENCE, Whole, joined, part_seed, side_by_side
 
@@ -53,6 +54,10 @@ class HurdleFit(Fit):
     @property
     def _labels(self) -> dict[str, Any]:
         return self.parts[PRESENCE]._labels
+
+    @property
+    def _by_prefix(self) -> dict[str, Result]:
+        return {"": self.parts[POSITIVE], PREFIX: self.parts[PRESENCE]}
 
     def _owner(self, name: Any) -> tuple[Fit, Any]:
         """The part that a name belongs to, and what that part calls it."""

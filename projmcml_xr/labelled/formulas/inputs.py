@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...errors import DataError
 from ...numerics.rows import Array
-from ...numerics.terms.base import GROUPS, Input, TermCall
+from ...numerics.terms.base import GROUPS, Input, Stretches, TermCall
 from ..tables.faults import listed
 from ..tables.values import is_text
 from .expressions import Scope
@@ -94,6 +94,7 @@ def term_calls(
     groups: Mapping[str, Combinations],
     bounds: Mapping[str, tuple[float, float]],
     states: Mapping[str, Learned],
+    sampled: Mapping[str, Stretches],
 ) -> tuple[TermCall, ...]:
     """The random terms with the levels and the bounds that their sources had in the training rows."""
     inputs = {
@@ -109,7 +110,13 @@ def term_calls(
         for column, source in enumerate(formula.sources)
     }
     return tuple(
-        TermCall(term.function, term.label, tuple(inputs[each] for each in term.sources), dict(term.options))
+        TermCall(
+            term.function,
+            term.label,
+            tuple(inputs[each] for each in term.sources),
+            dict(term.options),
+            sampled.get(term.label, ()),
+        )
         for term in formula.random
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import DataError
 from ...numerics.rows import Array
+from ...numerics.terms.base import Stretches
 from .algebra import Factor, read_factor
 from .expressions import Expression
 from .syntax import Reader
@@ -19,6 +20,9 @@ from .transforms import Histogram, Learned, Transform
 KNOTS, MOST_K = 300, 100
 # The fractional parts of its multiples fill the unit interval more evenly than those of any other number.
 GOLDEN = (math.sqrt(5) - 1) / 2
+# A period is cut into so many parts to find the seasons without data. A gap within one part is too short for
+# any but the largest basis to bend in.
+PERIOD_PARTS = 32
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,41 @@ class Distribution(Transform):
 
     def apply(self, x: Array, state: Learned) -> Array:
         return x
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Where a smooth has rows: their least and greatest value, by curve and by part of any period.
+
+    Both arrays have the shape (curves, parts), and are infinite where there is no row.
+    """
+
+    lower: Array
+    upper: Array
+
+    @staticmethod
+    def of(x: Array, curve: Array, curves: int, period: tuple[float, float] | None) -> "Coverage":
+        """Of one block. A cyclic smooth's values are first moved into its period."""
+        parts, part = 1, np.zeros(len(x), np.intp)
+        if period is not None:
+            start, length = period[0], period[1] - period[0]
+            x, parts = start + (x - start) % length, PERIOD_PARTS
+            part = np.minimum((x - start) / length * parts, parts - 1).astype(np.intp)
+        known = curve >= 0
+        place = curve[known].astype(np.intp) * parts + part[known]
+        lower, upper = np.full(curves * parts, np.inf), np.full(curves * parts, -np.inf)
+        np.minimum.at(lower, place, x[known])
+        np.maximum.at(upper, place, x[known])
+        return Coverage(lower.reshape(curves, parts), upper.reshape(curves, parts))
+
+    def __add__(self, other: "Coverage") -> "Coverage":
+        return Coverage(np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper))
+
+    def stretches(self) -> Stretches:
+        return tuple(
+            (int(curve), float(self.lower[curve, part]), float(self.upper[curve, part]))
+            for curve, part in np.argwhere(self.lower <= self.upper)
+        )
 
 
 @dataclass(frozen=True)

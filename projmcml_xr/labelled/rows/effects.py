@@ -9,9 +9,11 @@ import numpy as np
 
 from ...errors import DataError
 from ...numerics.rows import Array
+from ...numerics.terms.base import SMOOTH
 from ..arguments import checked_count
 from ..formulas.expressions import Scope
 from ..formulas.inputs import read_inputs
+from ..formulas.transforms import Center
 from ..tables.faults import Faults, listed
 from .recipe import Recipe
 
@@ -94,6 +96,25 @@ def covariate_effect(
         held,
         {label: each[defined].T for label, each in inputs.items()},
     )
+
+
+def straight_parts(recipe: Recipe) -> dict[str, str]:
+    """By the label of each smooth that does not repeat, that of the fixed term which holds its lines."""
+    formula, found = recipe.parsed, {}
+    for term in formula.random:
+        if term.function != SMOOTH or "cyclic" in term.options:
+            continue
+        variable, *by = (source.parts[0] for source in term.sources)
+        for names in formula.terms:
+            parts = [formula.factors[name].expression for name in names]
+            others = [
+                each
+                for each in parts
+                if not (isinstance(each.transform, Center) and each.arguments == variable.arguments)
+            ]
+            if others == by and len(parts) == len(by) + 1:
+                found[term.label] = ":".join(names)
+    return found
 
 
 def _variable(name: str, reads: dict[str, tuple[str, ...]]) -> str | None:

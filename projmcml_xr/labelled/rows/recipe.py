@@ -15,7 +15,7 @@ import xarray as xr
 
 from ...errors import DataError
 from ...numerics.rows import Array, Rows
-from ...numerics.terms.base import TermCall
+from ...numerics.terms.base import Stretches, TermCall
 from ..files.opening import check_sources
 from ..formulas.design import DesignLayout, Levels
 from ..formulas.expressions import Expression, Scope
@@ -85,6 +85,8 @@ class Recipe:
         How many rows lacked each grouping variable, if any did.
     spans : dict of str to tuple
         The least, the greatest and the mean value of each number that a fixed term or a smooth reads.
+    sampled : dict of str to tuple
+        For each smooth, the stretches of its variable in which each of its curves has rows.
     grammar : int
         Which reading of the formula was fitted.
     dropped : tuple of (str, str, int)
@@ -123,6 +125,7 @@ class Recipe:
     part: str | None = None
     time: Timeline | None = None
     varying: tuple[str, ...] = ()
+    sampled: dict[str, Stretches] = field(default_factory=dict)
 
     @functools.cached_property
     def parsed(self) -> Formula:
@@ -156,7 +159,7 @@ class Recipe:
     @functools.cached_property
     def calls(self) -> tuple[TermCall, ...]:
         """The random terms in the formula's order, with what was learned of their variables."""
-        return term_calls(self.parsed, self.groups, self.bounds, self.states)
+        return term_calls(self.parsed, self.groups, self.bounds, self.states, self.sampled)
 
     @property
     def term_columns(self) -> dict[str, tuple[int, ...]]:

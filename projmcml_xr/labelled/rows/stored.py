@@ -18,6 +18,7 @@ from ..space.timeline import Timeline
 STORED_FIELDS = (
     *("formula", "grammar", "support", "trials", "exposure", "weights", "response_attrs", "tolerance"),
     *("levels", "states", "outcomes", "groups", "bounds", "ungrouped", "spans", "dropped", "pairings"),
+    "sampled",
 )
 
 # What a recipe means by leaving a field out, as those of the first format do.
@@ -28,6 +29,7 @@ _DEFAULTS: dict[str, Any] = {
     "bounds": {},
     "ungrouped": {},
     "spans": {},
+    "sampled": {},
     "dropped": [],
     "pairings": {},
     "crs": None,
@@ -65,6 +67,10 @@ def fields_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
         "bounds": {name: _limits(each, 2) for name, each in stored["bounds"].items()},
         "ungrouped": {str(name): int(count) for name, count in stored["ungrouped"].items()},
         "spans": {name: _limits(each, 3) for name, each in stored["spans"].items()},
+        "sampled": {
+            label: tuple((int(curve), *_limits(ends, 2)) for curve, *ends in each)
+            for label, each in stored["sampled"].items()
+        },
         "dropped": tuple((str(name), str(rule), int(count)) for name, rule, count in stored["dropped"]),
         "pairings": {str(name): str(each) for name, each in stored["pairings"].items()},
         "time": stored["time"] and Timeline.from_json(stored["time"]),

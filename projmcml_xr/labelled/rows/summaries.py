@@ -8,7 +8,9 @@ import numpy as np
 
 from ...errors import DataError
 from ...numerics.rows import Array, Rows
+from ...numerics.terms.base import SMOOTH
 from ..formulas.outcome import FRACTION_REMEDIES
+from ..formulas.smooths import Coverage
 from ..tables.faults import counted
 from ..tables.table import Cells
 from ..tables.values import clean, hash_sum, is_text, row_hashes
@@ -206,6 +208,8 @@ class RowSummary:
         How many rows of those two kinds each level has.
     spreads : dict of str to Spread
         Of each numeric variable that a fixed term or a smooth reads.
+    coverages : dict of str to Coverage
+        Of each smooth.
     fractions : tuple of Fractions
         Of the response and the trials, if they are counts.
     row_hash, response_hash : int
@@ -221,6 +225,7 @@ class RowSummary:
     below_ceiling: Span
     level_counts: dict[str, Array]
     spreads: dict[str, Spread]
+    coverages: dict[str, Coverage]
     fractions: tuple[Fractions, ...]
     row_hash: int
     response_hash: int
@@ -256,6 +261,7 @@ class RowSummary:
             Span.of(list(rows.design.T), below),
             level_counts,
             {name: spread for name in read if (spread := Spread.of(chosen.scope.columns[name]))},
+            _coverages(recipe, rows),
             _fractions(recipe, chosen, rows),
             hash_sum(responses, inputs),
             hash_sum(responses),
@@ -276,6 +282,7 @@ class RowSummary:
             self.below_ceiling + other.below_ceiling,
             {name: counts + other.level_counts[name] for name, counts in self.level_counts.items()},
             self.spreads | other.spreads | both,
+            {label: each + other.coverages[label] for label, each in self.coverages.items()},
             tuple(a + b for a, b in zip(self.fractions, other.fractions, strict=True)),
             (self.row_hash + other.row_hash) % 2**64,
             (self.response_hash + other.response_hash) % 2**64,
@@ -286,6 +293,17 @@ class RowSummary:
 def triangular(matrix: Array) -> Array:
     """R of the QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _coverages(recipe: Recipe, rows: Rows) -> dict[str, Coverage]:
+    found = {}
+    for term in recipe.parsed.random:
+        if term.function == SMOOTH:
+            x, *by = (rows.inputs[:, recipe.parsed.sources.index(each)] for each in term.sources)
+            curves = len(recipe.groups[term.sources[1].name]) if by else 1
+            curve = by[0] if by else np.zeros(len(x))
+            found[term.label] = Coverage.of(x, curve, curves, term.options.get("cyclic"))
+    return found
 
 
 def _fractions(recipe: Recipe, chosen: Selection, rows: Rows) -> tuple[Fractions, ...]:

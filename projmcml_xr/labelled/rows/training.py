@@ -255,6 +255,7 @@ def _measured(recipe: Recipe, summary: RowSummary) -> Recipe:
         bounds={source.name: (lower, upper) for source, lower, upper in limits if not source.categorical},
         ungrouped={name: gaps[name] for name in formula.grouping_variables if gaps[name]},
         spans={name: summary.spreads[name].rounded() for name in sorted(summary.spreads)},
+        sampled={label: each.stretches() for label, each in summary.coverages.items()},
         dropped=tuple((name, rule, count) for (name, rule), count in sorted(summary.audit.dropped.items())),
         pairings={name: f"{each:016x}" for name, each in summary.audit.pairings.items()},
     )

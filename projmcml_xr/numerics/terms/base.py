@@ -25,6 +25,8 @@ GROUPS = "|"
 # What a penalised smooth is called.
 SMOOTH = "s"
 
+Stretches = tuple[tuple[int, float, float], ...]
+
 
 @dataclass(frozen=True)
 class Input:
@@ -67,12 +69,15 @@ class TermCall:
         For a group, its factor and then any slope's variable. For a call, its unnamed arguments.
     options : dict
         The call's named arguments, which are literals.
+    sampled : tuple of (int, float, float)
+        For a smooth, the stretches of its variable that hold training rows: a curve's place and two ends.
     """
 
     function: str
     label: str
     inputs: tuple[Input, ...]
     options: dict[str, Any] = field(default_factory=dict)
+    sampled: Stretches = ()
 
 
 @dataclass(frozen=True)

@@ -126,10 +126,53 @@ class Smooth(FormulaTerm):
     def curves(self) -> int:
         return len(self.call.inputs[1].levels) if len(self.call.inputs) > 1 else 1
 
+    @property
+    def period(self) -> float:
+        start, end = self.call.options.get("cyclic", (0, np.inf))
+        return end - start
+
+    @cached_property
+    def gaps(self) -> list[Array]:
+        """For each curve, the ends of the stretches where it had no rows, (g, 2), in order.
+
+        Those of a curve that does not repeat lie before and after its rows. Those of a cyclic one lie between
+        them, and the last runs into the next period.
+        """
+        if self.call.sampled:
+            sampled = np.array(self.call.sampled)
+            stretches = [sampled[sampled[:, 0] == curve, 1:] for curve in range(self.curves)]
+        else:  # the earlier stored formats say only where the rows of all curves lay
+            stretches = [np.repeat(self._places[:, None], 2, axis=1)] * self.curves
+        if not self.cyclic:
+            return [np.array([[-np.inf, each[0, 0]], [each[-1, 1], np.inf]]) for each in stretches]
+        return [
+            np.column_stack([each[:, 1], np.append(each[1:, 0], each[0, 0] + self.period)])
+            for each in stretches
+        ]
+
+    @property
+    def _places(self) -> Array:
+        """The distinct values that stand for the rows, in order, and within one period if it is cyclic."""
+        values = np.array(self.call.inputs[0].distribution[0])
+        if not self.cyclic:
+            return values
+        start = self.call.options["cyclic"][0]
+        return start + self.period * np.unique(((values - start) / self.period).round(DISTINCT_DIGITS) % 1)
+
+    @property
+    def k(self) -> int:
+        return self.call.options.get("k", DEFAULT_K)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether its variable has enough distinct values for a larger k to follow them more closely."""
+        # The first and the last knot of a cyclic curve are one place.
+        return len(self._places) > self.k - self.cyclic and len(self._functions[1]) == self.k - 2
+
     @cached_property
     def _functions(self) -> tuple[_Natural | _Periodic, Array]:
         values, counts = map(np.array, self.call.inputs[0].distribution)
-        given = values, counts / counts.sum(), self.call.options.get("k", DEFAULT_K)
+        given = values, counts / counts.sum(), self.k
         return _periodic(*given, *self.call.options["cyclic"]) if self.cyclic else _thin_plate(*given)
 
     @property
