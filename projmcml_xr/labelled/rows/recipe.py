@@ -24,6 +24,7 @@ from ..formulas.inputs import Combinations, dates_as_text, read_inputs, term_cal
 from ..formulas.outcome import Outcome
 from ..formulas.transforms import Learned
 from ..space.geometry import MAPPING
+from ..space.layout import plane, with_described_axes
 from ..space.locate import Locator, Nowhere, Points, blank_cells
 from ..space.systems import System
 from ..space.timeline import Timeline
@@ -262,14 +263,24 @@ class Recipe:
                 prepared = prepared.assign({BLANK: blank_cells(ds, observed)})
                 names.append(BLANK)
         cells = BLOCK_VALUES // max(1, width)
-        table = Table.of(prepared, [*names, *extra], observed if response else None, cells, template=observed)
+        like = observed if response else None
+        table = Table.of(prepared, [*names, *extra], like, cells, observed, plane(ds, self.locator))
+        return self._labelled(table, ds)
+
+    def _labelled(self, table: Table, ds: xr.Dataset) -> Table:
+        """The table with the coordinates and the grid mapping that its outputs carry."""
         # Sites come from repaired or converted coordinates, but outputs must align with the user's own.
         own = [name for name, each in ds.coords.items() if set(each.dims) <= set(table.dims)]
         coords = {name: ds.variables[name] for name in (*own, *filter(None, [table.grid_mapping]))}
-        if table.grid_mapping is None and self.crs and self.crs.suits(ds):
+        mapping, assumed = table.grid_mapping, {}
+        if mapping is None and self.crs and self.crs.suits(ds):
+            mapping = MAPPING
             coords[MAPPING] = xr.Variable((), 0, self.crs.mapping)
-            return replace(table, coords=coords, grid_mapping=MAPPING)
-        return replace(table, coords=coords)
+            if isinstance(self.locator, Points):
+                assumed = dict(zip(self.locator.variables, self.locator.declared, strict=True))
+        if mapping is not None:
+            coords = with_described_axes(coords, mapping, assumed)
+        return replace(table, coords=coords, grid_mapping=mapping)
 
     def select(self, cells: Cells, *, response: bool) -> Selection:
         """The rows with nothing missing. With the response, those that carry no information go too."""

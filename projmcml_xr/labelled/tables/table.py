@@ -3,7 +3,7 @@
 import functools
 import math
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -79,6 +79,7 @@ class Table:
         like: Sequence[str] | None = None,
         block_cells: int | None = None,
         template: Sequence[str] = (),
+        plane: Sequence[Hashable] = (),
     ) -> "Table":
         """Broadcast variables, reading nothing yet.
 
@@ -93,6 +94,8 @@ class Table:
             A lower size for the blocks of a table that has more than one.
         template : sequence of str
             Variables that are not read and need not exist, but lend their dimensions if the rest fit in them.
+        plane : sequence
+            The dimensions that come last, unless `like` or the `template` sets the order.
         """
         names = list(dict.fromkeys([*(like or ()), *names]))
         require(ds, names)
@@ -101,10 +104,17 @@ class Table:
         lent = dimensions(ds.variables[name] for name in template if name in ds.variables)
         if lent and all(dim in lent or ds.sizes[dim] == 1 for dim in dims):
             dims = lent
+        elif like is None and set(plane) <= set(dims):
+            dims = (*(dim for dim in dims if dim not in plane), *plane)
         shape = tuple(ds.sizes[dim] for dim in dims)
         large = math.prod(shape) > SMALL_CELLS
+        # An output is lazy where the data is, even if the model reads nothing of it but the axes.
+        unread = (
+            [] if like else [each.variable for each in ds.data_vars.values() if set(each.dims) & set(dims)]
+        )
         lazy = any(
-            each.chunks is not None or (large and not tiling.in_memory(each)) for each in found.values()
+            each.chunks is not None or (large and not tiling.in_memory(each))
+            for each in (*found.values(), *unread)
         )
         variables = {name: _squeezed(name, tiling.unwrap(each), dims) for name, each in found.items()}
         block_shape = shape
