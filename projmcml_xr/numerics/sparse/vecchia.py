@@ -34,6 +34,8 @@ def coarse_to_fine(places: Array) -> Array:
     Cells start finer than the closest sites and grow by √2 at each step, at which each keeps only the site
     nearest its centre. The longer a site lasts, the earlier it comes.
     """
+    if len(places) == 1:
+        return np.zeros(1, np.intp)
     places = places - places.min(axis=0)
     closest = np.quantile(KDTree(places).query(places[:: 1 + len(places) // 1000], 2)[0][:, 1], 0.02)
     side, alive, dropped = max(closest, 1e-9 * places.max(), 1e-300), np.arange(len(places)), []

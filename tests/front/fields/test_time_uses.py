@@ -58,6 +58,12 @@ def test_a_forecast_decays_by_rho_and_widens_to_the_prior(fit, stack):
     np.testing.assert_allclose(remote.field_sd**2, value.sigma2_time, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_total_of_one_new_place_at_each_time_is_its_prediction(fit, stack):
+    new = pd.DataFrame({"x": 1.2, "y": 0.1, "u": 0.0, "time": stack.time.values[:2]})
+    np.testing.assert_allclose(fit.aggregate(new, by="time").estimate, fit.predict(new).response, rtol=0.05)
+
+
 def test_its_checks_and_refits_work(fit, stack):
     assert fit.residuals().attrs["uniformity_p_value"] > 0.001
     simulated = np.log(fit.simulate(100, seed=1) + 0.5)
