@@ -15,6 +15,7 @@ from ..tables.masking import mask_missing
 
 METRES = {"m": 1.0, "km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "us_ft": 1200 / 3937, "mi": 1609.344}
 DEGREES = {"degrees": 1.0, "radians": 180 / np.pi}
+EARTH_RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid
 
 # What a GeoDataFrame's geometry becomes: the variable that keeps its shapes, the names that its coordinates
 # may take, and the attribute that tells them from a table's own columns.

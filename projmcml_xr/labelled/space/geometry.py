@@ -12,7 +12,17 @@ from ...errors import DataError
 from ..extras import geo
 from ..tables.faults import counted
 from . import graphs
-from .coordinates import DERIVED, GEOMETRY, GEOMETRY_AXES, geometry_axes
+from .borders import neighbours
+from .coordinates import (
+    DEGREES,
+    DERIVED,
+    EARTH_RADIUS,
+    GEOMETRY,
+    GEOMETRY_AXES,
+    METRES,
+    geometry_axes,
+    units_of,
+)
 from .labels import examples, factorize, find
 
 MAPPING = "spatial_ref"
@@ -100,16 +110,31 @@ def check_unmixed(ds: xr.Dataset) -> None:
 def polygon_adjacency(
     polygons: xr.DataArray, variable: xr.DataArray, labels: np.ndarray, contiguity: str
 ) -> sparse.csr_array:
-    """The adjacency of the sorted `labels`, where each area is the union of its rows' polygons.
-
-    libpysal has two rules. Shared vertices miss a border on which only one side has a vertex, and exact
-    touching misses neighbours that overlap by a sliver. Areas are neighbours by either.
-    """
-    outlines = geo("geopandas").GeoSeries(_outlines(polygons, variable, labels))
-    build = geo("libpysal.graph").Graph.build_contiguity
-    found = [build(outlines, rook=contiguity == "rook", strict=strict).adjacency for strict in (False, True)]
-    pairs = np.vstack([each[each > 0].index.to_frame().to_numpy(int) for each in found])
+    """The adjacency of the sorted `labels`, where each area is the union of its rows' polygons."""
+    ds = polygons.to_dataset()
+    units = units_of(ds, geometry_axes(ds)[0])
+    radius = np.inf
+    if units in METRES:
+        radius = 1000 * EARTH_RADIUS / METRES[units]
+    elif units in DEGREES:
+        radius = DEGREES["radians"] / DEGREES[units]
+    if units == "degrees":
+        polygons = polygons.copy(data=_across_date_line(polygons.values))
+    pairs = neighbours(np.array(_outlines(polygons, variable, labels)), contiguity, radius)
     return graphs.symmetric(pairs[:, 0], pairs[:, 1], len(labels))
+
+
+def _across_date_line(shapes: np.ndarray) -> np.ndarray:
+    """Shapes in degrees, with longitudes from 0 to 360 if that makes one region of them."""
+    shapely = geo("shapely")
+    longitudes = shapely.get_coordinates(shapes)[:, 0]
+    if not len(longitudes) or np.ptp(longitudes) <= 180 or np.ptp(longitudes % 360) >= 180:
+        return shapes
+    return shapely.transform(shapes, _eastward)
+
+
+def _eastward(places: np.ndarray) -> np.ndarray:
+    return np.column_stack([places[:, 0] % 360, places[:, 1]])
 
 
 def _outlines(polygons: xr.DataArray, variable: xr.DataArray, labels: np.ndarray) -> list[Any]:
@@ -155,7 +180,7 @@ def _centroids(shapes: np.ndarray, geographic: bool) -> np.ndarray:
     shapely = geo("shapely")
     west, _, east, _ = shapely.bounds(shapes).T
     cut, shapes = geographic & (east - west > 180), shapes.copy()
-    joined = shapely.transform(shapes[cut], lambda xy: np.column_stack([xy[:, 0] % 360, xy[:, 1]]))
+    joined = shapely.transform(shapes[cut], _eastward)
     left, _, right, _ = shapely.bounds(joined).T
     shapes[cut] = np.where(right - left < 180, joined, shapes[cut])
     return shapely.centroid(shapes)

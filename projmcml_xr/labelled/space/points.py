@@ -10,11 +10,9 @@ import xarray as xr
 from ...errors import DataError
 from ..tables.masking import mask_missing
 from . import coordinates
-from .coordinates import DEGREES, DERIVED, METRES, Reference
+from .coordinates import DEGREES, DERIVED, EARTH_RADIUS, METRES, Reference
 from .spatial import Matern
 from .systems import System, wgs84
-
-EARTH_RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid
 
 
 @dataclass(frozen=True)
