@@ -44,13 +44,32 @@ def test_a_curve_without_a_slope_is_significant(rows, terms, df, tmp_path):
     assert pm.open_fit(tmp_path / "fit.nc").anova().equals(fit.anova())
 
 
-def test_the_statistic_is_the_likelihood_ratio_where_the_normal_law_is_exact(rows):
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_curve_that_falls_into_a_stretch_of_zeros_is_significant(rows, family):
+    """The coefficients are then so uncertain that Wald's test sees little or nothing."""
+    size = 1 if family == "binomial" else np.random.default_rng(1).poisson(2, 400)
+    fit = pm.fit(rows.assign(z=size * (abs(rows.u) < 0.5)), "z ~ s(u)", **GAUSSIAN | {"family": family})
+    assert fit.anova().p_value.item() < 1e-20
+
+
+def test_a_level_of_zeros_does_not_make_its_curve_significant(rows):
+    counts = rows.assign(z=np.random.default_rng(1).poisson(2, 400) * (rows.gear == "line"))
+    with pytest.warns(pm.SeparationWarning):
+        fit = pm.fit(counts, "z ~ gear + s(u, by=gear)", **GAUSSIAN | {"family": "poisson"})
+    assert fit.anova().p_value.sel(term="s(u)") > 1e-3
+
+
+@pytest.mark.parametrize("term", ["s(u)", "s(u, cyclic=(-1, 1))"])
+def test_the_statistic_is_the_likelihood_ratio(rows, term):
     weak = rows.assign(z=rows.noise + 0.15 * np.cos(np.pi * rows.u))
-    options = GAUSSIAN | {"fixed": {"dispersion": 0.09}, "reml": True, "method": "laplace"}
-    curve, flat = (pm.fit(weak, formula, **options) for formula in ("z ~ s(u, cyclic=(-1, 1))", "z ~ 1"))
+    options = GAUSSIAN | {"method": "laplace"}
+    curve, flat = (pm.fit(weak, formula, **options) for formula in (f"z ~ {term}", "z ~ 1"))
     ratio = 2 * float(curve.diagnostics.loglik - flat.diagnostics.loglik)
     assert ratio > 5
-    assert curve.anova().statistic.item() == pytest.approx(ratio, abs=0.05)
+    assert curve.anova().statistic.item() == pytest.approx(ratio, rel=0.01)
+    # The earlier stored formats have only Wald's form, which is larger by the ratio's share of the rows.
+    earlier = dataclasses.replace(curve, diagnostics=curve.diagnostics.drop_vars("curve_statistic"))
+    assert earlier.anova().statistic.item() == pytest.approx(ratio, rel=2 * ratio / 400)
 
 
 def test_a_smooth_of_noise_is_seldom_significant(rows):

@@ -88,7 +88,7 @@ def diagnostics(
         },
         {"iteration": np.arange(1, len(history) + 1), "parameter": parameters.coordinate},
     )
-    ds = ds.assign(smooths.freedom(maximum.approximation))
+    ds = ds.assign(smooths.diagnostics(maximum.approximation, problem, specification))
     how = {
         "projection": specification.space.projection(surface),
         "sampler": getattr(sample, "sampler", "none"),

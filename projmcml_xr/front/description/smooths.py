@@ -6,11 +6,15 @@ import numpy as np
 import xarray as xr
 
 from ...labelled.formulas.smooths import MOST_K
+from ...labelled.rows.effects import straight_parts
 from ...numerics.estimation.approximation import Approximation
+from ...numerics.estimation.problem import Problem
 from ...numerics.rows import Array, Rows
 from ...numerics.terms.base import Term
 from ...numerics.terms.smooth import Smooth
 from ...numerics.uncertainty.freedom import effective_freedom
+from ...numerics.uncertainty.omission import omission_statistic
+from .specification import Specification
 from .warning_records import WarningRecord
 from .wording import number
 
@@ -27,14 +31,24 @@ def smooths_of(terms: Iterable[Term]) -> list[Smooth]:
     return [term for term in terms if isinstance(term, Smooth)]
 
 
-def freedom(at: Approximation) -> xr.Dataset:
-    """Over ``term``, each smooth's ``edf`` and the ``max_edf`` of its basis. Both count its lines."""
+def line_columns(specification: Specification, term: Smooth) -> list[int]:
+    """The design's columns that hold its straight lines, but for those whose coefficients are fixed."""
+    recipe = specification.recipe
+    columns = recipe.term_columns.get(straight_parts(recipe).get(term.label, ""), ())
+    return [each for each in columns if recipe.columns[each] not in specification.options.fixed]
+
+
+def diagnostics(at: Approximation, problem: Problem, specification: Specification) -> xr.Dataset:
+    """Over ``term``, each smooth's ``edf``, ``max_edf`` and ``curve_statistic``. All count its lines."""
     if not (terms := smooths_of(at.model.terms)):
         return xr.Dataset()
     lines = np.array([0 if term.cyclic else term.curves for term in terms])
     found = {
         "edf": lines + [effective_freedom(at, term) for term in terms],
         "max_edf": lines + [term.size for term in terms],
+        "curve_statistic": [
+            omission_statistic(at, problem, term, line_columns(specification, term)) for term in terms
+        ],
     }
     labels = np.array([term.label for term in terms], dtype=object)
     return xr.Dataset({name: ("term", each) for name, each in found.items()}, {"term": labels})

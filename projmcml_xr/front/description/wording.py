@@ -46,6 +46,7 @@ LONG_NAMES = {
     "response_upper": "upper limit of the predicted mean",
     "edf": "effective degrees of freedom of the smooth",
     "max_edf": "degrees of freedom of the smooth's basis",
+    "curve_statistic": "twice the log-likelihood ratio against no curve",
     "presence": "probability of a response above zero",
     "observed_lower": "lower limit of a new observation",
     "observed_upper": "upper limit of a new observation",

@@ -144,5 +144,6 @@ def _diagnostics(presence: xr.Dataset, positive: xr.Dataset, warnings: Sequence[
     for name, price in (("aic", 2), ("bic", np.log(found["n_obs"]))):
         found[name] = price * found["n_parameters"] - 2 * found["loglik"]
     if "edf" in positive:
-        found |= side_by_side(presence[["edf", "max_edf"]], positive[["edf", "max_edf"]], "term").data_vars
+        names = [name for name, each in positive.data_vars.items() if each.dims == ("term",)]
+        found |= side_by_side(presence[names], positive[names], "term").data_vars
     return described(xr.Dataset(found), positive.attrs | {"warnings": "\n".join(e.message for e in warnings)})
