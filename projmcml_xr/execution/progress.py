@@ -1,9 +1,18 @@
 """Progress bars, on standard error."""
 
+import contextlib
+import functools
 import sys
+import uuid
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import dask.array
+import dask.local
+import dask.threaded
+
 from ..errors import DataError
+from .scheduler import active_client
 
 # Seconds of work before a bar appears unasked.
 PATIENCE = 2.0
@@ -35,3 +44,35 @@ def bar(wanted: bool | None, description: str, total: int | None = None) -> Any:
     return tqdm(
         desc=description, total=total, delay=0 if wanted else PATIENCE, bar_format=layout, leave=bool(wanted)
     )
+
+
+@contextlib.contextmanager
+def counted(array: dask.array.Array, wanted: bool | None, description: str) -> Iterator[dask.array.Array]:
+    """The same values, whose blocks each advance a bar when they are computed."""
+    with contextlib.ExitStack() as stack:
+        shown = stack.enter_context(contextlib.closing(bar(wanted, description, array.npartitions)))
+        if isinstance(shown, Silent):
+            yield array
+            return
+        name = f"counted-{uuid.uuid4().hex}"
+        if (client := active_client()) is not None:
+            client.subscribe_topic(name, lambda _: shown.update())
+            stack.callback(client.unsubscribe_topic, name)
+            array = array.map_blocks(_passed, functools.partial(_announce, name), name=name, meta=array)
+        elif dask.base.get_scheduler() in (None, dask.threaded.get, dask.local.get_sync):
+            array = array.map_blocks(_passed, shown.update, name=name, meta=array)
+        yield array
+        # A cluster's last messages may still be on their way, and plain processes send none.
+        shown.update(shown.total - shown.n)
+        shown.close()
+
+
+def _passed(block: Any, count: Callable[[], object]) -> Any:
+    count()
+    return block
+
+
+def _announce(topic: str) -> None:
+    from distributed import get_worker
+
+    get_worker().log_event(topic, "block")

@@ -86,15 +86,27 @@ def _set_threads(library: Any, count: int) -> None:
         library.clear_controlling_thread()
 
 
-@functools.cache
-def _limits(process: int) -> _Limits:
-    """A forked process starts afresh, since the threads that held its parent's limits are not in it."""
-    return _Limits()
+_limits = _Limits()
+
+
+def _forget_threads() -> None:
+    """A forked process has none of its parent's threads: not those that held limits, nor dask's idle ones.
+
+    dask would hand them work and wait for ever. It makes new pools when it has none.
+    """
+    global _limits
+    _limits = _Limits()
+    dask.threaded.default_pool = None
+    dask.threaded.pools.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[None]:
     """One BLAS thread for a while: dask supplies the parallelism."""
-    return _limits(os.getpid()).one_thread(_blas())
+    return _limits.one_thread(_blas())
 
 
 def one_blas_pool() -> contextlib.AbstractContextManager[None]:
@@ -102,7 +114,7 @@ def one_blas_pool() -> contextlib.AbstractContextManager[None]:
 
     SciPy's wheels bring a second BLAS, and the two pools' idle threads would spin on each other's cores.
     """
-    return _limits(os.getpid()).one_thread([each for each in _blas() if "scipy.libs" in each.filepath])
+    return _limits.one_thread([each for each in _blas() if "scipy.libs" in each.filepath])
 
 
 @contextlib.contextmanager

@@ -109,3 +109,25 @@ def test_a_task_reuses_more_memory_than_one_heap_holds():
     with Client(n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
         first, second = client.submit(page_faults_in_two_rounds).result()
     assert second < first / 10
+
+
+FORKING = """
+import multiprocessing, projmcml_xr as pm
+
+def work(name):
+    pm.simulate(shape=(20, 20), chunks=10, seed=1).to_netcdf(f"{name}.nc")
+    data = pm.open_data(f"{name}.nc")
+    pm.fit(data, "z ~ x1", spatial=False, seed=1, store=f"{name}.zarr")
+    fit = pm.open_fit(f"{name}.zarr", data)
+    return float(fit.predict(data).link.sum()), fit.bootstrap(4, seed=1).std_error.values.tolist()
+
+expected = work("parent")
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(work, ["child"]).get(120) == expected
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks safely.")
+def test_a_forked_process_works_after_its_parent_has(tmp_path):
+    done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr

@@ -11,6 +11,7 @@ import zarr
 
 from ...errors import DataError
 from ...execution.stores import CHECKPOINT_MARK, Place, Target, checksum
+from .names import with_own_names
 from .opening import kind_of
 
 # A root attribute: JSON that maps each group to its variables, and each variable to a checksum or null.
@@ -80,7 +81,7 @@ def read_tree(path: Target) -> xr.DataTree:
     if fault:
         raise DataError(f"{place} is damaged: {fault}. Restore it, or compute it again.")
     tree.attrs.pop(MANIFEST, None)
-    return tree
+    return tree.map_over_datasets(with_own_names)
 
 
 def lost_chunks(place: Place, contents: Contents) -> str | None:
@@ -92,16 +93,11 @@ def lost_chunks(place: Place, contents: Contents) -> str | None:
     for path in paths:
         array = root[path]
         assert isinstance(array, zarr.Array)
-        found = count_chunks(place / path)
+        found = sum(bool(re.fullmatch(r"c(/\d+)*|\d+(\.\d+)*", key)) for key in (place / path).files())
         expected = math.prod(array.cdata_shape) if array.size else 0
         if found < expected:
             return f"{path!r} has {found} of its {expected} chunks"
     return None
-
-
-def count_chunks(array: Place) -> int:
-    """The chunks that an array has in its store, in either format."""
-    return sum(bool(re.fullmatch(r"c(/\d+)*|\d+(\.\d+)*", key)) for key in array.files())
 
 
 def _first_fault(tree: xr.DataTree, contents: Contents) -> str | None:

@@ -22,6 +22,8 @@ from ..tables.marks import BOUNDS, PACKING, Marks
 from .csv_table import read_csv
 from .file_kinds import KINDS, TABLES, check_not_truncated, explained_damage, file_kind
 from .gis_reading import open_geotiff, read_parquet, read_vector
+from .names import with_own_names
+from .staging import set_aside
 
 # Restated bounds lie this many packing steps beyond the last valid value: clear of that value's rounding,
 # and still short of the next value when half a step is allowed on top.
@@ -202,6 +204,8 @@ def kind_of(place: Place) -> str:
         )
     if place.path.exists():
         raise DataError(f"{place} is a pipe or a device. Save the data to a file first.")
+    if earlier := set_aside(place.path):
+        raise DataError(f"{place} was being replaced when its writer was killed. Move {earlier} back there.")
     raise DataError(f"{place} does not exist.")
 
 
@@ -229,6 +233,7 @@ def _open_arrays(place: Place, kind: str, group: str | None) -> xr.Dataset:
     reading = {"getitem": functools.partial(_read_chunk, source=place.name)}
     # A fresh token, lest a cluster serve the blocks of an earlier file of the same name.
     ds = ds.set_coords(_auxiliary(ds)).chunk(_chunks(ds), token=uuid.uuid4().hex, from_array_kwargs=reading)
+    ds = with_own_names(ds)
     ds.set_close(raw.close)
     return ds
 

@@ -1,10 +1,9 @@
 """Building a result out of sight, and putting it in place only once it is whole."""
 
 import contextlib
-import ctypes
+import glob
 import os
 import shutil
-import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -31,7 +30,7 @@ def staged(place: Place) -> Iterator[Place]:
 def _beside(target: Path, name: str) -> Iterator[Place]:
     folder = target.with_name(name)
     folder.mkdir(parents=True)
-    new, old = folder / "new", folder / "old"
+    new, old = folder / "new", folder / f"old-{target.name}"
     try:
         with _swept_on_failure(folder):
             yield Place.of(new)
@@ -40,7 +39,7 @@ def _beside(target: Path, name: str) -> Iterator[Place]:
                 os.fsync(file.fileno())
         if not target.exists() or (new.is_file() and target.is_file()):
             new.replace(target)
-        elif not _exchange(new, target):
+        else:  # a rename cannot replace a directory
             target.rename(old)
             new.rename(target)
     finally:
@@ -62,15 +61,9 @@ def _swept_on_failure(folder: Path) -> Iterator[None]:
         raise
 
 
-def _exchange(first: Path, second: Path) -> bool:
-    """Swap two paths in one step, where the system can: a plain rename cannot replace a directory."""
-    if sys.platform == "win32":
-        return False
-    library, names = ctypes.CDLL(None), (os.fsencode(first), os.fsencode(second))
-    swap, here = 2, -100  # RENAME_EXCHANGE on Linux and RENAME_SWAP on macOS; AT_FDCWD
-    if hasattr(library, "renameat2"):
-        return library.renameat2(here, names[0], here, names[1], swap) == 0
-    return hasattr(library, "renamex_np") and library.renamex_np(*names, swap) == 0
+def set_aside(target: Path) -> Path | None:
+    """The earlier result at `target`, if a process was killed between moving it out and the new one in."""
+    return next(target.parent.glob(f"{STAGE}*/old-{glob.escape(target.name)}"), None)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import dask
-import dask.local
+import dask.array
 import dask.system
 import dask.threaded
 import numpy as np
@@ -22,6 +22,7 @@ import xarray as xr
 import zarr
 
 from ...errors import DataError
+from ...execution.progress import counted
 from ...execution.scheduler import one_blas_thread
 from ...execution.stores import VERSION_MARK, Place, Target, explained_failure
 from ...version import __version__
@@ -29,14 +30,16 @@ from .csv_table import guarded, guarded_array
 from .file_kinds import KINDS
 from .gis_writing import check_map, to_geopackage, to_geotiff
 from .manifest import MANIFEST, describe, listed, lost_chunks, read_tree
+from .names import with_legal_names
 from .opening import sources
 from .staging import staged
 from .targets import MAPS, Format, check_target, format_for, vouch_for
-from .watching import watched
 
 __all__ = ["check_target", "read_tree", "sources", "write"]
 
 CSV_ROWS_AT_ONCE = 2**18
+# Datasets by their paths in a tree, whose root is ".".
+Groups = dict[str, xr.Dataset]
 
 
 def write(
@@ -80,32 +83,42 @@ def write(
             f"A result with several groups does not fit {KINDS[format]} such as {place}. Use .zarr or .nc."
         )
     check_target(target, overwrite, inputs, format=format)
-    tree = _portable_tree(result, format)
+    groups = _portable_groups(result, format)
     if format in MAPS:
-        check_map(tree.to_dataset(), format)
-    tree.attrs = {VERSION_MARK: __version__, **tree.attrs, MANIFEST: describe(tree, checksums=is_tree)}
+        check_map(groups["."], format)
     with explained_failure(place), staged(place) as stage:
         if stage.path is None or format == "zarr":
             # GDAL, and so QGIS, reads only format 2. Format 3 has one root file to write last, as staging
             # without renames needs.
-            _to_zarr(tree, stage, progress, 3 if is_tree or stage.path is None else 2)
+            zarr_format: Literal[2, 3] = 3 if is_tree or stage.path is None else 2
+            _to_zarr(_tree(groups, format, is_tree), stage, progress, zarr_format)
         else:
-            with _computed(tree, stage.path.with_name("computed"), progress) as computed:
-                _to_file(computed, format, stage.path, Path(place.name).stem)
+            groups = _computed(groups, stage.path.with_name("computed"), progress)
+            if format == "netcdf":
+                _to_netcdf(_tree(groups, format, is_tree), stage.path)
+            else:
+                _to_file(groups["."], format, stage.path, Path(place.name).stem)
         # Hours may have passed, in which something else can have taken the name.
         check_target(target, overwrite, inputs, format=format)
         if format in ("csv", *MAPS) and stage.path and place.path:
             vouch_for(stage.path, place.path)
 
 
-def _portable_tree(result: xr.Dataset | xr.DataTree, format: Format) -> xr.DataTree:
+def _portable_groups(result: xr.Dataset | xr.DataTree, format: Format) -> Groups:
     if isinstance(result, xr.Dataset):
-        return xr.DataTree(_portable(result, format))
-    groups = {
-        key: _portable(node.to_dataset(inherit=node is result), format)
-        for key, node in result.subtree_with_keys
-    }
-    return xr.DataTree.from_dict(groups)
+        groups = {".": result}
+    else:
+        groups = {key: node.to_dataset(inherit=node is result) for key, node in result.subtree_with_keys}
+    groups = {key: _portable(ds, format) for key, ds in groups.items()}
+    groups["."].attrs = {VERSION_MARK: __version__, **groups["."].attrs}
+    return groups
+
+
+def _tree(groups: Groups, format: Format, checksums: bool = False) -> xr.DataTree:
+    """The groups as they are stored in zarr or netCDF, with their manifest."""
+    tree = xr.DataTree.from_dict({key: with_legal_names(ds, format) for key, ds in groups.items()})
+    tree.attrs[MANIFEST] = describe(tree, checksums)
+    return tree
 
 
 def _portable(ds: xr.Dataset, format: Format) -> xr.Dataset:
@@ -117,7 +130,7 @@ def _portable(ds: xr.Dataset, format: Format) -> xr.Dataset:
         variable = xr.Variable(source.dims, _values(source), attrs)
         if "grid_mapping" in source.encoding:
             variable.attrs["grid_mapping"] = source.encoding["grid_mapping"]
-        if variable.dtype.kind in "MO" and "units" in source.encoding:
+        if variable.dtype.kind in "mMO" and "units" in source.encoding:
             variable.encoding = {
                 key: source.encoding[key] for key in ("units", "calendar") if key in source.encoding
             }
@@ -172,19 +185,23 @@ def _attributes(attrs: dict[Any, Any], format: Format) -> dict[Any, Any]:
 def _to_zarr(tree: xr.DataTree, place: Place, progress: bool | None, zarr_format: Literal[2, 3] = 3) -> None:
     target: Any = place.target
     threaded = dask.base.get_scheduler() in (None, dask.threaded.get)
-    # A pool of our own is waited for, so that no task is still writing when a failed stage is removed.
-    with (
-        watched(tree, place, progress),
-        ThreadPoolExecutor(dask.config.get("num_workers", None) or dask.system.CPU_COUNT) as pool,
-        one_blas_thread(),
-    ):
+    with contextlib.ExitStack() as stack:
+        if lazy := [
+            each.variable for node in tree.subtree for each in node.data_vars.values() if each.chunks
+        ]:
+            # One task yields a block of every variable, so one variable stands for all.
+            lead = max(lazy, key=lambda variable: variable.data.npartitions)
+            lead.data = stack.enter_context(counted(lead.data, progress, "writing"))
+        stack.enter_context(one_blas_thread())
+        # A pool of our own is waited for, so that no task is still writing when a failed stage is removed.
+        pool = ThreadPoolExecutor(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
         tree.to_zarr(
             target,
             mode="w",
             zarr_format=zarr_format,
             consolidated=False,
             write_empty_chunks=True,
-            chunkmanager_store_kwargs={"pool": pool} if threaded else {},
+            chunkmanager_store_kwargs={"pool": stack.enter_context(pool)} if threaded else {},
         )
     if fault := lost_chunks(place, listed(tree.attrs) or {}):
         raise OSError(f"{fault}. Every worker must be able to reach the target's storage")
@@ -194,31 +211,23 @@ def _to_zarr(tree: xr.DataTree, place: Place, progress: bool | None, zarr_format
         zarr.consolidate_metadata(target)
 
 
-@contextlib.contextmanager
-def _computed(tree: xr.DataTree, scratch: Path, progress: bool | None) -> Iterator[xr.DataTree]:
+def _computed(groups: Groups, scratch: Path, progress: bool | None) -> Groups:
     """Compute lazy variables into zarr, which all workers can write at once, for one thread to copy out."""
-    lazy = [
-        (node.path, name) for node in tree.subtree for name, each in node.variables.items() if each.chunks
-    ]
+    groups = {key: ds.copy() for key, ds in groups.items()}
+    variables = (variable for ds in groups.values() for variable in ds.variables.values())
+    lazy = {f"v{number}": variable for number, variable in enumerate(variables) if variable.chunks}
     if lazy:
-        _to_zarr(tree, Place.of(scratch), progress)
-        stored = xr.open_datatree(
-            scratch, engine="zarr", chunks={}, mask_and_scale=False, decode_timedelta=False
-        )
-        tree = tree.copy()
-        for path, name in lazy:
-            variable, values = tree[path].variables[name], stored[path].variables[name].data
-            variable.data = values.astype(variable.dtype)
-    with dask.config.set(scheduler=dask.local.get_sync):
-        yield tree
+        # Under plain names, since those of two groups may clash.
+        bare = {name: ([f"{name}_{n}" for n in range(each.ndim)], each.data) for name, each in lazy.items()}
+        _to_zarr(_tree({".": xr.Dataset(bare)}, "zarr"), Place.of(scratch), progress)
+        stored = xr.open_zarr(scratch)
+        for name, variable in lazy.items():
+            variable.data = stored[name].data.astype(variable.dtype)
+    return groups
 
 
-def _to_file(tree: xr.DataTree, format: Format, path: Path, layer: str) -> None:
-    ds = tree.to_dataset()
-    ds.attrs = {key: value for key, value in tree.attrs.items() if key != MANIFEST}
-    if format == "netcdf":
-        _to_netcdf(tree, path)
-    elif format == "csv":
+def _to_file(ds: xr.Dataset, format: Format, path: Path, layer: str) -> None:
+    if format == "csv":
         _to_csv(ds, path)
     elif format == "geotiff":
         to_geotiff(ds, path)
@@ -226,9 +235,22 @@ def _to_file(tree: xr.DataTree, format: Format, path: Path, layer: str) -> None:
         to_geopackage(ds, _slabs(*_tabular(ds)), path, layer)
 
 
+class _InTurn:
+    """Writes each variable of a netCDF file from this thread. `to_netcdf` cannot be told a scheduler."""
+
+    def add(self, source: Any, target: Any) -> None:
+        if isinstance(source, dask.array.Array):
+            source.store(target, lock=False, scheduler="synchronous")
+        else:
+            target[...] = source
+
+
 def _to_netcdf(tree: xr.DataTree, path: Path) -> None:
     try:
-        tree.to_netcdf(path, engine="netcdf4")
+        with xr.backends.NetCDF4DataStore.open(str(path), mode="w") as root:
+            for node in tree.subtree:
+                store = root if node is tree else root.get_child_store(node.path)
+                node.to_dataset(inherit=False).dump_to_store(store, writer=_InTurn())
     except (RuntimeError, PermissionError) as error:
         # The library reports a full disk as "HDF error", or as "Permission denied" when creating the file.
         if isinstance(error, RuntimeError) and "HDF error" not in str(error):

@@ -1,12 +1,14 @@
 """Zip files, mappers and read-only stores."""
 
+import asyncio
 import pickle
 import shutil
 
 import fsspec
 import pytest
 import xarray as xr
-from zarr.storage import LocalStore, MemoryStore, StorePath, ZipStore
+from fsspec.asyn import AsyncFileSystem
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from projmcml_xr.errors import DataError
 from projmcml_xr.execution.checkpoints import Checkpoints
@@ -95,3 +97,48 @@ def test_other_targets_are_refused_and_nothing_is_created(tmp_path):
     with pytest.raises(DataError, match="not a Dataset"):
         open_data(DS)
     assert not contents(tmp_path)
+
+
+class Connected(AsyncFileSystem):
+    """Files in memory behind a connection, which as in S3 or HTTP serves only the loop that opened it."""
+
+    protocol = "connected"
+    loop_used = None
+
+    def _backing(self):
+        self.loop_used = self.loop_used or asyncio.get_running_loop()
+        assert asyncio.get_running_loop() is self.loop_used
+        return fsspec.filesystem("memory")
+
+    async def _cat_file(self, path, start=None, end=None, **_):
+        return self._backing().cat_file(path, start, end)
+
+    async def _pipe_file(self, path, value, **_):
+        self._backing().pipe_file(path, value)
+
+    async def _rm(self, path, recursive=False, **_):
+        self._backing().rm(path, recursive)
+
+    async def _info(self, path, **_):
+        return self._backing().info(path)
+
+    async def _ls(self, path, detail=True, **_):
+        return self._backing().ls(path, detail)
+
+
+@pytest.mark.parametrize("form", [str, fsspec.get_mapper, FsspecStore.from_url])
+def test_a_remote_store_keeps_each_connection_on_one_loop(form, tmp_path):
+    fsspec.register_implementation("connected", Connected, clobber=True)
+    target = form(f"connected://{tmp_path}/out")
+    write(TREE, target)
+    write(TREE, target, overwrite=True)
+    xr.testing.assert_equal(read_tree(target), TREE)
+    xr.testing.assert_equal(open_data(target, group="group"), DS)
+
+
+def test_stores_work_beside_a_running_loop(tmp_path):
+    async def as_in_a_notebook():
+        write(TREE, tmp_path / "out")
+        return read_tree(tmp_path / "out")
+
+    xr.testing.assert_equal(asyncio.run(as_in_a_notebook()), TREE)

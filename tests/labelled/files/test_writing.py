@@ -1,8 +1,10 @@
 import errno
 import os
+import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path, PureWindowsPath
 
 import dask.array
 import netCDF4
@@ -15,7 +17,7 @@ from zarr.storage import MemoryStore
 
 from projmcml_xr.errors import DataError
 from projmcml_xr.execution.stores import Place
-from projmcml_xr.labelled.files import staging, writing
+from projmcml_xr.labelled.files import writing
 from projmcml_xr.labelled.files.opening import open_data
 from projmcml_xr.labelled.files.writing import check_target, read_tree, sources, write
 
@@ -97,7 +99,7 @@ large = xr.Dataset({"risk": ("row", np.random.default_rng(0).random(100_000))})
 resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 for target in sys.argv[1:]:
     try:
-        write(large, target, overwrite=True)
+        write(large.chunk(1000) if target.endswith(".nc") else large, target, overwrite=True)
     except OSError as error:
         print(error, flush=True)
 kill = lambda block: os.kill(os.getpid(), signal.SIGKILL)
@@ -117,9 +119,8 @@ write(large.copy(data={"risk": fatal}), sys.argv[1], overwrite=True)
         open_data(partial)
 
 
-def test_without_an_atomic_swap_a_failed_rename_is_undone(tmp_path, monkeypatch):
+def test_a_failed_rename_is_undone(tmp_path, monkeypatch):
     target, rename = tmp_path / "out.zarr", os.rename
-    monkeypatch.setattr(staging, "_exchange", lambda *_: False)
     write(result(), target)
     write(result(2), target, overwrite=True)
 
@@ -307,3 +308,87 @@ def test_on_a_cluster(tmp_path):
             assert stored(tmp_path / name) == [0, 2, 4, 6, 8, 10]
         with pytest.raises(OSError, match="Every worker"):
             write(doubled, MemoryStore())
+
+
+def test_a_kill_between_the_two_renames_loses_nothing(tmp_path):
+    script = """
+import os, pathlib, sys, xarray as xr
+from projmcml_xr.labelled.files.writing import write
+rename = pathlib.Path.rename
+pathlib.Path.rename = lambda path, to: os._exit(9) if path.name == "new" else rename(path, to)
+write(xr.Dataset({"risk": ("row", [7.0])}), sys.argv[1], overwrite=True)
+"""
+    target = tmp_path / "out[1].zarr"
+    write(result(), target)
+    assert subprocess.run([sys.executable, "-c", script, target]).returncode == 9
+    with pytest.raises(DataError, match="was being replaced") as caught:
+        open_data(target)
+    os.rename(re.search("Move (.*) back", str(caught.value))[1], target)
+    assert stored(target) == [0, 1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_other_threads_see_no_change_to_dasks_settings(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(dask.config, "set", lambda *_, **__: pytest.fail("a setting was changed"))
+    write(result().chunk(row=2), tmp_path / name)
+    assert stored(tmp_path / name) == [0, 1, 2, 3, 4, 5]
+
+
+AWKWARD = [
+    "a:b",
+    "a_b",
+    "kg/ha",
+    "(1|g)",
+    "why?",
+    "NUL",
+    "aux.1",
+    "end.",
+    "end ",
+    ".zattrs",
+    "zarr.json",
+    "Risk",
+]
+
+
+@pytest.mark.parametrize("name", [*FILES, "url"])
+def test_any_name_is_stored_legally_and_comes_back(tmp_path, name):
+    values = {each: ("g:h", [number, 0.5]) for number, each in enumerate([*AWKWARD, "risk"])}
+    ds = xr.Dataset(values, {"g:h": [3, 4]})
+    target = f"memory://{tmp_path}/out" if name == "url" else tmp_path / name
+    write(ds.chunk(), target)
+    with open_data(target) as back:
+        for each in ds.variables:
+            if name != "out.csv" or each != "end ":  # a table's cells are trimmed
+                np.testing.assert_array_equal(back[each], ds[each])
+    if name in ("out.zarr", "url"):
+        folders = Place.of(target).children()
+        assert len({each.lower() for each in folders}) == len(folders)
+        for each in folders:
+            assert not PureWindowsPath(each).is_reserved()
+            assert not set(each) & set('<>:"|?*')
+            assert not each.endswith((".", " "))
+    if name != "out.csv":
+        tree = xr.DataTree.from_dict({"part": ds.drop_vars("kg/ha")})
+        write(tree, target, overwrite=True)
+        xr.testing.assert_identical(read_tree(target)["part"], tree["part"])
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [Path.as_uri, "local://{}".format, "file://{}".format, "file:{}".format, "file://localhost{}".format],
+)
+@pytest.mark.parametrize("name", FILES)
+def test_a_local_url_names_its_file(tmp_path, spell, name):
+    path = tmp_path / "Åland #2" / name
+    write(result(), spell(path))
+    assert stored(path) == stored(spell(path)) == [0, 1, 2, 3, 4, 5]
+    with pytest.raises(DataError, match="would change the input"):
+        write(result(), spell(path), overwrite=True, inputs=[path])
+
+
+@pytest.mark.parametrize("name", FILES[:2])
+def test_lazy_times_and_durations_come_back(tmp_path, name):
+    lags = np.array([36, 1, "NaT"], "m8[h]").astype("m8[s]")
+    ds = xr.Dataset({"lag": ("row", lags), "day": ("row", np.datetime64("2020-03-01") + lags)})
+    write(ds.chunk(row=2), tmp_path / name)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), ds)
