@@ -1,4 +1,4 @@
-"""The inner loops of the sparse solver, which numba compiles on first use and then keeps on disk.
+"""The inner loops of the sparse solver, which numba compiles on first use and keeps on disk if it can.
 
 They are plain loops over arrays that their callers make, and they release the interpreter's lock. Each module
 is imported when it is first named, so a fit that needs none of them does not wait for numba.

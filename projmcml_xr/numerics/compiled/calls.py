@@ -1,6 +1,5 @@
-"""How a loop is compiled, and how it calls SciPy's BLAS and LAPACK on parts of an array."""
+"""How a compiled loop calls SciPy's BLAS and LAPACK on parts of an array, and uses vector instructions."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -20,15 +19,6 @@ for _library, _names in _ROUTINES.items():
     for _name in _names:
         _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
         binding.add_symbol(f"projmcml_{_name}", _address)
-
-
-def loop(function: Callable[..., Any]) -> Any:
-    """Compile a function. Sums may be reordered, so that they vectorise, but NaN keeps its meaning."""
-    options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # there is no folder that may be written to
-        return numba.njit(**options)(function)
 
 
 @intrinsic(prefer_literal=True)

@@ -7,6 +7,7 @@ lower triangle counts. Indices are unsigned where they are hot, which spares a t
 import numpy as np
 
 from ..rows import Array
+from .caching import loop
 from .calls import (
     LANES,
     LEFT,
@@ -17,7 +18,6 @@ from .calls import (
     TRANSPOSED,
     blas,
     block_product,
-    loop,
     move_lanes,
 )
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..rows import Array
-from .calls import loop
+from .caching import loop
 
 # A cut may leave as little as this share of the nodes on one side, and less only if no other exists.
 LEAST_SIDE, LOPSIDED = 0.2, 1e6

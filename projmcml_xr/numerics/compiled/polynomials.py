@@ -6,7 +6,8 @@ Each has its degree written out, since only loops of a known length are unrolled
 import numpy as np
 
 from ..rows import Array
-from .calls import add_outer, loop
+from .caching import loop
+from .calls import add_outer
 
 
 @loop

@@ -7,7 +7,8 @@
 import numpy as np
 
 from ..rows import Array
-from .calls import LANES, loop, sparse_lanes
+from .caching import loop
+from .calls import LANES, sparse_lanes
 
 
 @loop
