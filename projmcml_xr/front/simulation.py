@@ -192,8 +192,9 @@ def _dataset(truth: Truth, chunks: Any) -> xr.Dataset:
     if chunks is not None:
         try:
             sizes = dict(zip(dims, chunks, strict=True)) if isinstance(chunks, tuple | list) else chunks
-            with dask.config.set({"array.rechunk.method": "tasks"}):
-                ds = ds.chunk(sizes)
+            wanted = ds.chunk(sizes).z.chunks
+            # On a cluster, dask would otherwise shuffle the blocks through the workers' disks.
+            ds = ds.copy(data={name: ds[name].data.rechunk(wanted, method="tasks") for name in ds})
         except (TypeError, ValueError, ArithmeticError) as error:
             raise DataError(f"chunks={chunks!r} does not suit the dimensions {dims} ({error}).") from None
     for name in truth.names[1:] if lazy else ():

@@ -26,6 +26,7 @@ from ...execution.progress import counted
 from ...execution.scheduler import one_blas_thread
 from ...execution.stores import VERSION_MARK, Place, Target, explained_failure
 from ...version import __version__
+from ..tables.tiling import time_encoding
 from .csv_table import guarded, guarded_array
 from .file_kinds import KINDS
 from .gis_writing import check_map, to_geopackage, to_geotiff
@@ -130,10 +131,7 @@ def _portable(ds: xr.Dataset, format: Format) -> xr.Dataset:
         variable = xr.Variable(source.dims, _values(source), attrs)
         if "grid_mapping" in source.encoding:
             variable.attrs["grid_mapping"] = source.encoding["grid_mapping"]
-        if variable.dtype.kind in "mMO" and "units" in source.encoding:
-            variable.encoding = {
-                key: source.encoding[key] for key in ("units", "calendar") if key in source.encoding
-            }
+        variable.encoding = time_encoding(source)
         if name in ds.dims and variable.dtype.kind == "f" and "_FillValue" not in attrs:
             variable.encoding["_FillValue"] = None  # CF allows no gaps in an axis
         variables[name] = variable

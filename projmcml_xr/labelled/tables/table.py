@@ -244,12 +244,12 @@ class Table:
         return result
 
     def _carried(self, coordinate: xr.Variable) -> xr.Variable:
-        """A coordinate without encoding, and chunked like the result if it is not loaded."""
+        """A coordinate with no encoding but its time units, chunked like the result if it is not loaded."""
         if not isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind in "biufU":
             # xarray can write no nullable type to a file.
             coordinate = xr.Variable(coordinate.dims, plain_values(coordinate), coordinate.attrs)
         coordinate = coordinate.copy(deep=False)
-        coordinate.encoding = {}
+        coordinate.encoding = tiling.time_encoding(coordinate)
         coordinate.attrs.pop("bounds", None)  # cell bounds have a dimension that no output has
         if not self.lazy or tiling.in_memory(coordinate) or not coordinate.size:
             return coordinate
@@ -269,7 +269,8 @@ def require(ds: xr.Dataset, names: Iterable[str], reason: str = "") -> None:
 def named_variable(ds: xr.Dataset, name: str) -> xr.Variable:
     """A variable, or the count along a dimension that has no coordinate."""
     if name in ds.variables:
-        return ds.variables[name].to_base_variable()
+        variable = ds.variables[name].to_base_variable()
+        return variable.copy(deep=False, data=variable.data) if name in ds.indexes else variable
     return xr.Variable((name,), np.arange(ds.sizes[name]))
 
 

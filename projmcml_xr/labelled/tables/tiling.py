@@ -107,18 +107,29 @@ class Flattener:
 
 
 def in_memory(variable: xr.Variable) -> bool:
-    """Whether the values are loaded.
-
-    xarray tells this in public only by how it prints a variable. In place of values that are still in their
-    file it shows their count, or three dots if the user has collapsed the display.
-    """
+    """Whether the values are loaded, so that two selections are views of one array. No value is read."""
     if variable.chunks is not None:
         return False
-    if not isinstance(variable.dtype, np.dtype):
+    if (
+        isinstance(variable, xr.IndexVariable)
+        or not isinstance(variable.dtype, np.dtype)
+        or not variable.ndim
+    ):
         return True
-    bare = variable.copy(deep=False)
-    bare.attrs = {}
-    return repr(bare).splitlines()[-1] not in (f"[{bare.size} values with dtype={bare.dtype}]", "...")
+    try:
+        first, second = (variable[(slice(0),) * variable.ndim].values for _ in range(2))
+    except (TypeError, ValueError, IndexError):  # only a file's reader, such as rioxarray's, refuses
+        return False
+    return first.base is not None and first.base is second.base
+
+
+def time_encoding(variable: xr.Variable) -> dict[str, Any]:
+    """The units in which a file held dates or durations. It is all that an output inherits of an encoding."""
+    if variable.dtype.kind not in "mMO" or "units" not in variable.encoding:
+        return {}
+    kept = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
+    whole = np.dtype(variable.encoding.get("dtype", float)).kind in "iu"
+    return kept | {"dtype": np.dtype(np.int64 if whole else float)}
 
 
 def read(name: str, variable: xr.Variable) -> Array:

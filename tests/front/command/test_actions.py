@@ -179,3 +179,25 @@ def test_bootstrap_prints_and_writes_the_intervals(projmcml, fit):
 def test_simulate_writes_the_data(projmcml, flags, options):
     assert projmcml(f"simulate -o new.nc --seed 2 {flags}").status == 0
     xr.testing.assert_equal(xr.load_dataset("new.nc"), actions.simulation.simulate(**options, seed=2))
+
+
+@pytest.mark.parametrize("output", ["map.nc", "map.zarr"])
+@pytest.mark.parametrize(
+    "stored",
+    [
+        {"units": "hours since 1950-01-01", "dtype": "int32"},
+        {"units": "days since 2001-03-01", "dtype": "float64"},
+        {"units": "days since 2001-03-01", "dtype": "float64", "calendar": "noleap"},
+    ],
+)
+def test_a_map_keeps_the_units_of_its_times(projmcml, survey, output, stored):
+    times = xr.date_range("2020-01-01", periods=2, freq="36h", calendar=stored.get("calendar", "standard"))
+    new = survey.expand_dims(time=times).assign_coords(seen=("time", times))
+    new.to_netcdf("new.nc", encoding={"time": stored, "seen": stored})
+    done = projmcml(f"predict fit.nc new.nc -o {output}")
+    assert (done.status, done.err) == (0, "")
+    found, source = (xr.load_dataset(path, decode_times=False) for path in (output, "new.nc"))
+    for name in "time", "seen":
+        assert found[name].values.tolist() == source[name].values.tolist()
+        assert found[name].calendar == source[name].calendar
+        assert found[name].units.startswith(stored["units"])

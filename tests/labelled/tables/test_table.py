@@ -198,10 +198,21 @@ def test_of_several_grid_mappings_outputs_name_the_one_for_their_axes():
     assert Table.of(ds, NAMES).grid_mapping == "osgb"
 
 
-@pytest.mark.parametrize("expanded", [True, False])
-def test_values_in_a_file_are_told_from_loaded_ones_and_stay_there(tmp_path, expanded):
-    raster(4, 5).assign(cover=("x", ["..."] * 5)).to_netcdf(tmp_path / "a.nc")
-    with xr.set_options(display_expand_data=expanded), xr.open_dataset(tmp_path / "a.nc") as ds:
+@pytest.mark.parametrize("form", ["a.nc", "a.zarr", "classic.nc"])
+def test_values_in_a_file_are_told_from_loaded_ones_and_stay_there(tmp_path, form):
+    days = np.datetime64("2020-01-01") + np.arange(5)
+    saved = raster(4, 5).assign(cover=("x", ["oak"] * 5), day=("x", days), scale=2.0)
+    if form == "a.zarr":
+        saved.to_zarr(tmp_path / form, zarr_format=2)
+    else:
+        saved.to_netcdf(tmp_path / form, engine="scipy" if form == "classic.nc" else "netcdf4")
+    with xr.open_dataset(tmp_path / form) as ds:
         z = ds.z.assign_attrs(units="m").variable
-        assert not any(map(in_memory, [z, z.T, z[1:], z.chunk(), z]))
+        assert not any(map(in_memory, [z, z.T, z[1:], z.chunk(), z, ds.day.variable]))
         assert all(map(in_memory, ds.load().variables.values()))
+        assert all(map(in_memory, [ds.z.variable.T, ds.z.variable[::2], ds.x.variable.set_dims(ds.sizes)]))
+
+
+@pytest.mark.parametrize("index", [pd.RangeIndex(70_000), pd.RangeIndex(70_000).astype(str).astype(object)])
+def test_a_large_index_counts_as_loaded(index):
+    assert not Table.of(xr.Dataset(coords={"row": index}), ["row"]).lazy
