@@ -18,6 +18,8 @@ from .effects import coefficients
 
 # A root may be held in float32, which keeps about this share of its largest singular value.
 ROUNDING = 1e-6
+# In a normal regression with ν degrees of freedom, a slope's likelihood ratio is too large by this over ν.
+BARTLETT = 2.5
 
 
 class Verdict(NamedTuple):
@@ -68,7 +70,10 @@ def of_smooth(fit: Result, term: Smooth) -> Verdict:
         statistic = fit.diagnostics.curve_statistic.sel(term=term.label).item()
     else:  # the earlier stored formats lack it
         statistic = _normal_statistic(fit._surface, term, lines)
-    return Verdict(statistic, len(lines) + 1, omission_p_value(statistic, len(lines)))
+    # A line that a field could mimic rests on the field's few broad patterns, as on a small sample.
+    freedom = coefficients(fit)[3][lines]
+    factor = 1 + BARTLETT * np.mean(1 / freedom) if lines else 1.0
+    return Verdict(statistic, len(lines) + 1, omission_p_value(statistic / factor, len(lines)))
 
 
 def _normal_statistic(surface: Surface, term: Smooth, lines: list[int]) -> float:
