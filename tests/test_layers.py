@@ -26,7 +26,14 @@ ALLOWED["execution"] = ALLOWED["numerics"] | {
     "zarr",
     "fsspec",
 }
-ALLOWED["labelled"] = ALLOWED["execution"] | {"execution", "xarray", "pandas", "formulaic", "netCDF4"}
+ALLOWED["labelled"] = ALLOWED["execution"] | {
+    "execution",
+    "xarray",
+    "pandas",
+    "cftime",
+    "formulaic",
+    "netCDF4",
+}
 
 
 MODULES = {

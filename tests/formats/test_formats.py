@@ -126,7 +126,7 @@ def test_a_version_1_fit_gives_the_same_analyses(migrated, saved_again, tmp_path
         assert xr.load_dataset(tmp_path / "again.nc").attrs[FORMAT_MARK] == FORMAT_VERSION
         fit = pm.open_fit(tmp_path / "again.nc", data)
         assert fit.summary() == migrated[0].summary()
-    xr.testing.assert_allclose(fit.predict(new), gave["pred"], rtol=1e-7)
+    xr.testing.assert_allclose(fit.predict(new), gave["pred"], rtol=1e-7, check_dim_order=False)
     total, drawn = fit.aggregate(new), ["std_error", "lower", "upper"]
     xr.testing.assert_allclose(total.drop_vars(drawn), gave["agg"].drop_vars(drawn), rtol=1e-6)
     # Landmarks on this grid tie, so the processor's rounding picks the draws, in version 1's own code too.

@@ -272,9 +272,11 @@ def _summary(counts: Array, sums: Array, dim: str, statistic: str, level: float)
     return xr.Dataset({name: (dim, each.copy()) for name, each in zip(OUTPUTS, columns, strict=True)})
 
 
-def _coordinate(labels: Array, table: Table, column: str | None) -> Array:
-    """Text as objects, which every store takes, and numbers in the type that they came in."""
+def _coordinate(labels: Array, table: Table, column: str | None) -> Array | pd.DatetimeIndex:
+    """Text as objects, which every store takes, and numbers and dates in the type that they came in."""
     dtype = table.variables[str(column)].dtype
+    if zone := getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None):
+        return pd.to_datetime(labels, utc=True, format="ISO8601").tz_convert(zone)
     if labels.dtype.kind == "U":
         return labels.astype(object)
     return labels.astype(dtype) if isinstance(dtype, np.dtype) and dtype.kind == "f" else labels

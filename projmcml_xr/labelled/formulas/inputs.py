@@ -3,7 +3,7 @@
 import datetime
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,11 @@ UNSEEN_CODES = 2**52
 _MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00")
 
 
-def dates_as_text(values: Array) -> Array:
-    """A column of labels with its dates and durations as text, the same whatever type they were stored in."""
+def dates_as_text(values: Array, seen: Collection[object] = ()) -> Array:
+    """A column of labels with its dates and durations as text, the same whatever type they were stored in.
+
+    A date with a time zone takes the label under which its instant was `seen`, in whichever zone.
+    """
     if values.dtype.kind not in "MmOU":
         return values
     try:
@@ -37,6 +40,8 @@ def dates_as_text(values: Array) -> Array:
     except TypeError:
         return values  # cleaning it will say what is wrong
     labels = np.full(len(distinct) + 1, None, dtype=object)  # a missing value has the code -1
+    if any(getattr(each, "tzinfo", None) for each in distinct):
+        distinct = _as_seen(distinct, seen)
     for index, label in enumerate(pd.Index(distinct) if values.dtype.kind in "Mm" else distinct):
         # Dates of every calendar, and pandas' periods, have strftime.
         dated = hasattr(label, "strftime") or isinstance(label, datetime.timedelta)
@@ -44,6 +49,17 @@ def dates_as_text(values: Array) -> Array:
         midnight = _MIDNIGHT.fullmatch(label) if isinstance(label, str) else None
         labels[index] = midnight[1] if midnight else label
     return labels[codes]
+
+
+def _as_seen(dates: Array, seen: Collection[object]) -> Array:
+    """Dates with a time zone as the labels for them. A label without a zone goes by the date's own clock."""
+    known = {pd.to_datetime(str(each), format="ISO8601", errors="coerce"): each for each in seen}
+    found = dates.copy()
+    for index, date in enumerate(dates):
+        if getattr(date, "tzinfo", None):
+            instant = pd.Timestamp(date)
+            found[index] = known.get(instant.tz_convert("UTC"), known.get(instant.tz_localize(None), date))
+    return found
 
 
 def combinations(scope: Scope, source: Source) -> tuple[Array, list[Array]]:

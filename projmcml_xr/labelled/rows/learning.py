@@ -16,7 +16,6 @@ from ..formulas.expressions import Expression
 from ..formulas.formula import Formula, Source
 from ..formulas.inputs import Combinations, combinations, not_numbers, plain_label
 from ..formulas.transforms import MAX_COLUMNS
-from ..space.clocks import readings
 from ..tables.faults import checked_sum, counted, listed
 from ..tables.table import Cells, Table
 from ..tables.tiling import categories
@@ -89,29 +88,6 @@ def learn(recipe: Recipe, table: Table) -> Recipe:
         factors = [each for each in factors if each not in ready_factors]
         learners = [node for node in learners if node.text not in states]
     return recipe
-
-
-def learn_times(recipe: Recipe, table: Table) -> Recipe:
-    """The recipe with the times of the rows that are kept, which takes a pass if its field has any."""
-    for name in recipe.varying:
-        if isinstance(dtype := table.variables[name].dtype, pd.CategoricalDtype) or dtype.kind in "SUT":
-            raise DataError(
-                f"varying= takes numbers, but {name!r} is a factor. For one of its levels, make a variable "
-                "of zeros and ones."
-            )
-    if recipe.time is None:
-        return recipe
-    seen = checked_sum(table.blocks, _times, dataclasses.replace(recipe, time=None), recipe.time.name)
-    seen.missing.require_rows(recipe)
-    if not seen.distinct[0]:
-        raise DataError(f"The time {recipe.time.name!r} is missing in every row that could be used.")
-    return dataclasses.replace(recipe, time=recipe.time.learned(seen.distinct[0]))
-
-
-def _times(cells: Cells, timeless: Recipe, name: str) -> ValueSummary:
-    chosen = timeless.select(cells, response=True)
-    found = readings(name, cells.columns[name][chosen.mask])[1]
-    return ValueSummary(RowCounts.of(cells, chosen), [set(filter(None, found))], [])
 
 
 def _ready(expression: Expression, recipe: Recipe) -> bool:

@@ -26,6 +26,7 @@ from ..formulas.transforms import Learned
 from ..space.geometry import MAPPING
 from ..space.layout import plane, with_described_axes
 from ..space.locate import Locator, Nowhere, Points, blank_cells
+from ..space.numbered_times import Units
 from ..space.systems import System
 from ..space.timeline import Timeline
 from ..tables.faults import BadValues, Faults, counted, listed
@@ -102,6 +103,8 @@ class Recipe:
     varying : tuple of str
         The covariates whose coefficients vary in space. In `Rows.inputs` they follow what the formula's
         random terms read, and any time follows them.
+    centres : dict of str to float
+        What is subtracted from any of those whose zero lies far from its values.
     """
 
     formula: str
@@ -126,6 +129,7 @@ class Recipe:
     part: str | None = None
     time: Timeline | None = None
     varying: tuple[str, ...] = ()
+    centres: dict[str, float] = field(default_factory=dict)
     sampled: dict[str, Stretches] = field(default_factory=dict)
 
     @functools.cached_property
@@ -214,6 +218,11 @@ class Recipe:
             for name in self.varying
             if not self.own_column(name).any()
         ]
+        notes += [
+            f"The zero of {name} lies far from its values, so the varying part of its coefficient multiplies "
+            f"{name} less its mean, {centre:.10g}."
+            for name, centre in self.centres.items()
+        ]
         return tuple(notes)
 
     def variables(self, *, response: bool, trials: bool = False) -> tuple[str, ...]:
@@ -290,7 +299,9 @@ class Recipe:
         labels = self.parsed.label_variables
         for name in self.variables(response=response, trials=trials):
             values = cells.columns[name]
-            columns[name], missing = clean(name, dates_as_text(values) if name in labels else values)
+            if name in labels:
+                values = dates_as_text(values, self.labels.get(name, ()))
+            columns[name], missing = clean(name, values)
             if missing is not None:
                 mask &= ~missing
                 gaps[name] = int(np.count_nonzero(missing))
@@ -298,7 +309,7 @@ class Recipe:
         keep = np.ones(len(sites), dtype=bool)
         if np.isnan(sites).any():
             keep &= ~np.isnan(sites).any(axis=1)
-        times = self.time.read(cells.columns[self.time.name]) if self.time else None
+        times = self._times(cells, self.time) if self.time else None
         if self.time and times is not None and (undated := np.isnan(times)).any():
             gaps[self.time.name] = int(np.count_nonzero(undated))
             keep &= ~undated[mask]
@@ -311,6 +322,12 @@ class Recipe:
             columns, sites = _subset(columns, keep), sites[keep]
         times = None if times is None else times[mask]
         return Selection(Scope(columns, self.states, Faults()), sites, mask, gaps, zeros, times)
+
+    def _times(self, cells: Cells, time: Timeline) -> Array:
+        units = Units.of(cells.attrs[time.name])
+        if time.name in self.variables(response=False):
+            time.require_same(units)
+        return time.read(cells.columns[time.name], units)
 
     def _zeros(self, columns: dict[str, Array], empty: int) -> dict[str, int]:
         """The rows without information: those with no weight, and the rest by their trials or exposure."""
@@ -336,7 +353,7 @@ class Recipe:
         weights = self.outcome.read_weights(scope, count) if response else np.ones(count)
         factors = self.design.evaluate(scope)
         inputs = read_inputs(scope, self.parsed, self.groups, count)
-        further = [scope.numbers(Expression(name)) for name in self.varying]
+        further = [scope.numbers(Expression(name)) - self.centres.get(name, 0.0) for name in self.varying]
         further += [] if chosen.times is None else [chosen.times]
         inputs = np.vstack([inputs.T, *further]).T if further else inputs
         scope.faults.check()
@@ -365,13 +382,17 @@ class Recipe:
                 raise
         mask = chosen.mask.copy()
         mask[chosen.mask] = ~functools.reduce(np.logical_or, chosen.scope.faults.masks)
-        usable = Cells(_subset(cells.columns, mask), cells.position[mask])
+        usable = replace(cells, columns=_subset(cells.columns, mask), position=cells.position[mask])
         return self.rows(usable, response=response)[0], mask
 
     @property
     def layers_json(self) -> dict[str, Any]:
         """The time and the varying coefficients, each only if there is any."""
-        found = {"time": self.time and self.time.to_json(), "varying": list(self.varying)}
+        found = {
+            "time": self.time and self.time.identity,
+            "varying": list(self.varying),
+            "centres": self.centres,
+        }
         return {key: each for key, each in found.items() if each}
 
     def to_json(self) -> dict[str, Any]:
@@ -379,7 +400,7 @@ class Recipe:
         stored = {name: getattr(self, name) for name in (*STORED_FIELDS, "columns")}
         stored["crs"] = self.crs and self.crs.to_json()
         stored |= {"part": self.part} if self.part else {}
-        stored |= self.layers_json
+        stored |= self.layers_json | ({"time": self.time.to_json()} if self.time else {})
         return {**json.loads(json.dumps(stored)), "locator": self.locator.to_json()}
 
     @staticmethod

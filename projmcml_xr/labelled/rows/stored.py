@@ -36,6 +36,7 @@ _DEFAULTS: dict[str, Any] = {
     "part": None,
     "time": None,
     "varying": [],
+    "centres": {},
 }
 
 
@@ -75,6 +76,7 @@ def fields_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
         "pairings": {str(name): str(each) for name, each in stored["pairings"].items()},
         "time": stored["time"] and Timeline.from_json(stored["time"]),
         "varying": tuple(map(str, stored["varying"])),
+        "centres": {str(name): _limits([each, each], 2)[0] for name, each in stored["centres"].items()},
     }
 
 

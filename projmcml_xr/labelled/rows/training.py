@@ -23,8 +23,9 @@ from ..space.spatial import Lattice, Matern
 from ..space.timeline import Timeline
 from ..tables.faults import checked_sum, counted, listed
 from ..tables.table import BLOCK_CELLS, Cells, Table, dimensions, named_variable, require
+from .field_inputs import learn_field_inputs
 from .identifiability import check_collinearity, check_inputs, check_variation, check_varying, separated
-from .learning import learn, learn_times
+from .learning import learn
 from .recipe import BLOCK_VALUES, Recipe
 from .summaries import RowSummary
 
@@ -109,7 +110,7 @@ def read_training(
     recipe = Recipe(formula, locator, support, trials, exposure, weights=weights, crs=system_of(ds, locator))
     recipe = _layered(recipe, spatial)
     table = recipe.table_for(ds, 1, response=True)
-    return _learned(ds, learn_times(_described(recipe, table), table), table, fixed)
+    return _learned(ds, learn_field_inputs(_described(recipe, table), table), table, fixed)
 
 
 def _layered(recipe: Recipe, spatial: Any) -> Recipe:

@@ -2,7 +2,7 @@
 
 import datetime
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,28 +27,35 @@ class Reading:
     kind : str
         What it is, in words. Only times of one kind can be compared.
     value : float
-        The number itself, or else seconds.
+        The number itself, or else seconds. A date with a time zone counts them in UTC.
     month : float
         For a date, the months since the year 0, with the share of its own that has passed.
+    zoned : bool
+        Whether it is a date with a time zone.
     """
 
     kind: str
     value: float
     month: float
     label: str
+    zoned: bool = False
 
 
-def readings(name: str, values: Array) -> tuple[Array, list[Reading | None]]:
-    """Each row's place among the distinct values, and those as readings. A missing one is None."""
+def readings(name: str, values: Array, local: bool = False) -> tuple[Array, list[Reading | None]]:
+    """Each row's place among the distinct values, and those as readings. A missing one is None.
+
+    If `local`, a date with a time zone is what its own clock shows.
+    """
     if values.dtype.kind == "O":  # a broadcast column repeats a few objects, which are slow to hash
         identities = np.fromiter(map(id, values), np.uint64, len(values))
         _, first, codes = np.unique(identities, return_index=True, return_inverse=True)
-        return codes, [_read(name, each) for each in values[first]]
+        return codes, [reading(name, each, local) for each in values[first]]
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    return codes, [_read(name, each) for each in distinct]
+    return codes, [reading(name, each, local) for each in distinct]
 
 
-def _read(name: str, value: Any) -> Reading | None:
+def reading(name: str, value: Any, local: bool = False) -> Reading | None:
+    """One value, as in `readings`."""
     if isinstance(value, bytes):
         value = value.decode("latin-1")
     if isinstance(value, str):
@@ -65,8 +72,11 @@ def _read(name: str, value: Any) -> Reading | None:
         value = value.to_timestamp()
     if isinstance(value, np.datetime64 | datetime.date):
         date = pd.Timestamp(value)
-        days = int(np.datetime64(f"{date.year:04}-{date.month:02}-{date.day:02}").astype(np.int64))
-        return _dated(GREGORIAN, date, days, date.days_in_month)
+        shown = _gregorian(date)
+        if date.tz is None:
+            return shown
+        instant = shown if local else _gregorian(date.tz_convert("UTC"))
+        return replace(instant, label=f"{shown.label} {date.strftime('%z')}", zoned=True)
     if calendar := getattr(value, "calendar", None):
         kind = GREGORIAN if calendar in _GREGORIAN else f"dates of the {calendar} calendar"
         return _dated(kind, value, value.toordinal() - EPOCH, value.daysinmonth)
@@ -83,6 +93,11 @@ def _parsed(name: str, text: str) -> Any:
             f"The time {name!r} holds text, such as {text!r}, that is no date in the form 2020-01-31. "
             "Convert it to numbers, or to dates with pandas.to_datetime."
         ) from None
+
+
+def _gregorian(date: pd.Timestamp) -> Reading:
+    days = int(np.datetime64(f"{date.year:04}-{date.month:02}-{date.day:02}").astype(np.int64))
+    return _dated(GREGORIAN, date, days, date.days_in_month)
 
 
 def _dated(kind: str, date: Any, days: int, in_month: int) -> Reading:

@@ -25,7 +25,8 @@ class Time:
         The changing field has the variance ``sigma2_time``, and is correlated by ``rho`` over one step; or it
         is new at each time; or it takes independent steps of that variance.
     persistent : bool
-        Whether there is also a field that does not change. Both have the same range.
+        Whether there is also a field that does not change. Both have the same range. A random walk always
+        has one, which is where it starts.
 
     Examples
     --------

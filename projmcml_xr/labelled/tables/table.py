@@ -39,11 +39,14 @@ class Cells:
         Each cell's flat C-order index in the table.
     marked : dict of str to dict
         For each variable, how many cells each rule for missing values turned into NaN when it was read.
+    attrs : dict of str to dict
+        Each variable's attributes.
     """
 
     columns: dict[str, Array]
     position: Array
     marked: dict[str, dict[str, int]] = field(default_factory=dict)
+    attrs: dict[str, dict[str, object]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.position)
@@ -313,7 +316,8 @@ def _is_stacked(coordinate: xr.Variable) -> bool:
 def _cells(tile: Tile, shape: tuple[int, ...], columns: list[Flattener], pieces: dict[str, Any]) -> Cells:
     flat = {column.name: column.flatten(pieces[column.name], tiling.extent(tile)) for column in columns}
     marked = {name: counts for name, (_, counts) in flat.items() if counts}
-    return Cells({name: values for name, (values, _) in flat.items()}, tiling.positions(tile, shape), marked)
+    values = {name: each for name, (each, _) in flat.items()}
+    return Cells(values, tiling.positions(tile, shape), marked, {each.name: each.attrs for each in columns})
 
 
 def _read(common: Any, tile: Tile, bundle: list[dict[str, Array]], index: int, *chunks: Array) -> Cells:

@@ -29,8 +29,10 @@ def plain_values(variable: xr.Variable) -> Array:
     kind = series.dtype.kind
     if series.dtype.type is datetime.date:
         series = series.astype("timestamp[s][pyarrow]")
-    if kind == "M":
-        series = series.dt.tz_localize(None)
+    if kind == "M" and series.dt.tz is not None:
+        # NumPy's dates have no zone. Rows with one time share one object, which is then read only once.
+        codes, distinct = pd.factorize(series, use_na_sentinel=False)
+        return np.array(list(distinct), object)[codes].reshape(variable.shape)
     if series.dtype.type is decimal.Decimal:
         values = series.astype(object).to_numpy(na_value=np.nan).astype(float)
     elif not series.hasnans or kind in "mM":

@@ -27,13 +27,16 @@ _ADVICE: Any = {
 
 
 class Autoregressive(Process):
-    """K is ρ^lag. ρ can be negative only if every lag is whole, and between steps K is then the real part."""
+    """K is ρ^lag. ρ can be negative only if the times are whole steps, and between them K is the real part.
+
+    A stray then has the sign of the nearest whole step, which keeps the process Markov.
+    """
 
     name, description = "ar1", "as an AR(1)"
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        start = self._transform.working(0.5 ** (1 / max(self.usual_gap, START_SPAN * self.times[-1])))
+        start = self._transform.working(0.5 ** (1 / max(self.usual_gap, START_SPAN * self.span)))
         lively = -LIVELY, start + LIVELY
         return (
             Parameter(
@@ -42,24 +45,32 @@ class Autoregressive(Process):
         )
 
     def covariance(self, theta: Theta, first: Array, second: Array) -> Array:
-        return _power(self._rho(theta), np.abs(first - second))
+        rho = self._rho(theta)
+        size = _power(abs(rho), np.abs(first - second))
+        return size if rho >= 0 else size * self._signs(first, second)
 
     def slope(self, theta: Theta, name: str, first: Array, second: Array) -> Array:
-        lag = np.abs(first - second)
-        return lag * _power(self._rho(theta), np.maximum(lag - 1, 0)) * self._transform.slope(theta[name])
+        rho, lag = self._rho(theta), np.abs(first - second)
+        size = lag * _power(abs(rho), np.where(lag > 0, lag - 1, 0)) * self._transform.slope(theta[name])
+        return size if rho >= 0 else -size * self._signs(first, second)
 
     def decay(self, theta: Theta) -> float:
         return float(-np.log(max(abs(self._rho(theta)), 1e-300)))
 
     @cached_property
     def _transform(self) -> Between:
-        return Between(-1.0 if np.array_equal(self.times, np.round(self.times)) else 0.0, 1.0)
+        return Between(-1.0 if self.regular or np.array_equal(self.times, np.round(self.times)) else 0.0, 1.0)
 
     def _rho(self, theta: Theta) -> float:
         return float(self._transform.natural(theta[CORRELATION]))
 
+    def _signs(self, first: Array, second: Array) -> Array:
+        """What a negative ρ multiplies |ρ|^lag by."""
+        shifts = np.rint(self.times) - self.times
+        own, other = (each + np.interp(each, self.times, shifts) for each in (first, second))
+        return np.cos(np.pi * (own - other))
 
-def _power(rho: float, lag: Array) -> Array:
+
+def _power(size: float, lag: Array) -> Array:
     # Subnormal numbers would slow every later product a hundredfold.
-    size = np.exp(np.maximum(lag * np.log(max(abs(rho), 1e-300)), -60.0))
-    return size if rho >= 0 else size * np.cos(np.pi * lag)
+    return np.exp(np.maximum(lag * np.log(max(size, 1e-300)), -60.0))

@@ -21,21 +21,30 @@ MEASURED_TIMES = 1000
 class Process(ABC):
     """A Markov process with a covariance K(t, t′), seen at some sorted `times`.
 
-    Times count steps from the first, and the closest two are one step apart. Each value depends on the one
-    before alone, as b times it plus an error of variance d. So the precision is U′U, for a bidiagonal U with
-    the entries 1/√d and −b/√d.
+    Times count steps, and the closest two are one step apart, but for strays that have few rows. Each value
+    depends on the one before alone, as b times it plus an error of variance d. So the precision is U′U, for a
+    bidiagonal U with the entries 1/√d and −b/√d.
 
     Attributes
     ----------
     linked : bool
         Whether different times are correlated at all.
+    accumulates : bool
+        Whether it is a sum of changes since the first time, and so needs a persistent field to start from.
+    regular : bool
+        Whether the times that are no whole steps are only strays.
+    start : float
+        The variance at the first time, if it `accumulates`.
     """
 
     name: ClassVar[str]
     description: ClassVar[str]
     linked: ClassVar[bool] = True
+    accumulates: ClassVar[bool] = False
 
     times: Array
+    regular: bool = False
+    start: float = 1.0
 
     def __init_subclass__(cls) -> None:
         PROCESSES[cls.name] = cls
@@ -63,6 +72,10 @@ class Process(ABC):
     @property
     def count(self) -> int:
         return len(self.times)
+
+    @property
+    def span(self) -> float:
+        return float(self.times[-1] - self.times[0])
 
     @property
     def usual_gap(self) -> float:
@@ -122,11 +135,13 @@ class Process(ABC):
         return max(2 / self.decay(theta), 1.0)
 
     def stored(self) -> dict[str, Any]:
-        return {"name": self.name, "times": self.times}
+        return {"name": self.name, "times": self.times, "regular": self.regular, "start": self.start}
 
     @staticmethod
     def from_stored(stored: dict[str, Any]) -> "Process":
-        return PROCESSES[stored["name"]](stored["times"])
+        return PROCESSES[stored["name"]](
+            stored["times"], stored.get("regular", False), stored.get("start", 1.0)
+        )
 
     def _regression(self, theta: Theta) -> tuple[Array, Array]:
         """b for each time but the first, and d for each."""

@@ -8,13 +8,14 @@ from .base import Process
 
 
 class RandomWalk(Process):
-    """At the first time it has the variance of one step. From there it walks forwards, and backwards too."""
+    """From the first time it walks forwards, and backwards too."""
 
-    name, description = "rw", "as a random walk"
+    name, description, accumulates = "rw", "as a random walk", True
 
     def covariance(self, theta: Theta, first: Array, second: Array) -> Array:
-        return 1 + (np.abs(first) + np.abs(second) - np.abs(first - second)) / 2
+        walked = np.abs(first - self.times[0]) + np.abs(second - self.times[0])
+        return self.start + (walked - np.abs(first - second)) / 2
 
     def decay(self, theta: Theta) -> float:
         """That halfway through its times."""
-        return float(1 / (2 + self.times[-1]))
+        return 1 / (2 * self.start + self.span)

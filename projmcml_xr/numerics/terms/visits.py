@@ -68,7 +68,7 @@ class VisitedField(NeighbourField):
     def places(self) -> Array:
         """The times span as much as the sites do."""
         nodes = self.basis.nodes
-        return np.column_stack([self.sites, nodes[:, -1] * self.diameter / self.process.times[-1]])
+        return np.column_stack([self.sites, nodes[:, -1] * self.diameter / self.process.span])
 
     @property
     def sites(self) -> Array:

@@ -58,8 +58,8 @@ def test_a_table_with_dates_is_fitted_and_forecast(projmcml, survey):
     table.assign(day="2020-05-15").to_csv("later.csv", index=False)
     flags = "--time day --process rw --no-persistent --varying a --fixed phi=0.5 -o timed.nc"
     found = json.loads(projmcml(f"{FIT.replace('data.nc', 'table.csv')} {flags}").out)
-    assert list(found["estimates"]) == ["Intercept", "a", "sigma2_time", "phi", "sigma2[a|field]"]
-    assert "as a random walk, with no persistent field" in found["model"]["spatial"]
+    assert list(found["estimates"]) == ["Intercept", "a", "sigma2", "phi", "sigma2_time", "sigma2[a|field]"]
+    assert "as a random walk, beside a persistent field" in found["model"]["spatial"]
     assert projmcml("predict timed.nc later.csv -o forecast.csv").status == 0
     expected = pm.open_fit("timed.nc").predict(pd.read_csv("later.csv"))
     for name in "link_sd", "a_coefficient":

@@ -22,8 +22,12 @@ AREAS = 63
 def in_time(process, rho, first, second):
     first, second = (first[:, None] - 2000) / 2, (second - 2000) / 2
     if process == "rw":
-        return 1 + np.where(first * second > 0, np.minimum(abs(first), abs(second)), 0)
+        return 1e-4 * np.ptp(YEARS) / 2 + np.where(first * second > 0, np.minimum(abs(first), abs(second)), 0)
     return rho ** np.abs(first - second) if process == "ar1" else 1.0 * (first == second)
+
+
+def lasts(time):
+    return time.persistent or time.process == "rw"
 
 
 def among_areas(prior):
@@ -47,7 +51,7 @@ def covariance_of(spatial, in_space, values):
         time, total = spatial.time, values["sigma2"]
         if time:
             changing = in_time(time.process, values["rho"], first.year.values, second.year.values)
-            total = time.persistent * total + values["sigma2_time"] * changing
+            total = lasts(time) * total + values["sigma2_time"] * changing
         if getattr(spatial, "varying", ()):
             total = total + values["sigma2[u|field]"] * np.outer(first.u, second.u)
         return total * in_space(first, second)
@@ -70,7 +74,7 @@ def fitted(data, spatial, covariance, values, rng, **options):
     data["z"] = 1 + 0.5 * data.u + np.linalg.cholesky(whole) @ rng.normal(size=len(data))
     time, prior = spatial.time, getattr(spatial, "prior", None)
     names = {"dispersion": True, "phi": not prior, "mixing": prior in ("bym2", "leroux"), "sigma2_time": time}
-    names |= {"tau" if prior == "moran" else "sigma2": not time or time.persistent}
+    names |= {"tau" if prior == "moran" else "sigma2": not time or lasts(time)}
     names |= {"rho": time and time.process == "ar1", "sigma2[u|field]": getattr(spatial, "varying", ())}
     fixed = {name: values[name] for name, present in names.items() if present}
     return pm.fit(data, "z ~ u", family="gaussian", spatial=spatial, fixed=fixed, seed=1, **options)

@@ -23,6 +23,7 @@ STEP = 1e-4
 THETA = {"phi": -1.5, "nu": 0.2, "ratio": 0.6, "angle": 2.0, "mixing": 0.4}
 SHAPE, SITES = Shape(None, np.eye(2)), np.random.default_rng(0).random((24, 2))
 WHOLE, UNEVEN = np.array([0.0, 1, 2, 5]), np.array([0, 1, 2.6, 4.1])
+STRAYED = np.array([-0.3, 0, 1, 1.8])
 
 
 def conditioned(exact, places, ends):
@@ -62,10 +63,18 @@ def test_a_product_that_would_not_fit_is_refused_before_it_is_made():
 )
 @pytest.mark.parametrize(
     ("name", "times", "rho"),
-    [("ar1", WHOLE, 1.2), ("ar1", WHOLE, -0.9), ("ar1", UNEVEN, 0.5), ("rw", UNEVEN, 0), ("iid", WHOLE, 0)],
+    [
+        ("ar1", WHOLE, 1.2),
+        ("ar1", WHOLE, -0.9),
+        ("ar1", UNEVEN, 0.5),
+        ("ar1", STRAYED, -0.9),
+        ("ar1", STRAYED, 0.7),
+        ("rw", UNEVEN, 0),
+        ("iid", WHOLE, 0),
+    ],
 )
 def test_each_slope_is_a_derivative_and_the_root_is_the_inverse(kind, name, times, rho):
-    term, theta = term_of(kind, PROCESSES[name](times)), THETA | {"rho": rho}
+    term, theta = term_of(kind, PROCESSES[name](times, times is STRAYED)), THETA | {"rho": rho}
     identity = np.eye(term.size)
     # BYM2 holds the sum over a piece near zero by a precision of 1e8, which takes as many of its digits.
     noise = 1e-3 if kind == "bym2" else 1e-6
