@@ -101,12 +101,15 @@ class Place:
         Where it is on this machine's file system, if it is there.
     read_only : str or None
         Why nothing may be written here, if that is so.
+    link : Path or None
+        The path as it was given, with its links. A GIS file's name and its companions go by this.
     """
 
     name: str
     path: Path | None = None
     given: StorePath | None = field(default=None, repr=False)
     read_only: str | None = None
+    link: Path | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, target: Target) -> "Place":
@@ -129,9 +132,10 @@ class Place:
             name = url2pathname(url[1])
         if "://" in name:
             return cls(name.rstrip("/"))
-        path = Path(name).expanduser().resolve()
+        link = Path(name).expanduser().absolute()
+        path = link.resolve()
         folder = _zipped_root(path)
-        return cls(str(path), path) if folder is None else cls._of_zip(path, folder)
+        return cls(str(path), path, link=link) if folder is None else cls._of_zip(path, folder)
 
     @classmethod
     def _of_store(cls, root: StorePath) -> "Place":

@@ -18,7 +18,7 @@ from ...labelled.files.file_kinds import TABLES
 from ...labelled.files.opening import kind_of
 from ...labelled.files.targets import MAPS, check_apart, check_target, format_for
 from ...labelled.files.writing import write
-from ...labelled.space.coordinates import GEOMETRY, horizontal
+from ...labelled.space.coordinates import GEOMETRY, gis_axes, horizontal
 from ...labelled.space.geometry import shapes_of
 from ...labelled.space.points import Points
 from ...labelled.tables.table import BLOCK_CELLS
@@ -180,12 +180,16 @@ def _placed(mapped: xr.Dataset, new: xr.Dataset, result: Fit) -> xr.Dataset:
     if (shapes := shapes_of(new)) is not None:
         return mapped.assign_coords({GEOMETRY: (shapes.dims, geo("shapely").to_wkb(shapes.values, hex=True))})
     locator = result._specification.recipe.locator
-    if horizontal(mapped, list(map(str, mapped.coords))) or not isinstance(locator, Points):
+    if not isinstance(locator, Points) or gis_axes(new) or horizontal(mapped, list(map(str, mapped.indexes))):
+        return mapped
+    # The fit's own coordinates come first, since only they are known to be in its system.
+    names = locator.variables if locator.geographic else horizontal(mapped, locator.variables)
+    if not names and horizontal(mapped, list(map(str, mapped.coords))):
         return mapped
     roles = [{"axis": "X"}, {"axis": "Y"}]
     if locator.geographic:
-        roles = [{"standard_name": "longitude"}, {"standard_name": "latitude"}]
-    pairs = zip(locator.variables, roles, strict=False)
+        roles = [{"axis": "X", "standard_name": "longitude"}, {"axis": "Y", "standard_name": "latitude"}]
+    pairs = zip(names or locator.variables, roles, strict=False)
     return mapped.assign_coords({name: mapped[name].assign_attrs(role) for name, role in pairs})
 
 

@@ -1,6 +1,8 @@
 """Maps as GeoTIFF and GeoPackage, a slab at a time."""
 
 import itertools
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,13 +15,16 @@ import xarray as xr
 from ...errors import DataError
 from ..extras import geo
 from ..space import coordinates
-from ..space.coordinates import GEOMETRY, METRES
+from ..space.coordinates import GEOMETRY
 from ..space.systems import System, wgs84
+from .gis_reading import is_misread
 
 # The side of a GeoTIFF's tiles, which is GDAL's usual one.
 TILE = 256
 # Cells are evenly spaced if none lies further than this share of a cell from its place, as float32 allows.
 UNEVEN = 0.05
+# What GDAL and SQLite keep beside a file: its system and statistics, overviews, masks and unsaved edits.
+COMPANIONS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", "-wal", "-shm", "-journal")
 
 
 def check_map(ds: xr.Dataset, format: str) -> None:
@@ -55,7 +60,10 @@ def to_geotiff(ds: xr.Dataset, path: Path) -> None:
     }
     layout = {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band"}
     packing = {"compress": "deflate", "predictor": 3, "bigtiff": "if_safer"}
-    with rasterio.open(path, "w", driver="GTiff", **profile, **layout, **packing) as file:
+    with (
+        rasterio.Env(GDAL_PAM_ENABLED=True),  # some systems fit only in a file beside the image
+        rasterio.open(path, "w", driver="GTiff", **profile, **layout, **packing) as file,
+    ):
         file.update_tags(**{str(key): str(value) for key, value in ds.attrs.items()})
         for index, (name, band) in enumerate(bands.items(), start=1):
             file.set_band_description(index, name)
@@ -68,7 +76,24 @@ def to_geotiff(ds: xr.Dataset, path: Path) -> None:
 
 def to_geopackage(ds: xr.Dataset, slabs: Iterable[pd.DataFrame], path: Path, layer: str) -> None:
     """A feature for each row of the `slabs` of `ds`: its shape, given as hexadecimal WKB, or else a point."""
-    geopandas, crs, named = geo("geopandas"), _crs(ds), path.with_suffix(".gpkg")
+    with tempfile.TemporaryDirectory(dir=None if is_misread(path) else path.parent) as folder:
+        named = Path(folder, "map.gpkg")
+        _write_features(ds, slabs, named, layer)
+        shutil.move(named, path)
+
+
+def replace_companions(staged: Path, names: Iterable[Path]) -> None:
+    """Remove the files that GDAL would read with a map by these `names`, and put the new map's there."""
+    for name, ending in itertools.product(names, COMPANIONS):
+        new, old = Path(f"{staged}{ending}"), Path(f"{name}{ending}")
+        if old.is_file():
+            old.unlink()
+        if new.is_file():
+            shutil.copyfile(new, old)
+
+
+def _write_features(ds: xr.Dataset, slabs: Iterable[pd.DataFrame], path: Path, layer: str) -> None:
+    geopandas, crs = geo("geopandas"), _crs(ds)
     # GDAL would take a column called fid or geom for its own.
     own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
     for key in own:
@@ -93,15 +118,15 @@ def to_geopackage(ds: xr.Dataset, slabs: Iterable[pd.DataFrame], path: Path, lay
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")
             try:
-                geo("pyogrio").write_dataframe(frame, named, layer=layer, driver="GPKG", **options)
+                geo("pyogrio").write_dataframe(frame, path, layer=layer, driver="GPKG", **options)
             except RuntimeError as error:
                 raise OSError(str(error)) from error
-    named.replace(path)
 
 
 def _axes(ds: xr.Dataset) -> tuple[str, ...]:
     """The result's eastward and northward coordinates. A raster's own axes come before any others."""
-    for names in coordinates.geometry_axes(ds), list(ds.indexes), list(ds.coords), list(ds.variables):
+    marked = [name for name in ds.coords if "axis" in ds[name].attrs]
+    for names in coordinates.geometry_axes(ds), list(ds.indexes), marked, list(ds.coords), list(ds.variables):
         if axes := coordinates.horizontal(ds, [str(name) for name in names]):
             return axes
     raise DataError("This result has no coordinates or shapes to place it on a map. Use .zarr, .nc or .csv.")
@@ -150,11 +175,8 @@ def _crs(ds: xr.Dataset) -> Any:
 
 def _scale(ds: xr.Dataset, name: str, crs: Any) -> float:
     """What takes a coordinate to the units of its system, if it was changed to others, such as km."""
-    own = coordinates.declared_units(ds, name)
-    if crs is None or own not in METRES or crs.is_geographic:
-        return 1.0
-    wanted = coordinates.spelled(crs.axis_info[0].unit_name)
-    return 1.0 if own == wanted else METRES[str(own)] / crs.axis_info[0].unit_conversion_factor
+    wanted = None if crs is None else coordinates.crs_units(crs)
+    return coordinates.conversion(name, coordinates.declared_units(ds, name), wanted)
 
 
 def _check_written(path: Path, rasterio: Any) -> None:

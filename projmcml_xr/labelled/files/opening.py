@@ -21,7 +21,8 @@ from ...execution.stores import Place, Target
 from ..tables.marks import BOUNDS, PACKING, Marks
 from .csv_table import read_csv
 from .file_kinds import KINDS, TABLES, check_not_truncated, explained_damage, file_kind
-from .gis_reading import open_geotiff, read_parquet, read_vector
+from .geotiff import open_geotiff
+from .gis_reading import read_parquet, read_vector
 from .names import with_own_names
 from .staging import set_aside
 
@@ -160,8 +161,10 @@ def open_data(
         ds = _open_arrays(place, kind, group)
     elif kind == "csv":
         ds = read_csv(place.path, encoding=encoding, delimiter=delimiter, decimal=decimal, text=text)
+    elif kind == "parquet":
+        ds = read_parquet(place.path)
     else:
-        ds = read_parquet(place.path) if kind == "parquet" else read_vector(place.path, group, encoding)
+        ds = read_vector(place.link or place.path, group, encoding)
     for each in _encodings(ds):
         each["source"] = place.name
     return ds
@@ -216,7 +219,7 @@ def _encodings(ds: xr.Dataset) -> list[dict[Any, Any]]:
 def _open_arrays(place: Place, kind: str, group: str | None) -> xr.Dataset:
     try:
         if kind == "geotiff":
-            raw, groups = open_geotiff(Path(place.name)), list[str]()
+            raw, groups = open_geotiff(place.link or Path(place.name)), list[str]()
         else:
             raw, groups = _open_zarr(place, group) if kind == "zarr" else _open_netcdf(place, group)
         ds = decode(raw)

@@ -92,12 +92,12 @@ def _sampled(ds: xr.Dataset, raster: xr.Dataset) -> dict[str, xr.Variable]:
     places = _places(ds, raster, axes)
     if places[0].dims != places[1].dims or set(coordinates.gis_axes(ds)) & set(ds.dims):
         return _on_same_cells(bands, places, raster, axes)
-    circular = bool(coordinates.detect_geographic(raster, axes))
+    turn = None
+    if coordinates.detect_geographic(raster, axes):
+        turn = 360 * coordinates.conversion(axes[0], "degrees", coordinates.units_of(raster, axes[0]))
     east, north = (np.asarray(each.values, float) for each in places)
-    columns, rows = (
-        _cells(raster[axes[0]].values, east, circular),
-        _cells(raster[axes[1]].values, north, False),
-    )
+    columns = _cells(raster[axes[0]].values, east, turn)
+    rows = _cells(raster[axes[1]].values, north, None)
     inside = (columns >= 0) & (rows >= 0)
     _check_inside(inside, ~np.isnan(east + north), list(bands))
     picks = {
@@ -130,7 +130,7 @@ def _places(ds: xr.Dataset, raster: xr.Dataset, axes: tuple[str, ...]) -> list[x
     names = coordinates.gis_axes(ds) or coordinates.find_coordinates(ds, tuple(map(str, ds.dims)))
     source, target = _system(ds, names), _system(raster, axes)
     if source and target and not target.is_same(source):
-        places = target.transformed(ds, source, names)
+        places = target.transformed(ds, source, names, strict=False)
     else:
         places = [coordinates.standalone(ds, name) for name in names]
     return [
@@ -145,15 +145,18 @@ def _system(ds: xr.Dataset, axes: tuple[str, ...]) -> System | None:
     return wgs84(axes) if unstated and coordinates.detect_geographic(ds, axes) else system
 
 
-def _cells(centres: np.ndarray, values: np.ndarray, circular: bool) -> np.ndarray:
-    """The cell of each value along an axis, or −1. A point on a border is in the later cell, as in GDAL."""
+def _cells(centres: np.ndarray, values: np.ndarray, turn: float | None) -> np.ndarray:
+    """The cell of each value along an axis, or −1. A point on a border is in the later cell, as in GDAL.
+
+    Values that differ by a whole `turn` are the same.
+    """
     sign = 1.0 if centres[-1] > centres[0] else -1.0
     centres, values = sign * centres.astype(float), sign * values
     if not np.all((steps := np.diff(centres)) > 0):
         raise DataError("A raster's coordinates must rise or fall along each axis. Use raster.sortby(...).")
     edges = np.r_[centres[0] - steps[0] / 2, centres[:-1] + steps / 2, centres[-1] + steps[-1] / 2]
-    if circular:
-        values = values - 360 * np.floor((values - edges[0]) / 360)
+    if turn:
+        values = values - turn * np.floor((np.where(np.isinf(values), 0, values) - edges[0]) / turn)
     cells = np.minimum(np.searchsorted(edges, values, side="right"), len(centres)) - 1
     return np.where((values >= edges[0]) & (values <= edges[-1]), cells, -1)
 

@@ -27,9 +27,10 @@ from ...execution.scheduler import one_blas_thread
 from ...execution.stores import VERSION_MARK, Place, Target, explained_failure
 from ...version import __version__
 from ..tables.tiling import time_encoding
+from ..tables.values import EXACT_INTEGERS
 from .csv_table import guarded, guarded_array
 from .file_kinds import KINDS
-from .gis_writing import check_map, to_geopackage, to_geotiff
+from .gis_writing import check_map, replace_companions, to_geopackage, to_geotiff
 from .manifest import MANIFEST, describe, listed, lost_chunks, read_tree
 from .names import with_legal_names
 from .opening import sources
@@ -103,6 +104,8 @@ def write(
         check_target(target, overwrite, inputs, format=format)
         if format in ("csv", *MAPS) and stage.path and place.path:
             vouch_for(stage.path, place.path)
+        if format in ("netcdf", *MAPS) and stage.path and place.path:
+            replace_companions(stage.path, {place.path, place.link or place.path})
 
 
 def _portable_groups(result: xr.Dataset | xr.DataTree, format: Format) -> Groups:
@@ -147,8 +150,11 @@ def _values(variable: xr.Variable) -> Any:
         return variable.data.rechunk(tuple(max(sizes) for sizes in variable.chunks))
     values = np.asarray(variable.values, object)
     kind = pd.api.types.infer_dtype(values.ravel())
-    if kind in ("integer", "floating", "mixed-integer-float", "boolean"):
-        return np.array(values.tolist(), float if pd.isna(values).any() else None)
+    gaps = pd.isna(values)
+    # A gap makes floats of numbers, so identifiers that floats would merge are written as text.
+    inexact = kind == "integer" and gaps.any() and np.abs(values[~gaps]).max() >= EXACT_INTEGERS
+    if kind in ("integer", "floating", "mixed-integer-float", "boolean") and not inexact:
+        return np.array(values.tolist(), float if gaps.any() else None)
     if values.size and hasattr(values.flat[0], "calendar"):  # cftime's dates, which xarray encodes
         return values
     labels = ["" if pd.isna(each) is True else _text(each) for each in values.flat]

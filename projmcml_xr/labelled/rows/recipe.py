@@ -25,7 +25,7 @@ from ..formulas.outcome import Outcome
 from ..formulas.transforms import Learned
 from ..space.geometry import MAPPING
 from ..space.layout import plane, with_described_axes
-from ..space.locate import Locator, Nowhere, Points, blank_cells
+from ..space.locate import Locator, Nowhere, Points, blank_cells, check_covariates
 from ..space.numbered_times import Units
 from ..space.systems import System
 from ..space.timeline import Timeline
@@ -255,6 +255,9 @@ class Recipe:
         if self.time:
             self.time.require(ds)
             names.append(self.time.name)
+        check_covariates(
+            ds, names, (*self.locator.variables, *(self.crs.axes if self.crs else ())), self.spans
+        )
         # A formula may read the coordinates, as a trend does, in a model whose field does not.
         trend = self.crs and not isinstance(self.locator, Points) and set(self.crs.axes) & set(names)
         adopted = self.crs.adopt(ds) if self.crs and trend else None

@@ -1,10 +1,11 @@
 """What a Dataset says about its coordinates: which they are, their units and their reference system."""
 
+import math
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -13,8 +14,11 @@ from ...errors import DataError
 from ..tables.marks import numbers
 from ..tables.masking import mask_missing
 
+if TYPE_CHECKING:
+    import pyproj
+
 METRES = {"m": 1.0, "km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "us_ft": 1200 / 3937, "mi": 1609.344}
-DEGREES = {"degrees": 1.0, "radians": 180 / np.pi}
+DEGREES = {"degrees": 1.0, "grads": 0.9, "radians": 180 / np.pi}
 EARTH_RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid
 
 # What a GeoDataFrame's geometry becomes: the variable that keeps its shapes, the names that its coordinates
@@ -29,11 +33,20 @@ _SPELLINGS = {
     "cm": r"cm|centimet(er|re)s?",
     "mm": r"mm|millimet(er|re)s?",
     "ft": r"ft|foot|feet",
-    "us_ft": r"us[ _-]?(survey[ _])?(ft|foot|feet)|foot_us|0\.3048006\d* met(er|re)s?",
+    "us_ft": r"us[ _-]?(survey[ _])?(ft|foot|feet)|foot_us",
     "mi": r"mi|miles?",
     "degrees": r"°[en]?|deg(rees?)?[ _]?(e|east|n|north)?|decimal[ _]degrees",
     "radians": r"rad|radians?",
+    "grads": r"grads?|gons?",
 }
+# Any length may be given by its size, as in "0.3048 metre".
+_MULTIPLE = r"(\d+\.?\d*(?:e[-+]?\d+)?) ?(?:m|met(?:er|re)s?)"
+# Sizes that agree this closely are one unit. The two feet differ by 2 in a million.
+_SAME_UNIT = 1e-7
+# The names under which GeoPackages and GeoTIFFs say that they have no reference system.
+_UNDEFINED = r'(?i)\w+\["undefined|(LOCAL_CS|ENGCRS)\["(unknown|unnamed)?"'
+# Where rioxarray puts the places of a rotated raster's cells.
+_ROTATED_AXES = ("xc", "yc")
 
 # For each role of a coordinate, the patterns of each kind of evidence, strongest first.
 _EVIDENCE = {
@@ -105,15 +118,16 @@ def require(ds: xr.Dataset, name: str, dims: tuple[str, ...] | None = None) -> N
 
 def find_coordinates(ds: xr.Dataset, dims: tuple[str, ...]) -> tuple[str, str]:
     """The two horizontal coordinates of a response on `dims`; longitude and latitude if it has them."""
-    if own := geometry_axes(ds):
+    if own := geometry_axes(ds) or _rotated_axes(ds):
         return own[0], own[1]
+    rows = math.prod(ds.sizes[dim] for dim in dims)
     names = [name for name in dict.fromkeys((*ds.variables, *dims)) if isinstance(name, str)]
     roles = {name: _role(ds, name) for name in names if not _extra_dims(ds, name, dims)}
     for pair in ("lon", "lat"), ("x", "y"):
         first, second = (_strongest(roles, wanted) for wanted in pair)
         if len(first) == len(second) == 1:
             # One station's position, or a scene's centre, does not locate the rows.
-            if ds[first[0]].size > 1 or ds[second[0]].size > 1:
+            if rows <= 1 or ds[first[0]].size > 1 or ds[second[0]].size > 1:
                 return first[0], second[0]
         elif first and second:
             raise DataError(
@@ -139,16 +153,30 @@ def gis_axes(ds: xr.Dataset) -> tuple[str, ...]:
 
     Only these are transformed. Beside other coordinates, a grid mapping may be left over from before.
     """
-    if own := geometry_axes(ds):
+    if own := geometry_axes(ds) or _rotated_axes(ds):
         return own
     axes = horizontal(ds, [str(dim) for dim in ds.dims if dim in ds.variables])
-    return axes if any("GeoTransform" in attrs for attrs in mappings_for(ds, axes)) else ()
+    return axes if from_gdal(ds, axes) else ()
+
+
+def from_gdal(ds: xr.Dataset, axes: Collection[str]) -> bool:
+    """Whether the grid mapping for `axes` is that of a raster which GDAL placed."""
+    return any("GeoTransform" in attrs for attrs in mappings_for(ds, axes))
+
+
+def _rotated_axes(ds: xr.Dataset) -> tuple[str, ...]:
+    found = set(_ROTATED_AXES) <= set(ds.coords) and not {"x", "y"} & set(ds.variables)
+    return _ROTATED_AXES if found and from_gdal(ds, _ROTATED_AXES) else ()
 
 
 def horizontal(ds: xr.Dataset, names: Sequence[str]) -> tuple[str, ...]:
-    """The eastward and the northward one of these variables, if there is one clear pair."""
+    """The eastward and the northward one of these variables, if there is one clear pair.
+
+    Of two pairs, it is the one that suits the grid mapping.
+    """
     roles = {name: _role(ds, name) for name in names}
-    for pair in ("x", "y"), ("lon", "lat"):
+    pairs = [("x", "y"), ("lon", "lat")]
+    for pair in pairs[::-1] if reference(ds, names).geographic else pairs:
         first, second = (_strongest(roles, wanted) for wanted in pair)
         if len(first) == len(second) == 1:
             return first[0], second[0]
@@ -165,9 +193,10 @@ def conversion(name: str, given: str | None, wanted: str | None) -> float:
     """The factor from one unit of a coordinate to another. Unknown units are taken to be the same."""
     if not given or not wanted or given == wanted:
         return 1.0
-    for table in METRES, DEGREES:
-        if given in table and wanted in table:
-            return table[given] / table[wanted]
+    if (size := metres(given)) and (other := metres(wanted)):
+        return size / other
+    if given in DEGREES and wanted in DEGREES:
+        return DEGREES[given] / DEGREES[wanted]
     raise DataError(f"{name!r} is in {given!r} here, but is needed in {wanted!r}. Convert it first.")
 
 
@@ -178,7 +207,7 @@ def detect_geographic(ds: xr.Dataset, names: tuple[str, ...]) -> bool | None:
     roles = [_role(ds, name) for name in names]
     angles = [name for name, (role, _) in zip(names, roles, strict=True) if role in ("lon", "lat")]
     if len(angles) >= 2:
-        return not any(declared_units(ds, name) in METRES for name in angles)
+        return not any(metres(declared_units(ds, name)) for name in angles)
     if any(_is_planar(ds, name) for name in names[:2]):
         return False
     if {role for role, _ in roles[:2]} <= {"x", "y", "lon", "lat"}:
@@ -186,7 +215,7 @@ def detect_geographic(ds: xr.Dataset, names: tuple[str, ...]) -> bool | None:
             return mapped
         if all(declared_units(ds, name) == "degrees" for name in names[:2]):
             return True
-    if angles and declared_units(ds, angles[0]) not in METRES:
+    if angles and not metres(declared_units(ds, angles[0])):
         raise DataError(
             f"Of {list(names)}, only {angles[0]!r} looks like a longitude or a latitude. "
             "Pass geographic=True or geographic=False to Matern."
@@ -276,6 +305,8 @@ def _extra_dims(ds: xr.Dataset, name: str, dims: tuple[str, ...]) -> list[Hashab
 def _role(ds: xr.Dataset, name: str) -> tuple[str | None, int]:
     """Which of lon, lat, x and y a variable is, and how far down the list of evidence that showed."""
     facts = {**ds[name].attrs, "name": name}
+    if name in _rotated_axes(ds):
+        facts["name"] = name[0]
     for weakness, (kind, patterns) in enumerate(_EVIDENCE.items()):
         for role, pattern in patterns.items():
             if re.fullmatch(pattern, str(facts.get(kind, "")).strip().lower()):
@@ -291,7 +322,7 @@ def _strongest(roles: dict[str, tuple[str | None, int]], wanted: str) -> list[st
 def _is_planar(ds: xr.Dataset, name: str) -> bool:
     projected_or_rotated = _role(ds, name) in (("x", 0), ("y", 0))
     by_name = re.fullmatch("rlon|rlat|easting|northing|utm.*", name.lower()) is not None
-    return projected_or_rotated or by_name or declared_units(ds, name) in METRES
+    return projected_or_rotated or by_name or metres(declared_units(ds, name)) is not None
 
 
 def spelled(units: str) -> str | None:
@@ -299,7 +330,26 @@ def spelled(units: str) -> str | None:
     text = units.strip().lower()
     if text in ("", "1", "none", "unknown"):
         return None
+    if multiple := re.fullmatch(_MULTIPLE, text):
+        return length_unit(float(multiple[1]))
     return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text)), units.strip())
+
+
+def length_unit(size: float) -> str:
+    """The one spelling of the unit that is so many metres long."""
+    named = (unit for unit, own in METRES.items() if math.isclose(own, size, rel_tol=_SAME_UNIT))
+    return next(named, f"{size:.9g} m")
+
+
+def metres(units: str | None) -> float | None:
+    """The size of a unit, in its one spelling; None if it is no length."""
+    multiple = re.fullmatch(_MULTIPLE, units or "")
+    return float(multiple[1]) if multiple else METRES.get(units or "")
+
+
+def is_undefined(wkt: str) -> bool:
+    """Whether well-known text only says that there is no reference system."""
+    return re.match(_UNDEFINED, wkt) is not None
 
 
 def _mappings(ds: xr.Dataset, axes: Collection[str] | None) -> Sequence[Hashable]:
@@ -312,16 +362,43 @@ def _mappings(ds: xr.Dataset, axes: Collection[str] | None) -> Sequence[Hashable
 def read_mapping(attrs: Mapping[Any, object]) -> Reference:
     """What the attributes of a grid mapping tell."""
     wkt = str(attrs.get("crs_wkt") or attrs.get("spatial_ref") or "").strip()
+    if is_undefined(wkt):
+        return Reference()
     code = re.search(r'(?:AUTHORITY|ID)\["EPSG",\s*"?(\d+)"?\]\s*\]$', wkt)
     epsg, definition = int(code[1]) if code else None, _definition(attrs, wkt)
-    if "PROJCS[" in wkt or "PROJCRS[" in wkt:
-        units = re.findall(r'UNIT\["([^"]+)"', wkt.split("VERT")[0])
-        return Reference(False, epsg, spelled(units[-1]) if units else None, definition)
+    # The axes' unit is the last one before any system of heights, or any shift of datum as with +towgs84.
+    own = re.split(r"(?:VERT_?CS|VERTCRS|TARGETCRS)\[", wkt)[0]
+    name, size = [("", "nan"), *re.findall(r'UNIT\["([^"]*)",\s*([\d.eE+-]+)', own)][-1]
+    if "PROJCS[" in own or "PROJCRS[" in own:
+        return Reference(False, epsg, length_unit(float(size)) if name else None, definition)
+    angles = "grads" if spelled(name) == "grads" else None  # degrees go without saying
     if "grid_mapping_name" in attrs:
-        return Reference(attrs["grid_mapping_name"] == "latitude_longitude", epsg, None, definition)
-    if "GEOGCS[" in wkt or "GEOGCRS[" in wkt:
-        return Reference(not re.search("DERIVINGCONVERSION|ob_tran", wkt), epsg, None, definition)
+        return Reference(attrs["grid_mapping_name"] == "latitude_longitude", epsg, angles, definition)
+    if "GEOGCS[" in own or "GEOGCRS[" in own:
+        return Reference(not re.search("DERIVINGCONVERSION|ob_tran", own), epsg, angles, definition)
     return Reference(definition=definition)
+
+
+def crs_units(crs: "pyproj.CRS") -> str | None:
+    """The units of a system's horizontal axes."""
+    axis = crs.axis_info[0]
+    return spelled(axis.unit_name) if crs.is_geographic else length_unit(axis.unit_conversion_factor)
+
+
+def axis_attrs(crs: "pyproj.CRS | None") -> list[dict[str, str]]:
+    """CF's attributes for the eastward and the northward coordinate in a system."""
+    if crs is None:
+        return [{"axis": "X"}, {"axis": "Y"}]
+    unit = str(crs_units(crs))
+    names, units = ["longitude", "latitude"], [unit.replace("us_ft", "US_survey_foot")] * 2
+    if not crs.is_geographic:
+        names = ["projection_x_coordinate", "projection_y_coordinate"]
+    elif unit == "degrees":
+        units = ["degrees_east", "degrees_north"]
+    return [
+        {"axis": axis, "standard_name": name, "units": own}
+        for axis, name, own in zip("XY", names, units, strict=True)
+    ]
 
 
 def _definition(attrs: Mapping[Any, object], wkt: str) -> dict[str, str | list[float]]:

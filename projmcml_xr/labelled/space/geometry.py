@@ -19,8 +19,10 @@ from .coordinates import (
     EARTH_RADIUS,
     GEOMETRY,
     GEOMETRY_AXES,
-    METRES,
+    axis_attrs,
     geometry_axes,
+    is_undefined,
+    metres,
     units_of,
 )
 from .labels import examples, factorize, find
@@ -51,6 +53,8 @@ def with_geometry(ds: xr.Dataset, series: Any) -> xr.Dataset:
     points are located by their centroids, and kept in the variable ``geometry``, which outputs lack.
     """
     shapely, (dim,), crs = geo("shapely"), ds.dims, series.crs
+    if crs is not None and is_undefined(crs.to_wkt()):
+        crs = None
     shapes = np.array(series.array, dtype=object)
     shapes[shapely.is_empty(shapes)] = None
     _unwrap(shapes)
@@ -63,7 +67,7 @@ def with_geometry(ds: xr.Dataset, series: Any) -> xr.Dataset:
             f"The geometry needs the names {[GEOMETRY, *GEOMETRY_AXES[0]]}. Rename those columns."
         )
     coords: dict[str, Any] = {}
-    for name, own, attrs in zip(names, values, _axis_attrs(crs), strict=True):
+    for name, own, attrs in zip(names, values, axis_attrs(crs), strict=True):
         attrs[DERIVED] = "points" if points else "centroids"
         if crs is not None:  # in the extended form, so that it says nothing of the table's other columns
             attrs["grid_mapping"] = f"{MAPPING}: {' '.join(names)}"
@@ -114,8 +118,8 @@ def polygon_adjacency(
     ds = polygons.to_dataset()
     units = units_of(ds, geometry_axes(ds)[0])
     radius = np.inf
-    if units in METRES:
-        radius = 1000 * EARTH_RADIUS / METRES[units]
+    if size := metres(units):
+        radius = 1000 * EARTH_RADIUS / size
     elif units in DEGREES:
         radius = DEGREES["radians"] / DEGREES[units]
     if units == "degrees":
@@ -193,22 +197,6 @@ def _is_free(ds: xr.Dataset, name: str, values: np.ndarray) -> bool:
     if name not in ds.data_vars or ds[name].dtype.kind not in "iuf":
         return False
     return np.allclose(_as_floats(ds[name]), values, rtol=SAME_COORDINATE, atol=0, equal_nan=True)
-
-
-def _axis_attrs(crs: Any) -> list[dict[str, str]]:
-    if crs is None:
-        return [{"axis": "X"}, {"axis": "Y"}]
-    if not crs.is_geographic:
-        return [{"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"} for axis in "xy"]
-    unit = crs.axis_info[0].unit_name
-    return [
-        {
-            "axis": axis,
-            "standard_name": name,
-            "units": f"degrees_{side}" if unit.lower() == "degree" else unit,
-        }
-        for axis, name, side in (("X", "longitude", "east"), ("Y", "latitude", "north"))
-    ]
 
 
 def _as_floats(column: xr.DataArray) -> np.ndarray:

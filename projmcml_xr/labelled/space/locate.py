@@ -1,6 +1,6 @@
 """Settle a spatial specification against a Dataset, or read one back. Without a field, rows have no place."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -10,10 +10,13 @@ import xarray as xr
 from ...errors import DataError
 from ..tables.faults import listed
 from .areas import Areas
-from .coordinates import gis_axes, horizontal
+from .coordinates import GEOMETRY_AXES, gis_axes, horizontal
 from .points import Points
 from .spatial import Lattice, Matern
 from .systems import System
+
+# Coordinates that all lie this many ranges from a covariate's training values are not that covariate.
+FAR_BEYOND = 10
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,34 @@ def system_of(ds: xr.Dataset, locator: Locator) -> System | None:
     if isinstance(locator, Points):
         return locator.crs
     return System.of(ds, gis_axes(ds) or horizontal(ds, list(map(str, ds.coords))))
+
+
+def check_covariates(
+    ds: xr.Dataset, names: Iterable[str], located: Collection[str], spans: Mapping[str, tuple[float, ...]]
+) -> None:
+    """Refuse to read a geometry's or a raster's x or y in place of another variable with that name.
+
+    Parameters
+    ----------
+    names : iterable of str
+        What the formula reads.
+    located : collection of str
+        The variables that placed the training rows. If those were a geometry's, the answer is certain.
+    spans : mapping
+        The least and the greatest training value of each covariate, which decide it otherwise.
+    """
+    for name in sorted(set(names) & set(gis_axes(ds)) - set(located)):
+        is_other = GEOMETRY_AXES[0][0] in located
+        if not is_other and name in spans:
+            least, greatest = spans[name][:2]
+            margin = FAR_BEYOND * (greatest - least)
+            is_other = bool(ds[name].min() > greatest + margin or ds[name].max() < least - margin)
+        if is_other:
+            raise DataError(
+                f"The model reads a variable {name!r}, but this data's {name!r} is a coordinate of its "
+                f"geometry or its cells. Add the column {name!r}, or for a raster, fit again with that "
+                "variable renamed."
+            )
 
 
 def locator_from_json(stored: Mapping[str, Any]) -> Locator:

@@ -10,7 +10,7 @@ import xarray as xr
 from ...errors import DataError
 from ..tables.masking import mask_missing
 from . import coordinates
-from .coordinates import DEGREES, DERIVED, EARTH_RADIUS, METRES, Reference
+from .coordinates import DEGREES, DERIVED, EARTH_RADIUS, GEOMETRY_AXES, Reference, metres
 from .spatial import Matern
 from .systems import System, wgs84
 
@@ -60,6 +60,7 @@ class Points:
         for name in names:
             coordinates.require(ds, name, dims)
             _check_numeric(name, ds[name].dtype)
+        _check_placed(ds, names)
         if spatial.anisotropic and len(names) != 2:
             raise DataError(f"anisotropic=True needs two coordinates, not {list(names)}. Leave it out.")
         geographic = spatial.geographic
@@ -68,7 +69,7 @@ class Points:
         declared = tuple(coordinates.units_of(ds, name) for name in names)
         if geographic:
             _check_geographic(ds, names)
-            declared = tuple("radians" if units == "radians" else "degrees" for units in declared)
+            declared = tuple(units or "degrees" for units in declared)
         mapped = coordinates.reference(ds, names)
         projected = not geographic and not mapped.geographic
         return cls(
@@ -122,6 +123,8 @@ class Points:
         for name, trained in zip(self.variables, self.declared, strict=True):
             original = variable = ds[name].variable
             given = coordinates.units_of(ds, name)
+            if self.crs and not self.geographic and given != trained:
+                trained = self.crs.units_for(trained)
             factor = coordinates.conversion(name, given, trained)
             rounded = variable.dims == (name,) and variable.dtype == np.float32
             if rounded or factor != 1:
@@ -157,7 +160,7 @@ class Points:
         if self.geographic:
             return self._on_sphere(sites)
         if len(set(self.declared)) > 1 and self.units:
-            sites *= [METRES[str(units)] / METRES[self.units] for units in self.declared]
+            sites *= [coordinates.conversion("", units, self.units) for units in self.declared]
         return sites
 
     def to_json(self) -> dict[str, Any]:
@@ -188,7 +191,13 @@ class Points:
         """GIS data in the training system, if that is known."""
         if self.crs is not None:
             return self.crs.adopt(ds)
-        if not self.geographic or not (own := coordinates.gis_axes(ds)):
+        own = coordinates.gis_axes(ds)
+        if own and self.variables == GEOMETRY_AXES[0] and not self.geographic:
+            places = [coordinates.standalone(ds, name) for name in own]
+            return (
+                ds.assign(dict(zip(self.variables, places, strict=True))) if own != self.variables else None
+            )
+        if not self.geographic or not own:
             return None
         if set(self.variables) <= set(ds.variables) - set(own) or System.of(ds, own) is None:
             return None
@@ -205,7 +214,7 @@ class Points:
                 f"The model was fitted in {first[0]}, but this data is in {first[1]}. Reproject it first."
             )
         found = coordinates.reference(ds, self.variables)
-        if self.units in METRES and not self.geographic and found.geographic:
+        if metres(self.units) and not self.geographic and found.geographic:
             unknown = [name for name in self.variables if not coordinates.declared_units(ds, name)]
             if unknown:
                 raise DataError(
@@ -245,6 +254,15 @@ def _system(ds: xr.Dataset, names: tuple[str, ...], geographic: bool) -> System 
     return None if system is None or (geographic and system.reference.geographic is False) else system
 
 
+def _check_placed(ds: xr.Dataset, names: tuple[str, ...]) -> None:
+    """Refuse to count the cells of a raster, whose reference system would give the counts its units."""
+    counted = [name for name in names if name not in ds.variables]
+    if counted and coordinates.from_gdal(ds, names):
+        own = coordinates.gis_axes(ds)
+        remedy = f"Use Matern{own}" if own else "Give it coordinates, as raster.rio.reproject(crs) does"
+        raise DataError(f"{counted} count the cells of a raster, and do not say where they lie. {remedy}.")
+
+
 def _check_numeric(name: str, dtype: np.dtype) -> None:
     if dtype.kind not in "iuf":
         raise DataError(
@@ -268,7 +286,7 @@ def _check_geographic(ds: xr.Dataset, names: tuple[str, ...]) -> None:
 
 
 def _commensurable(declared: tuple[str | None, ...]) -> bool:
-    return len(set(declared)) == 1 or set(declared) <= set(METRES)
+    return len(set(declared)) == 1 or all(map(metres, declared))
 
 
 def _assumptions(
@@ -288,7 +306,7 @@ def _assumptions(
         notes.append(f"{listed} do not declare the same units, but distances treat them alike.")
     elif len(set(declared)) > 1:
         notes.append(f"{listed} have different units; distances and the range are in {declared[0]}.")
-    elif spatial.geographic is None and declared[0] not in METRES and len(names) == 2:
+    elif spatial.geographic is None and not metres(declared[0]) and len(names) == 2:
         notes.append(f"{listed} were taken as planar. For longitude and latitude, pass geographic=True.")
     notes += [
         f"{name} has no coordinate, so it counts cells from 0." for name in names if name not in ds.variables

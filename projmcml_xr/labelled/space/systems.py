@@ -41,7 +41,8 @@ class System:
         """The system of these coordinates, if a grid mapping defines one."""
         for attrs in coordinates.mappings_for(ds, names):
             found = coordinates.read_mapping(attrs)
-            if found.epsg or found.definition or found.geographic is not None or "crs_wkt" in attrs:
+            stated = "crs_wkt" in attrs and not coordinates.is_undefined(str(attrs["crs_wkt"]))
+            if found.epsg or found.definition or found.geographic is not None or stated:
                 # GDAL's GeoTransform places one raster's cells, and is no part of the system.
                 own = {str(key): np.asarray(each).tolist() for key, each in attrs.items()}
                 own.pop("GeoTransform", None)
@@ -99,6 +100,13 @@ class System:
                 raise
             return True
 
+    def units_for(self, stored: str | None) -> str | None:
+        """The units of a fit's planar axis, where stored fits may hold the name of any unit in the system."""
+        names = map(coordinates.spelled, re.findall(r'UNIT\["([^"]+)"', self.wkt))
+        if self.reference.geographic is False and not coordinates.metres(stored) and stored in names:
+            return self.reference.units or stored
+        return stored and coordinates.spelled(stored)
+
     def suits(self, ds: xr.Dataset) -> bool:
         """Whether data without a grid mapping has this system's axes, so that its outputs may state it."""
         names = coordinates.geometry_axes(ds) or self.axes
@@ -121,10 +129,15 @@ class System:
             moved = self.transformed(ds, source, own)
         return ds.drop_vars(self.axes, errors="ignore").assign(dict(zip(self.axes, moved, strict=True)))
 
-    def transformed(self, ds: xr.Dataset, source: "System", names: Sequence[str]) -> list[xr.Variable]:
-        """The coordinates `names` of `ds`, which are in `source`, in this system and its units."""
+    def transformed(
+        self, ds: xr.Dataset, source: "System", names: Sequence[str], *, strict: bool = True
+    ) -> list[xr.Variable]:
+        """The coordinates `names` of `ds`, which are in `source`, in this system and its units.
+
+        A place that this system cannot hold is an error if `strict`, and otherwise lies at infinity.
+        """
         systems = source.to_pyproj(), self.to_pyproj()
-        given, wanted = (coordinates.spelled(each.axis_info[0].unit_name) for each in systems)
+        given, wanted = map(coordinates.crs_units, systems)
         axes = [
             coordinates.standalone(ds, name).astype(float)
             * coordinates.conversion(name, coordinates.declared_units(ds, name), given)
@@ -140,7 +153,7 @@ class System:
         else:
             east, north = (axis.set_dims(sizes).values for axis in axes)
         move = functools.partial(
-            _move, systems[0].to_wkt(), systems[1].to_wkt(), f"{source.name} to {self.name}"
+            _move, systems[0].to_wkt(), systems[1].to_wkt(), f"{source.name} to {self.name}", strict
         )
         # Both coordinates travel as one complex number, so that a block is transformed once.
         both = dask.array.map_blocks(move, east, north, dtype=complex) if lazy else move(east, north)
@@ -152,15 +165,18 @@ def wgs84(axes: Sequence[str]) -> System:
     return System(tuple(axes), {"grid_mapping_name": "latitude_longitude", "epsg_code": WGS84})
 
 
-def _move(source: str, target: str, route: str, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+def _move(
+    source: str, target: str, route: str, strict: bool, east: np.ndarray, north: np.ndarray
+) -> np.ndarray:
     x, y = _transformer(source, target, route).transform(east, north)
     placed = np.isfinite(x) & np.isfinite(y)
-    if lost := np.count_nonzero(~placed & np.isfinite(east) & np.isfinite(north)):
+    lost = ~placed & np.isfinite(east) & np.isfinite(north)
+    if strict and lost.any():
         raise DataError(
-            f"{lost:,} places cannot be transformed from {route}. Check that the data states its true "
+            f"{lost.sum():,} places cannot be transformed from {route}. Check that the data states its true "
             "coordinate reference system, and crop it to the region of the fit."
         )
-    both = np.full(np.shape(x), complex(np.nan, np.nan))
+    both = np.where(lost, complex(np.inf, np.inf), complex(np.nan, np.nan))
     both.real[placed], both.imag[placed] = np.asarray(x)[placed], np.asarray(y)[placed]
     return both
 

@@ -9,6 +9,7 @@ import geopandas as gpd
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 import pyproj
 import pytest
 import rasterio
@@ -255,3 +256,66 @@ def test_a_missing_extra_is_named(files, monkeypatch, capsys):
         pm.open_data("elevation.tif")
     assert run(FIT) == 2
     assert "projmcml-xr[geo]" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("folder", ["wow!", "a;b", "what?#[1] 100%"])
+def test_any_character_may_be_in_a_path(files, survey, fit, folder):
+    fit.to_netcdf("fit.nc")
+    survey.to_file("survey.shp")
+    survey.to_file("survey.geojson")
+    Path(folder).mkdir()
+    for path in [*Path().glob("survey.*"), Path("elevation.tif")]:
+        path.rename(Path(folder, folder + path.suffix))
+    for suffix in "shp", "gpkg", "geojson":
+        assert_array_equal(pm.open_data(f"{folder}/{folder}.{suffix}").x, survey.geometry.x)
+    raster = pm.open_data(f"{folder}/{folder}.tif")
+    for name in f"{folder}/map{folder}.gpkg", f"{folder}/map{folder}.tif":
+        writing.write(raster, name)
+        assert_array_equal(np.ravel(pm.open_data(name)[folder]), np.ravel(raster[folder]))
+
+
+@pytest.mark.parametrize("parts", ["*.shp", "*"])
+def test_a_shapefile_behind_links(survey, tmp_path, parts):
+    (tmp_path / "store").mkdir()
+    survey.to_file(tmp_path / "store/a.shp")
+    for number, part in enumerate(list((tmp_path / "store").glob(parts))):
+        target = part.rename(part.with_name(f"blob{number}")) if parts == "*" else part
+        (tmp_path / f"b{part.suffix}").symlink_to(target)
+    assert_array_equal(pm.open_data(tmp_path / "b.shp")["count"], survey["count"])
+
+
+@pytest.mark.parametrize(("key", "first", "kept"), [("site", 1, True), ("fid", 70, True), ("fid", 1, False)])
+def test_a_primary_key(survey, tmp_path, key, first, kept):
+    keyed = survey.assign(**{key: first + np.arange(200)})
+    keyed.to_file(tmp_path / "a.gpkg", layer_options={"FID": key})
+    ds = pm.open_data(tmp_path / "a.gpkg")
+    assert (key in ds) == kept
+    if kept:
+        assert_array_equal(ds[key], keyed[key])
+
+
+@pytest.mark.parametrize("name", ["new.gpkg", "new.geojson", "new.parquet"])
+@pytest.mark.parametrize("output", ["out.csv", "out.gpkg"])
+def test_large_identifiers_keep_every_digit(files, survey, table, fit, name, output):
+    fit.to_netcdf("fit.nc")
+    codes = [None, *(617_700_169_958_293_503 + n for n in range(199))]
+    if name.endswith("parquet"):  # without pandas' own notes on the types
+        pyarrow.parquet.write_table(pyarrow.table({**table, "h3": codes}), name)
+    else:
+        survey.assign(h3=pd.array(codes)).to_file(name)
+    assert run(f"predict fit.nc {name} -o {output}") == 0
+    found = pd.read_csv(output, dtype=str) if output.endswith("csv") else gpd.read_file(output)
+    assert list(map(int, found.h3[1:])) == codes[1:]
+
+
+def test_features_lie_at_the_coordinates_of_the_fit(files, survey, table, fit):
+    degrees = survey.to_crs(4326).geometry
+    both = table.assign(lon=degrees.x, lat=degrees.y)
+    both.to_csv("new.csv", index=False)
+    fit.to_netcdf("planar.nc")
+    pm.fit(both, "count ~ 1", rank=30, method="laplace", seed=1).to_netcdf("globe.nc")
+    for name, expected in ("planar", survey.geometry), ("globe", degrees):
+        assert run(f"predict {name}.nc new.csv -o {name}.gpkg") == 0
+        found = gpd.read_file(f"{name}.gpkg")
+        assert found.crs == expected.crs
+        assert found.geom_equals_exact(expected, 1e-6).all()
