@@ -13,6 +13,7 @@ from ...errors import DataError
 from ...labelled.extras import geo
 from ...labelled.space import coordinates
 from ...labelled.space.geometry import polygons_of
+from ...labelled.space.units import DEGREES
 from ...labelled.tables.masking import mask_missing
 from ...numerics.rows import Array
 from ..spaces import Space
@@ -58,8 +59,7 @@ class Sites:
             labels = (f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True))
             return cls(tuple(positions), tuple(labels), False, polygons)
         east, north = (
-            each * coordinates.DEGREES.get(str(unit), 1.0)
-            for each, unit in zip(positions, units, strict=True)
+            each * DEGREES.get(str(unit), 1.0) for each, unit in zip(positions, units, strict=True)
         )
         return cls(
             (east.copy(data=_unwrapped(east.values)), north), ("longitude", "latitude"), True, polygons

@@ -18,7 +18,7 @@ from xarray.backends import CachingFileManager
 
 from ...errors import DataError
 from ..extras import geo
-from ..space.coordinates import axis_attrs, is_undefined
+from ..space.references import axis_attrs, is_undefined
 from ..tables.marks import BOUNDS, UNPACKED, Marks, numbers
 from .file_kinds import explained_damage
 from .gis_reading import explained, with_companions
@@ -40,7 +40,7 @@ def open_geotiff(path: Path) -> xr.Dataset:
     with explained(path, "GeoTIFF"):
         with rasterio.open(source, driver="GTiff") as file:
             count = len(file.subdatasets)
-        pages = [f"GTIFF_DIR:{page + 1}:{source}" for page in range(count)] or [source]
+        pages = [f"GTIFF_DIR:{page + 1}:{source}" for page in range(count)] or [str(source)]
         managers = [
             CachingFileManager(rasterio.open, page, mode="r", kwargs={"sharing": False}) for page in pages
         ]
@@ -144,7 +144,8 @@ def _is_alpha(file: "DatasetReader", index: int) -> bool:
     if name := file.descriptions[3]:
         return name.lower() == "alpha"
     sample = file.read(4, out_shape=tuple(min(size, CHUNK_SIDE) for size in file.shape))
-    return file.nodata != OPAQUE and 2 * np.count_nonzero(sample == OPAQUE) > np.count_nonzero(sample)
+    mostly_opaque = 2 * np.count_nonzero(sample == OPAQUE) > np.count_nonzero(sample)
+    return bool(mostly_opaque and file.nodata != OPAQUE)
 
 
 def _band_names(path: Path, descriptions: list[str | None]) -> list[str]:

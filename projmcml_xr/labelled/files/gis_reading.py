@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -80,25 +80,29 @@ def _readable(path: Path) -> Iterator[Path]:
     path, members = with_companions(path), zipped_shapefiles(path)
     if len(members) > 1:
         raise DataError(f"{path} holds several shapefiles: {listed(members, str)}. Unpack it, and name one.")
-    with contextlib.ExitStack() as stack:
-        if members or is_misread(path):
-            copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), "data")
-            if members:
-                archive, path = stack.enter_context(zipfile.ZipFile(path)), Path(members[0])
-                parts = [
-                    zipfile.Path(archive, name)
-                    for name in archive.namelist()
-                    if Path(name).with_suffix("") == path.with_suffix("")
-                ]
-            else:
-                parts = [part for part in _parts(path) if part.stem == path.stem]
-            for part in parts:
-                if part.is_file():
-                    with part.open("rb") as original, copy.with_suffix(part.suffix).open("wb") as target:
-                        shutil.copyfileobj(original, target)
-            path = copy.with_suffix(path.suffix)
+    if not members and not is_misread(path):
         file_kind(path)
         yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        if members:
+            shapes = Path(members[0])
+            with zipfile.ZipFile(path) as archive:
+                names = (name for name in archive.namelist() if Path(name).parent == shapes.parent)
+                copy = _copied(shapes, (zipfile.Path(archive, name) for name in names), folder)
+        else:
+            copy = _copied(path, _parts(path), folder)
+        file_kind(copy)
+        yield copy
+
+
+def _copied(main: Path, parts: Iterable[Path | zipfile.Path], folder: str) -> Path:
+    """Copy the parts that share the stem of `main`, under a plain name. Returns the copy of `main`."""
+    for part in parts:
+        if part.stem == main.stem and part.is_file():
+            with part.open("rb") as original, Path(folder, f"data{part.suffix}").open("wb") as copy:
+                shutil.copyfileobj(original, copy)
+    return Path(folder, f"data{main.suffix}")
 
 
 def _restore_integers(frame: pd.DataFrame, read: Callable[[list[str]], "pyarrow.Table"]) -> None:

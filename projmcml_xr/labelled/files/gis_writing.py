@@ -16,7 +16,9 @@ from ...errors import DataError
 from ..extras import geo
 from ..space import coordinates
 from ..space.coordinates import GEOMETRY
+from ..space.references import crs_units
 from ..space.systems import System, wgs84
+from ..space.units import conversion
 from .gis_reading import is_misread
 
 # The side of a GeoTIFF's tiles, which is GDAL's usual one.
@@ -175,8 +177,8 @@ def _crs(ds: xr.Dataset) -> Any:
 
 def _scale(ds: xr.Dataset, name: str, crs: Any) -> float:
     """What takes a coordinate to the units of its system, if it was changed to others, such as km."""
-    wanted = None if crs is None else coordinates.crs_units(crs)
-    return coordinates.conversion(name, coordinates.declared_units(ds, name), wanted)
+    wanted = None if crs is None else crs_units(crs)
+    return conversion(name, coordinates.declared_units(ds, name), wanted)
 
 
 def _check_written(path: Path, rasterio: Any) -> None:

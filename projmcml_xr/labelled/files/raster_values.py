@@ -12,6 +12,7 @@ from ..arguments import as_dataset
 from ..space import coordinates
 from ..space.geometry import shapes_of
 from ..space.systems import System, wgs84
+from ..space.units import conversion
 from ..tables.faults import counted
 from ..tables.masking import mask_missing
 from .opening import open_data
@@ -94,7 +95,7 @@ def _sampled(ds: xr.Dataset, raster: xr.Dataset) -> dict[str, xr.Variable]:
         return _on_same_cells(bands, places, raster, axes)
     turn = None
     if coordinates.detect_geographic(raster, axes):
-        turn = 360 * coordinates.conversion(axes[0], "degrees", coordinates.units_of(raster, axes[0]))
+        turn = 360 * conversion(axes[0], "degrees", coordinates.units_of(raster, axes[0]))
     east, north = (np.asarray(each.values, float) for each in places)
     columns = _cells(raster[axes[0]].values, east, turn)
     rows = _cells(raster[axes[1]].values, north, None)
@@ -134,7 +135,7 @@ def _places(ds: xr.Dataset, raster: xr.Dataset, axes: tuple[str, ...]) -> list[x
     else:
         places = [coordinates.standalone(ds, name) for name in names]
     return [
-        each * coordinates.conversion(name, each.attrs.get("units"), coordinates.units_of(raster, axis))
+        each * conversion(name, each.attrs.get("units"), coordinates.units_of(raster, axis))
         for each, name, axis in zip(places, names, axes, strict=True)
     ]
 

@@ -3,23 +3,16 @@
 import math
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ...errors import DataError
-from ..tables.marks import numbers
 from ..tables.masking import mask_missing
-
-if TYPE_CHECKING:
-    import pyproj
-
-METRES = {"m": 1.0, "km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "us_ft": 1200 / 3937, "mi": 1609.344}
-DEGREES = {"degrees": 1.0, "grads": 0.9, "radians": 180 / np.pi}
-EARTH_RADIUS = 6371.0088  # km: the mean radius of the WGS 84 ellipsoid
+from .references import Reference, read_mapping
+from .units import metres, spelled
 
 # What a GeoDataFrame's geometry becomes: the variable that keeps its shapes, the names that its coordinates
 # may take, and the attribute that tells them from a table's own columns.
@@ -27,24 +20,6 @@ GEOMETRY = "geometry"
 GEOMETRY_AXES = (("geometry_x", "geometry_y"), ("x", "y"))
 DERIVED = "from_geometry"
 
-_SPELLINGS = {
-    "m": r"m|met(er|re)s?",
-    "km": r"km|kilomet(er|re)s?",
-    "cm": r"cm|centimet(er|re)s?",
-    "mm": r"mm|millimet(er|re)s?",
-    "ft": r"ft|foot|feet",
-    "us_ft": r"us[ _-]?(survey[ _])?(ft|foot|feet)|foot_us",
-    "mi": r"mi|miles?",
-    "degrees": r"°[en]?|deg(rees?)?[ _]?(e|east|n|north)?|decimal[ _]degrees",
-    "radians": r"rad|radians?",
-    "grads": r"grads?|gons?",
-}
-# Any length may be given by its size, as in "0.3048 metre".
-_MULTIPLE = r"(\d+\.?\d*(?:e[-+]?\d+)?) ?(?:m|met(?:er|re)s?)"
-# Sizes that agree this closely are one unit. The two feet differ by 2 in a million.
-_SAME_UNIT = 1e-7
-# The names under which GeoPackages and GeoTIFFs say that they have no reference system.
-_UNDEFINED = r'(?i)\w+\["undefined|(LOCAL_CS|ENGCRS)\["(unknown|unnamed)?"'
 # Where rioxarray puts the places of a rotated raster's cells.
 _ROTATED_AXES = ("xc", "yc")
 
@@ -65,41 +40,6 @@ _EVIDENCE = {
     },
     "axis": {"x": "x", "y": "y"},
 }
-
-
-# The attributes of a CF grid mapping that move a projected point when they change.
-_PARAMETERS = (
-    "(longitude|latitude)_of_(central_meridian|projection_origin)|straight_vertical_longitude_from_pole"
-    "|grid_north_pole_l(ong|at)itude|north_pole_grid_longitude|standard_parallel|false_(east|north)ing"
-    "|scale_factor_at_.*|azimuth_of_central_line|perspective_point_height|semi_major_axis|earth_radius"
-)
-# Parameters that agree to this precision are one number, stored once in float32 and once in float64.
-_SAME_PARAMETER = 1e-6
-
-
-@dataclass(frozen=True)
-class Reference:
-    """A coordinate reference system, as far as a grid mapping tells. None is unknown.
-
-    `definition` holds the projection's method and parameters by name, which tell systems apart where a code
-    is lacking.
-    """
-
-    geographic: bool | None = None
-    epsg: int | None = None
-    units: str | None = None
-    definition: dict[str, str | list[float]] = field(default_factory=dict, compare=False)
-
-    def conflict(self, other: "Reference") -> tuple[str, str] | None:
-        """What each of two systems states where they differ; None if nothing shows that they do."""
-        codes = [each.epsg or each.definition.get("code") for each in (self, other)]
-        if all(codes):
-            return None if str(codes[0]) == str(codes[1]) else (f"EPSG:{codes[0]}", f"EPSG:{codes[1]}")
-        for key, ours in self.definition.items():
-            theirs = other.definition.get(key, ours)
-            if not _same(key, ours, theirs):
-                return f"a system with {key} {ours}", f"one with {theirs}"
-        return None
 
 
 def require(ds: xr.Dataset, name: str, dims: tuple[str, ...] | None = None) -> None:
@@ -187,17 +127,6 @@ def standalone(ds: xr.Dataset, name: str) -> xr.Variable:
     """A coordinate's masked values, with its units as its only attribute."""
     variable, units = mask_missing(ds[name]).variable, units_of(ds, name)
     return xr.Variable(variable.dims, variable.data, {"units": units} if units else {})
-
-
-def conversion(name: str, given: str | None, wanted: str | None) -> float:
-    """The factor from one unit of a coordinate to another. Unknown units are taken to be the same."""
-    if not given or not wanted or given == wanted:
-        return 1.0
-    if (size := metres(given)) and (other := metres(wanted)):
-        return size / other
-    if given in DEGREES and wanted in DEGREES:
-        return DEGREES[given] / DEGREES[wanted]
-    raise DataError(f"{name!r} is in {given!r} here, but is needed in {wanted!r}. Convert it first.")
 
 
 def detect_geographic(ds: xr.Dataset, names: tuple[str, ...]) -> bool | None:
@@ -325,103 +254,8 @@ def _is_planar(ds: xr.Dataset, name: str) -> bool:
     return projected_or_rotated or by_name or metres(declared_units(ds, name)) is not None
 
 
-def spelled(units: str) -> str | None:
-    """Units in one spelling for each length and angle; None if they say nothing."""
-    text = units.strip().lower()
-    if text in ("", "1", "none", "unknown"):
-        return None
-    if multiple := re.fullmatch(_MULTIPLE, text):
-        return length_unit(float(multiple[1]))
-    return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text)), units.strip())
-
-
-def length_unit(size: float) -> str:
-    """The one spelling of the unit that is so many metres long."""
-    named = (unit for unit, own in METRES.items() if math.isclose(own, size, rel_tol=_SAME_UNIT))
-    return next(named, f"{size:.9g} m")
-
-
-def metres(units: str | None) -> float | None:
-    """The size of a unit, in its one spelling; None if it is no length."""
-    multiple = re.fullmatch(_MULTIPLE, units or "")
-    return float(multiple[1]) if multiple else METRES.get(units or "")
-
-
-def is_undefined(wkt: str) -> bool:
-    """Whether well-known text only says that there is no reference system."""
-    return re.match(_UNDEFINED, wkt) is not None
-
-
 def _mappings(ds: xr.Dataset, axes: Collection[str] | None) -> Sequence[Hashable]:
     named = {name for variable in ds.variables.values() for name in mapping_names(variable, axes)}
     # A geometry's system says nothing of the table's own columns.
     customary = [] if geometry_axes(ds) else [name for name in ds.variables if name in ("spatial_ref", "crs")]
     return [name for name in ds.variables if name in named] or customary
-
-
-def read_mapping(attrs: Mapping[Any, object]) -> Reference:
-    """What the attributes of a grid mapping tell."""
-    wkt = str(attrs.get("crs_wkt") or attrs.get("spatial_ref") or "").strip()
-    if is_undefined(wkt):
-        return Reference()
-    code = re.search(r'(?:AUTHORITY|ID)\["EPSG",\s*"?(\d+)"?\]\s*\]$', wkt)
-    epsg, definition = int(code[1]) if code else None, _definition(attrs, wkt)
-    # The axes' unit is the last one before any system of heights, or any shift of datum as with +towgs84.
-    own = re.split(r"(?:VERT_?CS|VERTCRS|TARGETCRS)\[", wkt)[0]
-    name, size = [("", "nan"), *re.findall(r'UNIT\["([^"]*)",\s*([\d.eE+-]+)', own)][-1]
-    if "PROJCS[" in own or "PROJCRS[" in own:
-        return Reference(False, epsg, length_unit(float(size)) if name else None, definition)
-    angles = "grads" if spelled(name) == "grads" else None  # degrees go without saying
-    if "grid_mapping_name" in attrs:
-        return Reference(attrs["grid_mapping_name"] == "latitude_longitude", epsg, angles, definition)
-    if "GEOGCS[" in own or "GEOGCRS[" in own:
-        return Reference(not re.search("DERIVINGCONVERSION|ob_tran", own), epsg, angles, definition)
-    return Reference(definition=definition)
-
-
-def crs_units(crs: "pyproj.CRS") -> str | None:
-    """The units of a system's horizontal axes."""
-    axis = crs.axis_info[0]
-    return spelled(axis.unit_name) if crs.is_geographic else length_unit(axis.unit_conversion_factor)
-
-
-def axis_attrs(crs: "pyproj.CRS | None") -> list[dict[str, str]]:
-    """CF's attributes for the eastward and the northward coordinate in a system."""
-    if crs is None:
-        return [{"axis": "X"}, {"axis": "Y"}]
-    unit = str(crs_units(crs))
-    names, units = ["longitude", "latitude"], [unit.replace("us_ft", "US_survey_foot")] * 2
-    if not crs.is_geographic:
-        names = ["projection_x_coordinate", "projection_y_coordinate"]
-    elif unit == "degrees":
-        units = ["degrees_east", "degrees_north"]
-    return [
-        {"axis": axis, "standard_name": name, "units": own}
-        for axis, name, own in zip("XY", names, units, strict=True)
-    ]
-
-
-def _definition(attrs: Mapping[Any, object], wkt: str) -> dict[str, str | list[float]]:
-    """CF's attributes and WKT's parameters. Each dialect has its own names, so only like meets like."""
-    found: dict[str, str | list[float]] = {}
-    if code := re.fullmatch(r"(?i:epsg:)?(\d+)", str(attrs.get("epsg_code", "")).strip()):
-        found["code"] = code[1]
-    if "grid_mapping_name" in attrs:
-        found["grid_mapping_name"] = str(attrs["grid_mapping_name"])
-    for key, value in attrs.items():
-        if re.fullmatch(_PARAMETERS, str(key)) and (values := numbers(value)):
-            found[str(key)] = sorted(set(values))
-    if method := re.search(r'(PROJECTION|METHOD)\["([^"]+)"', wkt):
-        found[f"WKT {method[1].lower()}"] = method[2].lower()
-    for name, text in re.findall(r'PARAMETER\["([^"]+)",\s*([^,\]]+)', wkt):
-        found.setdefault(f"WKT {name.lower()}", numbers(text))
-    return found
-
-
-def _same(key: str, ours: str | list[float], theirs: str | list[float]) -> bool:
-    if isinstance(ours, str) or isinstance(theirs, str) or len(ours) != len(theirs):
-        return ours == theirs
-    gaps = np.subtract(ours, theirs)
-    if re.search("longitude|meridian", key):
-        gaps = (gaps + 180) % 360 - 180
-    return bool(np.all(np.abs(gaps) <= _SAME_PARAMETER * np.maximum(1, np.abs([ours, theirs]).max(axis=0))))

@@ -13,19 +13,10 @@ from ..extras import geo
 from ..tables.faults import counted
 from . import graphs
 from .borders import neighbours
-from .coordinates import (
-    DEGREES,
-    DERIVED,
-    EARTH_RADIUS,
-    GEOMETRY,
-    GEOMETRY_AXES,
-    axis_attrs,
-    geometry_axes,
-    is_undefined,
-    metres,
-    units_of,
-)
+from .coordinates import DERIVED, GEOMETRY, GEOMETRY_AXES, geometry_axes, units_of
 from .labels import examples, factorize, find
+from .references import axis_attrs, is_undefined
+from .units import DEGREES, EARTH_RADIUS, metres
 
 MAPPING = "spatial_ref"
 # A column that agrees this closely with the geometry is the same coordinate, rounded by a text format.
@@ -115,8 +106,8 @@ def polygon_adjacency(
     polygons: xr.DataArray, variable: xr.DataArray, labels: np.ndarray, contiguity: str
 ) -> sparse.csr_array:
     """The adjacency of the sorted `labels`, where each area is the union of its rows' polygons."""
-    ds = polygons.to_dataset()
-    units = units_of(ds, geometry_axes(ds)[0])
+    places = polygons.coords.to_dataset()
+    units = next((units_of(places, name) for name in geometry_axes(places)), None)
     radius = np.inf
     if size := metres(units):
         radius = 1000 * EARTH_RADIUS / size

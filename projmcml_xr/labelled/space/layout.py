@@ -6,6 +6,7 @@ import xarray as xr
 
 from . import coordinates
 from .locate import Locator, Points
+from .units import metres
 
 _GEOGRAPHIC = (
     {"axis": "X", "standard_name": "longitude", "units": "degrees_east"},
@@ -45,7 +46,7 @@ def with_described_axes(
     for name, letter, on_globe in zip(axes, "xy", _GEOGRAPHIC, strict=False):
         attrs = on_globe if geographic else {"axis": letter.upper()}
         units = assumed.get(name) or coordinates.units_of(labels, name)
-        if not geographic and units in coordinates.METRES:
+        if not geographic and units and metres(units):
             attrs |= {
                 "standard_name": f"projection_{letter}_coordinate",
                 "units": _CF_UNITS.get(units, units),

@@ -10,9 +10,11 @@ import xarray as xr
 from ...errors import DataError
 from ..tables.masking import mask_missing
 from . import coordinates
-from .coordinates import DEGREES, DERIVED, EARTH_RADIUS, GEOMETRY_AXES, Reference, metres
+from .coordinates import DERIVED, GEOMETRY_AXES
+from .references import Reference
 from .spatial import Matern
 from .systems import System, wgs84
+from .units import DEGREES, EARTH_RADIUS, conversion, metres
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ class Points:
             given = coordinates.units_of(ds, name)
             if self.crs and not self.geographic and given != trained:
                 trained = self.crs.units_for(trained)
-            factor = coordinates.conversion(name, given, trained)
+            factor = conversion(name, given, trained)
             rounded = variable.dims == (name,) and variable.dtype == np.float32
             if rounded or factor != 1:
                 # Marks and bounds describe the values as they came, so they are applied before any change.
@@ -160,7 +162,7 @@ class Points:
         if self.geographic:
             return self._on_sphere(sites)
         if len(set(self.declared)) > 1 and self.units:
-            sites *= [coordinates.conversion("", units, self.units) for units in self.declared]
+            sites *= [conversion("", units, self.units) for units in self.declared]
         return sites
 
     def to_json(self) -> dict[str, Any]:

@@ -14,8 +14,9 @@ import xarray as xr
 from ...errors import DataError
 from ..extras import MissingExtra, geo
 from . import coordinates
-from .coordinates import Reference
 from .geometry import MAPPING
+from .references import Reference, crs_units, is_undefined, read_mapping
+from .units import conversion, metres, spelled
 
 # What longitudes and latitudes are taken to be in when nothing says.
 WGS84 = "EPSG:4326"
@@ -40,8 +41,8 @@ class System:
     def of(cls, ds: xr.Dataset, names: Sequence[str]) -> Self | None:
         """The system of these coordinates, if a grid mapping defines one."""
         for attrs in coordinates.mappings_for(ds, names):
-            found = coordinates.read_mapping(attrs)
-            stated = "crs_wkt" in attrs and not coordinates.is_undefined(str(attrs["crs_wkt"]))
+            found = read_mapping(attrs)
+            stated = "crs_wkt" in attrs and not is_undefined(str(attrs["crs_wkt"]))
             if found.epsg or found.definition or found.geographic is not None or stated:
                 # GDAL's GeoTransform places one raster's cells, and is no part of the system.
                 own = {str(key): np.asarray(each).tolist() for key, each in attrs.items()}
@@ -61,7 +62,7 @@ class System:
     @property
     def reference(self) -> Reference:
         """What can be told of it without pyproj."""
-        return coordinates.read_mapping(self.mapping)
+        return read_mapping(self.mapping)
 
     @property
     def wkt(self) -> str:
@@ -102,10 +103,10 @@ class System:
 
     def units_for(self, stored: str | None) -> str | None:
         """The units of a fit's planar axis, where stored fits may hold the name of any unit in the system."""
-        names = map(coordinates.spelled, re.findall(r'UNIT\["([^"]+)"', self.wkt))
-        if self.reference.geographic is False and not coordinates.metres(stored) and stored in names:
+        names = map(spelled, re.findall(r'UNIT\["([^"]+)"', self.wkt))
+        if self.reference.geographic is False and not metres(stored) and stored in names:
             return self.reference.units or stored
-        return stored and coordinates.spelled(stored)
+        return stored and spelled(stored)
 
     def suits(self, ds: xr.Dataset) -> bool:
         """Whether data without a grid mapping has this system's axes, so that its outputs may state it."""
@@ -137,10 +138,10 @@ class System:
         A place that this system cannot hold is an error if `strict`, and otherwise lies at infinity.
         """
         systems = source.to_pyproj(), self.to_pyproj()
-        given, wanted = map(coordinates.crs_units, systems)
+        given, wanted = map(crs_units, systems)
         axes = [
             coordinates.standalone(ds, name).astype(float)
-            * coordinates.conversion(name, coordinates.declared_units(ds, name), given)
+            * conversion(name, coordinates.declared_units(ds, name), given)
             for name in names
         ]
         sizes = {dim: ds.sizes[dim] for axis in axes[::-1] for dim in axis.dims}

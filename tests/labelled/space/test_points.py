@@ -10,8 +10,8 @@ from pyproj import CRS
 
 from projmcml_xr.errors import DataError
 from projmcml_xr.labelled.space.locate import locate, locator_from_json
-from projmcml_xr.labelled.space.points import EARTH_RADIUS
 from projmcml_xr.labelled.space.spatial import Matern
+from projmcml_xr.labelled.space.units import EARTH_RADIUS
 
 KM, M = {"units": "km"}, {"units": "metre"}
 
