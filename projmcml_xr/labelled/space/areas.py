@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...errors import DataError
 from . import graphs
-from .coordinates import require
+from .coordinates import detect_geographic, horizontal, require, units_of
 from .geometry import check_unmixed, polygon_adjacency, polygons_of
 from .labels import distinct_labels, examples, factorize, find
 from .spatial import PRIORS, Lattice
@@ -175,7 +175,17 @@ def _grid(
         notes.append(f"No graph was given, so consecutive values of {listed} were taken as neighbours.")
     elif any(name not in ds.dims for name in spatial.dims):
         notes.append(f"Every combination of {listed} is a cell of the grid, whether or not it has a row.")
-    return graphs.grid_adjacency(list(touches), spatial.contiguity), notes
+    ring, pair = None, horizontal(ds, spatial.dims)
+    if pair and _are_degrees(ds, pair) and graphs.ends_touch(axes[spatial.dims.index(pair[0])]):
+        ring = spatial.dims.index(pair[0])
+        notes.append(f"The first and the last {pair[0]} meet round the globe, and are neighbours.")
+    return graphs.grid_adjacency(list(touches), spatial.contiguity, ring), notes
+
+
+def _are_degrees(ds: xr.Dataset, pair: tuple[str, ...]) -> bool:
+    """Whether these are longitude and latitude in degrees. A dimension without a coordinate only counts."""
+    in_degrees = pair[0] in ds.variables and units_of(ds, pair[0]) in (None, "degrees")
+    return in_degrees and bool(detect_geographic(ds, pair))
 
 
 def _graph(

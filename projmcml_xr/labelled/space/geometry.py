@@ -115,7 +115,14 @@ def polygon_adjacency(
         radius = DEGREES["radians"] / DEGREES[units]
     if units == "degrees":
         polygons = polygons.copy(data=_across_date_line(polygons.values))
-    pairs = neighbours(np.array(_outlines(polygons, variable, labels)), contiguity, radius)
+    outlines, areas = np.array(_outlines(polygons, variable, labels)), np.arange(len(labels))
+    if units == "degrees":
+        # Areas at the east edge of a map of the globe appear again beyond its west edge.
+        west, _, east, _ = geo("shapely").bounds(outlines).T
+        last = np.flatnonzero(east > np.nanmin(west) + 359)
+        again = geo("shapely").transform(outlines[last], lambda places: places - [360, 0])
+        outlines, areas = np.r_[outlines, again], np.r_[areas, last]
+    pairs = areas[neighbours(outlines, contiguity, radius)]
     return graphs.symmetric(pairs[:, 0], pairs[:, 1], len(labels))
 
 

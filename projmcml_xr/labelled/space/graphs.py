@@ -246,12 +246,22 @@ def touching(name: str, axis: np.ndarray) -> tuple[np.ndarray, list[str]]:
     ]
 
 
-def grid_adjacency(touches: list[np.ndarray], contiguity: str) -> sparse.csr_array:
-    """The adjacency of a grid's cells in C order, from `touching` along each axis."""
+def ends_touch(longitudes: np.ndarray) -> bool:
+    """Whether the last of these sorted longitudes is one step short of the first, round the globe."""
+    if len(longitudes) < 3:
+        return False
+    return round((360 - float(np.ptp(longitudes))) / float(np.diff(longitudes).min())) == 1
+
+
+def grid_adjacency(touches: list[np.ndarray], contiguity: str, ring: int | None = None) -> sparse.csr_array:
+    """The adjacency of a grid's cells in C order, from `touching` on each axis. Axis `ring` is closed."""
     starts = [np.flatnonzero(touch) for touch in touches]
     paths = [
         symmetric(start, start + 1, len(touch) + 1) for start, touch in zip(starts, touches, strict=True)
     ]
+    if ring is not None:
+        last = len(touches[ring])
+        paths[ring] = paths[ring] + symmetric(np.array([0]), np.array([last]), last + 1)
     if contiguity == "rook":
         product = reduce(lambda outer, inner: sparse.kronsum(inner, outer), paths)
     else:

@@ -102,3 +102,12 @@ def test_areas_meet_across_the_date_line():
 def test_counties_keep_their_neighbours(contiguity):
     shapes = gpd.read_file(libpysal.examples.get_path("sids2.shp")).geometry
     assert pairs(shapes, contiguity) == pairs(shifted(shapes, 1e-4), contiguity) == exact(shapes, contiguity)
+
+
+@either
+def test_the_edges_of_a_world_map_meet(contiguity):
+    row, column = np.divmod(np.arange(24), 8)
+    shapes = shapely.box(45 * column - 180, 10 * row, 45 * column - 135, 10 * row + 10)
+    across, up = abs((column[:, None] - column + 4) % 8 - 4), abs(row[:, None] - row)
+    apart = across + up if contiguity == "rook" else np.maximum(across, up)
+    assert pairs(shapes, contiguity, 4326) == set(map(tuple, np.argwhere(np.triu(apart == 1)).tolist()))

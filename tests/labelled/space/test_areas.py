@@ -197,3 +197,15 @@ def test_round_trips_drop_only_the_adjacency(found):
         assert copy.adjacency is None
         assert index(copy, **last) == found.count - 1
     assert found.adjacency is not None
+
+
+@pytest.mark.parametrize(
+    ("longitudes", "links"),
+    [(np.arange(0, 360, 30), 12), ([-175, -165, 165, 175], 3), ([165, 175, 185, 195], 3), ([0, 10, 20], 2)],
+)
+def test_longitudes_wrap_round(longitudes, links):
+    ds = xr.Dataset(coords={"lat": [0, 10], "lon": longitudes})
+    count = len(longitudes)
+    along = locate(ds, Lattice("lat", "lon"), ("lat", "lon")).adjacency[:count, :count]
+    assert along.nnz == 2 * links
+    assert not cells([0, 10], np.arange(0, 360, 30)).adjacency[0, 11]
