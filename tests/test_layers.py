@@ -34,6 +34,9 @@ ALLOWED["labelled"] = ALLOWED["execution"] | {
     "formulaic",
     "netCDF4",
 }
+# The geo extra is imported by name only for annotations.
+OPTIONAL = {"pyarrow", "pyproj", "rasterio"}
+ALLOWED["labelled"] |= OPTIONAL
 
 
 MODULES = {
@@ -75,6 +78,12 @@ def test_a_layer_imports_only_what_lies_below_it(layer):
     used = {name for path in (PACKAGE / layer).rglob("*.py") for name in imported(path)}
     assert "numpy" in used
     assert used - set(sys.stdlib_module_names) - {layer, "errors", "version"} <= ALLOWED[layer]
+
+
+def test_no_module_needs_an_optional_library_to_load():
+    for path in MODULES.values():
+        text = path.read_text(encoding="utf-8")
+        assert OPTIONAL.isdisjoint(re.findall(r"^(?:import|from) (\w+)", text, re.MULTILINE)), path
 
 
 def test_no_files_import_each_other_in_a_circle():
