@@ -217,9 +217,9 @@ class Fit(Result):
         Parameters
         ----------
         kind : {"quantile", "pearson", "response"}
-            The checks are always of the randomized quantile residuals.
+            The checks are always of the randomized quantile residuals, and pool many draws of them.
         seed : int, optional
-            By default the fit's.
+            Picks the draw that is returned; by default the fit's. The checks do not depend on it.
         """
         return residuals.residuals(self, kind, seed)
 

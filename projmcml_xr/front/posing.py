@@ -12,6 +12,7 @@ from ..numerics.estimation.problem import Problem
 from ..numerics.projection.sites import Box
 from ..numerics.running import Runner
 from ..numerics.terms.base import FormulaTerm, Term
+from .description.advice import WIDER
 from .description.specification import Options, ParameterTable, other_terms
 
 
@@ -51,13 +52,14 @@ def _check(term: Term, options: Options, rows: int) -> None:
     if term.integrated and options.family.support == "real" and not options.family.concave:
         raise DataError(
             f"The {options.family.name} family has no {term.label}: its own errors play that part. Leave "
-            "it out, or use family='gaussian'."
+            "it out."
         )
     if term.integrated and rows > NUGGET_ROW_LIMIT:
+        wider = WIDER.get(options.family.name)
         raise DataError(
             f"A {term.label} takes at most {NUGGET_ROW_LIMIT:,} rows, which it holds in memory; these "
-            f"{rows:,} would need about {rows * 6e3 / 1e9:,.1f} GB at rank 500. Use "
-            "family='negative_binomial' for overdispersed counts."
+            f"{rows:,} would need about {rows * 6e3 / 1e9:,.1f} GB at rank 500. Leave it out"
+            + (f", and use family={wider!r} for responses that vary more." if wider else ".")
         )
     if isinstance(term, FormulaTerm) and not term.sparse and term.size > RANK_LIMIT:
         raise DataError(

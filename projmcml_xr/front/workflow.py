@@ -30,6 +30,7 @@ from ..numerics.ranks.base import FieldSearch
 from ..numerics.rows import Array
 from ..numerics.uncertainty.inference import Inference
 from .description import results, smooths, warning_records
+from .description.advice import Advice
 from .description.specification import Options, ParameterTable, Specification, store_identity
 from .description.unused import unused_settings
 from .description.warning_records import WarningRecord
@@ -222,7 +223,7 @@ def _estimate(
             extent.tolist(),
             inference.calibration.inflation[:p].tolist(),
             inference.calibration.freedom[:p].tolist(),
-            *_warnings_and_notes(training, options, search, maximum, inference, runaway),
+            *_warnings_and_notes(training, options, search, maximum, inference, runaway, surface),
         )
         return Fit(
             results.estimates(specification, inference, surface),
@@ -278,12 +279,14 @@ def _warnings_and_notes(
     maximum: Maximum,
     inference: Inference,
     runaway: Array,
+    surface: Surface,
 ) -> tuple[tuple[WarningRecord, ...], tuple[str, ...]]:
     found, problem = maximum.approximation, search.problem
     involved = involved_columns(runaway, problem.whitening)
     columns = training.separated or [training.recipe.columns[i] for i in involved]
     rivals, notes = warning_records.of_rivals(found, inference.boundaries)
     rank = next((term.resolution for term in found.model.terms if term.spatial), 0)
+    advice, shortfall = Advice(training, options, surface), search.shortfall(found)
     records = (
         *warning_records.of_exact_fit(problem.exact),
         *(
@@ -291,9 +294,11 @@ def _warnings_and_notes(
             for why in maximum.warnings
         ),
         *warning_records.of_separation(columns),
-        *warning_records.of_boundaries(found.model.parameters, inference.boundaries),
+        *warning_records.of_boundaries(found.model.parameters, inference.boundaries, advice.on_boundary),
         *rivals,
-        *warning_records.of_rank(rank, search.shortfall(found), not isinstance(options.rank, int)),
+        *warning_records.of_rank(
+            rank, shortfall, not isinstance(options.rank, int), advice.on_rank(rank, shortfall)
+        ),
     )
     return records, (
         *notes,

@@ -195,6 +195,7 @@ class Parameter:
         The parameters that cannot be identified either when this one is too high.
     advice : mapping
         What to say at each boundary, where the usual words will not do. ``{names}`` becomes "name is".
+        ``{noise}`` and ``{persistent}`` become the remedies that the rest of the model allows.
     lively : (float, float), optional
         Beyond these values the likelihood is too flat for a climb to get going, so each begins within them.
         Such a parameter rests while another is scanned.

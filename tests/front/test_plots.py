@@ -161,7 +161,8 @@ def test_profile_marks_its_interval(areas):
 def test_residuals_three_ways(fit):
     (quantiles, against, in_space), residuals = fit.plot.residuals(seed=3).axes[:3], fit.residuals(seed=3)
     assert_allclose(quantiles.collections[-1].get_offsets()[:, 1], np.sort(residuals))
-    assert_allclose(against.collections[0].get_offsets(), np.column_stack([fit.fitted.link, residuals]))
+    assert_allclose(against.collections[0].get_offsets()[:, 1], residuals)
+    assert (abs(against.collections[0].get_offsets()[:, 0] - fit.fitted.link) < 5 * fit.fitted.link_sd).all()
     assert_allclose(colours(in_space), residuals)
 
 

@@ -11,14 +11,16 @@ from ...errors import DataError
 from ...labelled.arguments import checked_count, checked_flag, checked_seed
 from ...labelled.rows.recipe import Recipe
 from ...labelled.rows.training import Training
-from ...labelled.tables.table import Cells, Table
+from ...labelled.tables.table import Cells
 from ...numerics.keys import draw_salt, uniforms
 from ...numerics.prediction.checks import Tally
 from ...numerics.prediction.predictive import normal_scores, response_variance
 from ...numerics.prediction.quantiles import variate
 from ...numerics.prediction.realisations import Realisations
+from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array, Rows
 from ...numerics.running import RESIDUAL_STREAM, RESIMULATION_STREAM, generator
+from ..description.advice import Advice
 from ..result import Result
 from .prediction import mapped
 
@@ -109,27 +111,36 @@ KINDS = {
 }
 
 
+# The checks pool this many draws, which leaves a Monte Carlo error of about a tenth in their normal scores.
+# Large data has fewer, so that draws times rows stay within the last number if they can.
+MOST_DRAWS, FEWEST_DRAWS, DRAWN_VALUES = 256, 8, 2**22
+# Their draws are a means of integration, so no seed of the user's has a say in the verdict.
+CHECKS_SEED = 0
+
+
 @dataclass(frozen=True)
-class _Residuals:
-    """Each kind of residual as a function of rows. `link` is one draw given the data."""
+class Drawn:
+    """K draws given the data: the linear predictors, and what places each response in a jump of its cdf."""
 
-    link: Realisations
-    salt: int
+    links: Realisations
+    salts: list[int]
 
-    def __call__(self, rows: Rows, kind: str) -> Array:
-        surface = self.link.surface
-        family = surface.family
-        if kind == "quantile":
-            return normal_scores(family, rows, self.link(rows)[:, 0], uniforms(rows.position, self.salt))
-        moments = surface.moments(rows)
-        mean = family.average(moments.link, moments.averaged_sd)
-        difference = rows.response - rows.trials * mean
-        if kind == "response":
-            return difference
-        with np.errstate(divide="ignore"):
-            eta = moments.link if surface.integrated_variance else family.link(mean)
-            sd = np.sqrt(response_variance(family, rows.trials, eta, surface.integrated_variance))
-            return np.divide(difference, sd, out=np.zeros(len(rows)), where=difference != 0)
+    @staticmethod
+    def of(fit: Result, training: Training, streams: Sequence[np.random.Generator]) -> "Drawn":
+        return Drawn(realise(fit, training, streams, conditional=True), [draw_salt(rng) for rng in streams])
+
+    def scores(self, rows: Rows) -> Array:
+        """The quantile residuals, (n, K)."""
+        family, draws = self.links.surface.family, zip(self.links(rows).T, self.salts, strict=True)
+        return np.column_stack(
+            [normal_scores(family, rows, eta, uniforms(rows.position, salt)) for eta, salt in draws]
+        )
+
+
+def check_streams(rows: int) -> list[np.random.Generator]:
+    """One for each draw that the checks of so many rows pool."""
+    count = min(max(DRAWN_VALUES // rows, FEWEST_DRAWS), MOST_DRAWS)
+    return [generator(CHECKS_SEED, RESIDUAL_STREAM, 1 + index) for index in range(count)]
 
 
 def residuals(fit: Result, kind: Any, seed: Any) -> xr.DataArray:
@@ -138,15 +149,26 @@ def residuals(fit: Result, kind: Any, seed: Any) -> xr.DataArray:
     About the fitted field, residuals are too small and negatively correlated. A draw of the field given the
     data has the same joint law with the data as the true field has, so residuals about it are neither.
     """
-    specification, recipe = fit._specification, fit._specification.recipe
-    kind = checked_kind(kind)
+    specification, kind = fit._specification, checked_kind(kind)
     seed, training = checked_seed(seed, specification.seed), fit._training("residuals")
-    rng = generator(seed, RESIDUAL_STREAM)
-    found = _Residuals(realise(fit, training, [rng], conditional=True), draw_salt(rng))
+    many = Drawn.of(fit, training, check_streams(training.n_obs))
     extent, limit = np.array(specification.extent), specification.space.tested_sites
-    tally = training.blocks.reduce(_tally, found, extent, training.n_obs, limit)
-    stack = training.table.assemble(_residual_block, recipe, found, kind, count=1)
-    return labelled(fit, stack, training.table, tally, kind, seed)
+    tally = training.blocks.reduce(_tally, many, extent, training.n_obs, limit)
+    one = Drawn.of(fit, training, [generator(seed, RESIDUAL_STREAM)])
+    stack = training.table.assemble(_residual_block, specification.recipe, one, kind, count=1)
+    return labelled(fit, stack, training, tally, kind, seed)
+
+
+def with_link(fit: Result, seed: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """The quantile residuals, and the draw of the linear predictor that they are about.
+
+    If the model is true the two are independent. The residuals and the fitted link are not: that is shrunk
+    towards the mean, and made from the very responses that the residuals hold.
+    """
+    seed, training = checked_seed(seed, fit._specification.seed), fit._training("plot.residuals")
+    one = Drawn.of(fit, training, [generator(seed, RESIDUAL_STREAM)])
+    stack = training.table.assemble(_with_link_block, fit._specification.recipe, one, count=2)
+    return stack.isel(output=0).assign_attrs(long_name=KINDS["quantile"], units="1"), stack.isel(output=1)
 
 
 def checked_kind(kind: Any) -> str:
@@ -156,36 +178,59 @@ def checked_kind(kind: Any) -> str:
 
 
 def labelled(
-    fit: Result, stack: xr.DataArray, table: Table, tally: Tally, kind: str, seed: int
+    fit: Result, stack: xr.DataArray, training: Training, tally: Tally, kind: str, seed: int
 ) -> xr.DataArray:
     """Residuals with the checks in their attributes."""
     specification, result = fit._specification, stack.isel(output=0)
     units = specification.recipe.response_attrs.get("units", "1") if kind == "response" else "1"
     result.attrs = {"long_name": KINDS[kind], "units": units, "kind": kind}
-    result = mapped(result.to_dataset(name="residual"), table, {})["residual"]
-    return result.assign_attrs(_checks(fit, tally) | specification.provenance(seed))
+    result = mapped(result.to_dataset(name="residual"), training.table, {})["residual"]
+    return result.assign_attrs(_checks(fit, training, tally) | specification.provenance(seed))
 
 
-def _residual_block(cells: Cells, recipe: Recipe, found: _Residuals, kind: str) -> Array:
+def _residual_block(cells: Cells, recipe: Recipe, drawn: Drawn, kind: str) -> Array:
     rows, kept = recipe.rows(cells, response=True)
     result = np.full((1, len(cells)), np.nan)
-    result[0, kept] = found(rows, kind)
+    if kind == "quantile":
+        result[0, kept] = drawn.scores(rows)[:, 0]
+    else:
+        result[0, kept] = _about_mean(drawn.links.surface, rows, scaled=kind == "pearson")
     return result
 
 
-def _tally(rows: Rows, found: _Residuals, extent: Array, count: int, limit: int) -> Tally:
-    return Tally.of(found(rows, "quantile"), rows.sites, extent, count, limit)
+def _with_link_block(cells: Cells, recipe: Recipe, drawn: Drawn) -> Array:
+    rows, kept = recipe.rows(cells, response=True)
+    result = np.full((2, len(cells)), np.nan)
+    result[:, kept] = drawn.scores(rows)[:, 0], drawn.links(rows)[:, 0]
+    return result
 
 
-def _checks(fit: Result, tally: Tally) -> dict[str, Any]:
+def _about_mean(surface: Surface, rows: Rows, scaled: bool) -> Array:
+    """The response less its fitted mean, and over its standard deviation if `scaled`."""
+    family, moments = surface.family, surface.moments(rows)
+    mean = family.average(moments.link, moments.averaged_sd)
+    difference = rows.response - rows.trials * mean
+    if not scaled:
+        return difference
+    with np.errstate(divide="ignore"):
+        eta = moments.link if surface.integrated_variance else family.link(mean)
+        sd = np.sqrt(response_variance(family, rows.trials, eta, surface.integrated_variance))
+        return np.divide(difference, sd, out=np.zeros(len(rows)), where=difference != 0)
+
+
+def _tally(rows: Rows, drawn: Drawn, extent: Array, count: int, limit: int) -> Tally:
+    return Tally.of(drawn.scores(rows), rows, extent, count, limit)
+
+
+def _checks(fit: Result, training: Training, tally: Tally) -> dict[str, Any]:
     weights, neighbours = fit._specification.space.neighbours(tally.sample.sites, fit._surface)
     moran, moran_p = (np.nan, np.nan) if weights is None else tally.correlation(weights)
     uniformity, (ratio, ratio_p) = tally.uniformity(), tally.dispersion()
-    remedy = fit._surface.family.overdispersion_remedy
+    advice = Advice(training, fit._specification.options, fit._surface)
     variance = f"{ratio:.3g} (p = {ratio_p:.2g})"
     verdicts = [
         f"The residuals do not have the distribution that the family implies (p = {uniformity:.2g}). "
-        "Look for excess zeros, outliers, underdispersion or a wrong link, and compare other families."
+        f"{advice.on_distribution()}"
         if uniformity < ALARM
         else f"The residuals have the distribution that the family implies (p = {uniformity:.2g}).",
         "A model without a field has no sites, so spatial correlation was not tested."
@@ -193,10 +238,11 @@ def _checks(fit: Result, tally: Tally) -> dict[str, Any]:
         else "There are too few neighbouring sites to test for spatial correlation."
         if np.isnan(moran)
         else f"Neighbouring residuals are correlated (Moran's I = {moran:.2g}, p = {moran_p:.2g}), so the "
-        "field misses a pattern. Raise the rank, lower nu, or free the field's parameters."
+        f"field misses a pattern. {advice.on_correlation()}"
         if moran_p < ALARM
         else f"No spatial correlation remains (Moran's I = {moran:.2g}, p = {moran_p:.2g}).",
-        f"The responses are overdispersed: the residuals' variance is {variance}. {remedy}"
+        f"The responses are overdispersed: the residuals' variance is {variance}. "
+        f"{advice.on_overdispersion()}"
         if ratio_p < ALARM
         else f"There is no sign of overdispersion: the residuals' variance is {variance}.",
     ]

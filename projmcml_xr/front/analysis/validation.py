@@ -88,9 +88,10 @@ def _refits(recipe: Recipe, fitted: Fitted, folds: Folds, seeds: list[int], show
             refits += runner.each(refit_without, wave, fitted.serial() if local else fitted, folds, seeds)
             bar.update(len(wave))
             if unseen := sorted({recipe.columns[column] for each in refits for column in each.unseen}):
+                smaller = "" if folds.units.size is None else "smaller blocks or "
                 raise DataError(
                     f"One fold holds all the rows that determine {unseen}, so the others cannot predict it. "
-                    "Merge rare levels, drop the column, or use smaller blocks or more folds."
+                    f"Merge rare levels, drop the column, or use {smaller}more folds."
                 )
     return refits
 

@@ -156,8 +156,9 @@ def _family(add: Any) -> None:
     add(
         "--family",
         help="poisson (default), binomial, negative_binomial, gaussian, gamma, tweedie, beta, "
-        "beta_binomial, student_t, zero_inflated_poisson, zero_inflated_negative_binomial or, to fit, "
-        "hurdle_gamma, hurdle_lognormal, hurdle_poisson or hurdle_negative_binomial",
+        "beta_binomial, student_t, zero_inflated_poisson, zero_inflated_negative_binomial, "
+        "truncated_poisson, truncated_negative_binomial or, to fit, hurdle_gamma, hurdle_lognormal, "
+        "hurdle_poisson or hurdle_negative_binomial",
     )
     add("--link", help="the family's usual link by default; probit or cloglog for binomial")
 

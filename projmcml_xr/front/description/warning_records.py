@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from ... import errors
@@ -28,11 +28,15 @@ class WarningRecord:
     message: str
 
 
-def of_boundaries(parameters: tuple[Parameter, ...], boundaries: dict[int, Boundary]) -> list[WarningRecord]:
+def of_boundaries(
+    parameters: tuple[Parameter, ...],
+    boundaries: dict[int, Boundary],
+    message: Callable[[Parameter, Boundary], str],
+) -> list[WarningRecord]:
     """One for each kind of advice, naming the parameters that it applies to."""
     named: dict[str, list[str]] = {}
     for place, boundary in sorted(boundaries.items()):
-        named.setdefault(parameters[place].message(boundary), []).append(parameters[place].name)
+        named.setdefault(message(parameters[place], boundary), []).append(parameters[place].name)
     subjects = {
         text: " and ".join(names) + (" is" if len(names) == 1 else " are") for text, names in named.items()
     }
@@ -88,19 +92,12 @@ def of_separation(columns: Iterable[str]) -> list[WarningRecord]:
     return [WarningRecord("SeparationWarning", message)]
 
 
-def of_rank(rank: int, shortfall: Shortfall, by_rule: bool) -> list[WarningRecord]:
+def of_rank(rank: int, shortfall: Shortfall, by_rule: bool, remedy: str) -> list[WarningRecord]:
     """A warning if the rank leaves out what the data can see."""
     capped, needed = shortfall.capped and by_rule, shortfall.needed
     if shortfall.signal_to_noise < (NEEDED if capped else VISIBLE):
         return []
     enough = f"About rank {needed:,} would hold it. " if needed and needed > rank else ""
-    remedy = (
-        "The cap on cost set this rank; raise it with Control(max_rank=...)."
-        if capped
-        else "Raise the rank, or use rank='auto'."
-    )
-    if shortfall.nodes:
-        remedy = "It is a grid with the most nodes allowed. Fit smaller regions one by one."
     message = (
         f"Rank {rank:,} leaves out spatial signal that the data can see, so the map is too smooth, "
         f"the field's parameters may be biased and intervals too narrow. {enough}{remedy}"

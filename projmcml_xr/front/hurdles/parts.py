@@ -1,5 +1,6 @@
 """The two parts of a hurdle model: their options, their seeds, and their tables side by side."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -123,16 +124,21 @@ def _specification(first: Specification, second: Specification, whole: Whole) ->
         response_fingerprint=whole.response_fingerprint,
         model_fingerprint=whole.model_fingerprint,
         warnings=tuple(
-            WarningRecord(each.category, f"In the {part} part: {each.message}")
+            WarningRecord(each.category, f"In the {part} part: {_named(part, each.message)}")
             for part, own in parts
             for each in own.warnings
         ),
         notes=(
             f"Parameters that start with {PREFIX} describe the log odds that the response is above zero. The "
             "others describe the response where it is.",
-            *(f"In the {part} part: {note}" for part, own in parts for note in own.notes),
+            *(f"In the {part} part: {_named(part, note)}" for part, own in parts for note in own.notes),
         ),
     )
+
+
+def _named(part: str, message: str) -> str:
+    """A part's message, whose suggested calls name parameters as the whole model does."""
+    return re.sub(r"(profile\(|fixed=\{)'", rf"\1'{PREFIX}", message) if part == PRESENCE else message
 
 
 def _diagnostics(presence: xr.Dataset, positive: xr.Dataset, warnings: Sequence[WarningRecord]) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """The residuals of a hurdle model, whose distribution is a mass at zero and then the positive part."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from ...labelled.arguments import checked_seed
 from ...labelled.rows.recipe import Recipe
+from ...labelled.rows.training import Training
 from ...labelled.tables.faults import checked_sum
 from ...labelled.tables.table import Cells
 from ...numerics.keys import draw_salt, uniforms
@@ -22,14 +24,25 @@ from ..result import Result
 
 @dataclass(frozen=True)
 class _Residuals:
-    """Each kind of residual as a function of cells. The links are one draw of each part given the data."""
+    """Each kind of residual as a function of cells. The links are K draws of each part given the data."""
 
     recipes: list[Recipe]
     links: list[Realisations]
-    salt: int
+    salts: list[int]
+
+    @staticmethod
+    def of(
+        parts: Sequence[Result], trainings: Sequence[Training], streams: Sequence[np.random.Generator]
+    ) -> "_Residuals":
+        links = [
+            plain.realise(*pair, streams, conditional=True) for pair in zip(parts, trainings, strict=True)
+        ]
+        return _Residuals(
+            [each._specification.recipe for each in parts], links, [draw_salt(rng) for rng in streams]
+        )
 
     def __call__(self, cells: Cells, kind: str) -> tuple[Array, Rows, Array]:
-        """The residuals, the presence part's rows, and the mask of the cells that those came from."""
+        """The residuals by draw, the presence part's rows, and the mask of the cells that those came from."""
         rows, kept = self.recipes[0].rows(cells, response=True)
         positive, above = self.recipes[1].rows(cells, response=True)
         if kind == "quantile":
@@ -38,20 +51,19 @@ class _Residuals:
         response = np.zeros(len(rows))
         response[above[kept]] = positive.response
         mean, variance = self._moments(rows, everywhere[kept[known]], kind == "pearson")
-        return (response - mean) / np.sqrt(variance), rows, kept
+        return ((response - mean) / np.sqrt(variance))[:, None], rows, kept
 
     def _scores(self, rows: Rows, positive: Rows, above: Array) -> Array:
         first, second = self.links
-        chance, uniform = (
-            first.surface.family.inverse_link(first(rows)[:, 0]),
-            uniforms(rows.position, self.salt),
-        )
-        within = probability_transform(
-            second.surface.family, positive, second(positive)[:, 0], uniform[above]
-        )
-        place = uniform * (1 - chance)
-        place[above] = 1 - chance[above] * (1 - within)
-        return normal_score(place)
+        chances, sizes = first.surface.family.inverse_link(first(rows)), second(positive)
+        scores = np.empty_like(chances)
+        for draw, salt in enumerate(self.salts):
+            chance, uniform = chances[:, draw], uniforms(rows.position, salt)
+            within = probability_transform(second.surface.family, positive, sizes[:, draw], uniform[above])
+            place = uniform * (1 - chance)
+            place[above] = 1 - chance[above] * (1 - within)
+            scores[:, draw] = normal_score(place)
+        return scores
 
     def _moments(self, rows: Rows, positive: Rows, with_variance: bool) -> tuple[Array, Array]:
         first, second = (each.surface for each in self.links)
@@ -68,23 +80,23 @@ class _Residuals:
 def residuals(presence: Result, positive: Result, kind: Any, seed: Any) -> xr.DataArray:
     """See `Fit.residuals`."""
     kind, seed = plain.checked_kind(kind), checked_seed(seed, positive._specification.seed)
-    parts, rng = (presence, positive), generator(seed, RESIDUAL_STREAM)
+    parts, specification = (presence, positive), presence._specification
     trainings = [each._training("residuals") for each in parts]
-    links = [plain.realise(*pair, [rng], conditional=True) for pair in zip(parts, trainings, strict=True)]
-    found = _Residuals([each._specification.recipe for each in parts], links, draw_salt(rng))
-    table, specification = trainings[0].table, presence._specification
+    table, count = trainings[0].table, trainings[0].n_obs
+    many = _Residuals.of(parts, trainings, plain.check_streams(count))
     extent, limit = np.array(specification.extent), specification.space.tested_sites
-    tally = checked_sum(table.blocks, _tally, found, extent, trainings[0].n_obs, limit)
-    stack = table.assemble(_residual_block, found, kind, count=1)
-    return plain.labelled(positive, stack, table, tally, kind, seed)
+    tally = checked_sum(table.blocks, _tally, many, extent, count, limit)
+    one = _Residuals.of(parts, trainings, [generator(seed, RESIDUAL_STREAM)])
+    stack = table.assemble(_residual_block, one, kind, count=1)
+    return plain.labelled(positive, stack, replace(trainings[1], table=table), tally, kind, seed)
 
 
 def _residual_block(cells: Cells, found: _Residuals, kind: str) -> Array:
     (values, _, kept), result = found(cells, kind), np.full((1, len(cells)), np.nan)
-    result[0, kept] = values
+    result[0, kept] = values[:, 0]
     return result
 
 
 def _tally(cells: Cells, found: _Residuals, extent: Array, count: int, limit: int) -> Tally:
     scores, rows, _ = found(cells, "quantile")
-    return Tally.of(scores, rows.sites, extent, count, limit)
+    return Tally.of(scores, rows, extent, count, limit)

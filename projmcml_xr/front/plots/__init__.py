@@ -95,7 +95,7 @@ class Plots:
         return estimates.profile(self._fit, parameter)
 
     def residuals(self, *, coords: Sequence[str] | None = None, seed: int | None = None) -> "Figure":
-        """Quantile residuals against normal quantiles, against the fitted link, and in space.
+        """Quantile residuals against normal quantiles, against the link that they are about, and in space.
 
         Parameters
         ----------

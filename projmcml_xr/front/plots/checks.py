@@ -10,8 +10,7 @@ from scipy import special
 
 from ...numerics.rows import Array
 from ...numerics.sampling.chains import effective_size
-from ..analysis.prediction import predict
-from ..analysis.residuals import residuals as residuals_of
+from ..analysis.residuals import with_link
 from ..description.wording import inert
 from ..result import Result
 from . import maps
@@ -28,16 +27,16 @@ MOST_QUANTILES = 1000
 def residuals(fit: Result, coords: Sequence[str] | None, seed: int | None) -> "Figure":
     """See `Plots.residuals`."""
     locator, ds = fit._specification.recipe.locator, fit._training_data("plot.residuals")
-    found, space = residuals_of(fit, "quantile", seed), fit._specification.space
+    (found, link), space = with_link(fit, seed), fit._specification.space
     dims = tuple(map(str, found.dims))
     names = axis_names(ds, space, coords, dims)
     strides = thinning(ds, dims)
     ds, found = numbered(ds, [*names, *locator.variables]).isel(strides), found.isel(strides).compute()
-    residual, link = flat(found, predict(fit, ds, 0.95, None, lenient=True).link)
+    residual, link = flat(found, link.isel(strides).compute())
 
     figure, ((first, second, third),) = panels(1, 3, (11.5, 3.6), width_ratios=(1, 1, 1.25))
     _quantiles(first, residual)
-    _against(second, link, residual, "Against the fit", "fitted linear predictor")
+    _against(second, link, residual, "Against the fit", "linear predictor, drawn given the data")
     if not names and not locator.variables:
         _against(third, np.arange(1.0, len(residual) + 1), residual, "In order", "rows, in the data's order")
     elif not names:

@@ -27,7 +27,7 @@ from .field_inputs import learn_field_inputs
 from .identifiability import check_collinearity, check_inputs, check_variation, check_varying, separated
 from .learning import learn
 from .recipe import BLOCK_VALUES, Recipe
-from .summaries import RowSummary
+from .summaries import RowSummary, Span
 
 # Packing moves a count by up to half a step, and unpacking in float32 by a little more.
 HALF_STEP = 0.51
@@ -56,6 +56,8 @@ class Training:
         chunking.
     separated : tuple of str
         Columns and levels that predict some responses perfectly.
+    observed : Span
+        Of the response, the failures and the offset.
     """
 
     recipe: Recipe
@@ -69,6 +71,7 @@ class Training:
     fingerprint: str
     response_fingerprint: str
     separated: tuple[str, ...]
+    observed: Span
 
 
 def read_training(
@@ -294,6 +297,7 @@ def _checked(recipe: Recipe, table: Table, summary: RowSummary, fixed: Collectio
         fingerprint=digest(kept, summary.row_hash, terms),
         response_fingerprint=digest(kept, summary.response_hash),
         separated=tuple(name for name in separated(recipe, summary) if name not in fixed),
+        observed=summary.observed,
     )
 
 

@@ -59,8 +59,6 @@ class Family(ABC):
         Whether the log density is concave in η. A family for which it is not subclasses `Nonconcave`.
     hurdle : bool
         Whether it describes only the responses above zero, while a binomial fit says which those are.
-    overdispersion_remedy : str
-        What to tell a user whose residuals vary too much.
     """
 
     name: ClassVar[str]
@@ -70,7 +68,6 @@ class Family(ABC):
     quadratic: ClassVar[bool] = False
     concave: ClassVar[bool] = True
     hurdle: ClassVar[bool] = False
-    overdispersion_remedy: ClassVar[str] = "Look for outliers, and free the dispersion."
 
     dispersion: float = 1.0
 

@@ -13,9 +13,6 @@ class Binomial(Family):
 
     name = "binomial"
     support = "successes"
-    overdispersion_remedy = (
-        "Try a nugget or a group with a level for each row, or look for a missing covariate."
-    )
 
     def constant(self, z: Array, trials: Array) -> Array:
         return special.gammaln(trials + 1) - special.gammaln(z + 1) - special.gammaln(trials - z + 1)

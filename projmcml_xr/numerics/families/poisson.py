@@ -21,7 +21,6 @@ class Poisson(LogLink):
     """ℓ = zη − μ."""
 
     name = "poisson"
-    overdispersion_remedy = "Try family='negative_binomial', a nugget, or a group with a level for each row."
 
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
         return z * eta - np.exp(eta)

@@ -11,7 +11,6 @@ class TruncatedPoisson(Truncated):
     """A Poisson count, given that it is not zero."""
 
     name = "truncated_poisson"
-    overdispersion_remedy = "Try family='truncated_negative_binomial'."
 
     @property
     def counts(self) -> Poisson:
@@ -26,4 +25,3 @@ class TruncatedPoisson(Truncated):
 class HurdlePoisson(TruncatedPoisson):
     name = "hurdle_poisson"
     hurdle = True
-    overdispersion_remedy = "Try family='hurdle_negative_binomial'."

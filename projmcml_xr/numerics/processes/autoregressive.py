@@ -20,9 +20,9 @@ _ADVICE: Any = {
     "high": "{names} at its boundary of 1, with no interval: the field hardly changes over these times. The "
     "model without time, or with process='rw', fits about as well.",
     "low": "{names} at its lower boundary, with no interval: the field does not carry over from one time to "
-    "the next. Consider process='iid', or persistent=False.",
+    "the next. Consider process='iid'{persistent}.",
     "flat": "{names} not identified by this data, and treated as at a boundary, with no interval. Fix it, or "
-    "use process='iid' or persistent=False.",
+    "use process='iid'{persistent}.",
 }
 
 

@@ -36,8 +36,7 @@ _RANGE_ADVICE = {
     "high": "The range phi lies beyond the extent of the sites, at the boundary of what they can show, so "
     "neither it nor sigma2 has an interval. Add a trend to the formula, or fix phi.",
     "low": "The range phi lies below the spacing of the sites, at the boundary of what they can show, so "
-    "it has no interval. If a higher rank gives the same, the field acts as independent noise: consider "
-    "nugget=True, or family='negative_binomial'.",
+    "it has no interval. {noise}",
 }
 
 

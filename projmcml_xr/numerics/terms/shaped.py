@@ -34,8 +34,8 @@ _SMOOTHNESS = Parameter.positive(
     visible=(np.log(0.1), np.log(10.0)),
     lively=(np.log(0.25), np.log(4.0)),
     advice={
-        "low": "The smoothness nu is at its lower boundary, with no interval: the field is nearly "
-        "independent noise. Fix it, as with nu=0.5, and consider nugget=True.",
+        "low": "The smoothness nu is at its lower boundary, with no interval. Fix it, as with nu=0.5. "
+        "{noise}",
         "high": "The smoothness nu is at its upper boundary, with no interval: the field is as smooth as "
         "this data can show. Fix it, as with nu=2.5 or nu=inf.",
     },

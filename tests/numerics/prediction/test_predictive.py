@@ -1,10 +1,12 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from projmcml_xr.numerics.families import FAMILIES, find_family
 from projmcml_xr.numerics.families.base import DISCRETE
-from projmcml_xr.numerics.prediction.checks import Tally, nearest_neighbours
+from projmcml_xr.numerics.prediction.checks import Tally, nearest_neighbours, pooled_p_value
 from projmcml_xr.numerics.prediction.predictive import Effects, log_density, normal_scores
 from projmcml_xr.numerics.prediction.quantiles import predictive_quantile, quantile
 from projmcml_xr.numerics.rows import Rows
@@ -92,22 +94,40 @@ def test_effects_drawn_given_simulated_data_follow_their_prior():
     assert stats.kstest(drawn / 2, "norm").pvalue > 1e-4
 
 
-def test_the_checks_p_values_are_uniform_for_true_residuals():
+def at(sites, weights=1.0):
+    ones = np.ones(len(sites))
+    return dataclasses.replace(rows_of(ones, ones), sites=sites, weights=weights * ones)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_checks_p_values_are_uniform_for_true_residuals(weighted):
     rng, extent, found = np.random.default_rng(0), np.array([[0.0, 0], [1, 1]]), []
     sites = np.repeat(rng.random((150, 2)), 2, axis=0)
+    rows = at(sites, rng.integers(1, 6, 300) if weighted else 1.0)
     for _ in range(300):
-        tally = Tally.of(rng.standard_normal(300), sites, extent, 300, 1000)
+        tally = Tally.of(np.tile(rng.standard_normal((300, 1)), 2), rows, extent, 300, 1000)
         correlation = tally.correlation(nearest_neighbours(tally.sample.sites))
         found.append([tally.uniformity(), tally.dispersion()[1], correlation[1]])
     assert stats.kstest(found, "uniform").pvalue.min() > 1e-4
 
 
+@pytest.mark.parametrize("draws", [8, 256])
+@pytest.mark.parametrize("drawn", [0.1, 0.5, 0.9])
+def test_pooling_keeps_the_level_and_the_power_of_one_draw(draws, drawn):
+    """`drawn` is the share of the statistic's variance that comes from the draw."""
+    rng, count = np.random.default_rng(0), 2000
+    scores = rng.normal(0, np.sqrt(1 - drawn), (count, 1)) + rng.normal(0, np.sqrt(drawn), (count, draws))
+    assert sum(pooled_p_value(each) < 0.01 for each in scores) <= stats.binom.isf(0.001, count, 0.01)
+    caught = sum(pooled_p_value(each + 3) < 0.01 for each in scores)
+    assert caught >= stats.binom.ppf(0.001, count, stats.norm.sf(stats.norm.isf(0.01) - 3))
+
+
 def test_a_bounded_sample_keeps_neighbours_whatever_the_blocks():
     rng, extent = np.random.default_rng(0), np.array([[0.0, 0], [1, 1]])
     sites = rng.random((40_000, 2))
-    residuals = np.sin(200 * sites[:, 0])
+    residuals = np.sin(200 * sites[:, [0, 0]])
     whole, first, second = (
-        Tally.of(residuals[part], sites[part], extent, 40_000, 1000)
+        Tally.of(residuals[part], at(sites[part]), extent, 40_000, 1000)
         for part in (slice(None), slice(0, None, 2), slice(1, None, 2))
     )
     np.testing.assert_array_equal((first + second).sample.sums, whole.sample.sums)

@@ -1,0 +1,182 @@
+"""What to advise of a model. Each remedy is offered only where the model allows it, and it could help."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...labelled.rows.training import Training
+from ...labelled.space.locate import Areas, Points
+from ...numerics.control import NUGGET_ROW_LIMIT, RANK_LIMIT
+from ...numerics.parameters import Boundary, Parameter
+from ...numerics.prediction.surface import Surface
+from ...numerics.ranks.base import Shortfall
+from ..spaces import Space
+from .specification import Options
+
+# For each family without a dispersion, the one that adds it.
+WIDER = {
+    "poisson": "negative_binomial",
+    "binomial": "beta_binomial",
+    "zero_inflated_poisson": "zero_inflated_negative_binomial",
+    "truncated_poisson": "truncated_negative_binomial",
+    "hurdle_poisson": "hurdle_negative_binomial",
+}
+NARROWER = {wider: name for name, wider in WIDER.items()}
+# Below this smoothness a field is nearly independent noise, so a lower one is no remedy.
+ROUGHEST = 0.5
+# A rank that the data chose is worth raising only if it keeps less than this share of the field's variance.
+NEARLY_WHOLE = 0.99
+
+_NEVER_ZERO = (
+    "No count is zero. If zeros could not be recorded, use family='truncated_poisson' or "
+    "'truncated_negative_binomial'."
+)
+
+
+@dataclass(frozen=True)
+class Advice:
+    """Sentences on what to do about a fit, or about one part of a hurdle model."""
+
+    training: Training
+    options: Options
+    surface: Surface
+
+    def on_distribution(self) -> str:
+        """For residuals that are not normal."""
+        family, least = self.options.family, self.training.observed.lower[0]
+        if self._lacks_zeros:
+            return _NEVER_ZERO
+        others = self._wider_family()
+        if family.name in ("poisson", "negative_binomial") and least == 0:
+            others += [self._family(f"{kind}_{family.name}") for kind in ("zero_inflated", "hurdle")]
+        swaps = {
+            "tweedie": "hurdle_gamma",
+            "hurdle_gamma": "hurdle_lognormal",
+            "hurdle_lognormal": "hurdle_gamma",
+        }
+        if family.name in swaps and (family.hurdle or least == 0):
+            others.append(self._family(swaps[family.name]))
+        if family.name == "gaussian" and not self.surface.integrated_variance:
+            others.append(self._family("student_t"))
+        if family.name == "binomial":
+            others.append("another link")
+        return "Look for outliers and for a missing covariate." + _sentence(" Compare with", others)
+
+    def on_overdispersion(self) -> str:
+        if "dispersion" in self.options.fixed:
+            return "Free the dispersion."
+        return "Look for outliers and for a missing covariate." + _sentence(" Try", self._more_variation())
+
+    def on_correlation(self) -> str:
+        """For a field that has missed a pattern."""
+        locator, remedies = self.training.recipe.locator, []
+        fields = [term for term in self.surface.terms if term.spatial]
+        if fixed := [name for name in self.options.fixed if any(name in term.names for term in fields)]:
+            remedies.append(f"a free {' and '.join(fixed)}")
+        if self._rank_could_rise:
+            remedies.append("a higher rank")
+        if isinstance(locator, Points) and locator.nu != "estimate" and locator.nu > ROUGHEST:
+            remedies.append(f"a rougher field, as with nu={ROUGHEST}")
+        if isinstance(locator, Areas) and locator.prior == "moran":
+            remedies.append("prior='bym2', with the default rank and method")
+        return "Look for a missing covariate that varies over short distances." + _sentence(" Try", remedies)
+
+    def on_rank(self, rank: int, shortfall: Shortfall) -> str:
+        """For a rank that leaves out what the data can see."""
+        if shortfall.nodes:
+            return "It is a grid with the most nodes allowed. Fit smaller regions one by one."
+        if rank >= RANK_LIMIT:
+            return "No higher rank is allowed. Fit smaller regions one by one."
+        if shortfall.capped and not isinstance(self.options.rank, int):
+            return "The cap on cost set this rank; raise it with Control(max_rank=...)."
+        return "Pass a higher rank." if self.options.rank == "auto" else "Raise the rank, or use rank='auto'."
+
+    def on_boundary(self, parameter: Parameter, boundary: Boundary) -> str:
+        """The parameter's own message, with what depends on the rest of the model. It keeps ``{names}``."""
+        family, time = self.options.family, self.training.recipe.time
+        if parameter.name == "dispersion" and boundary == "low":
+            finding = "{names} at or near the boundary of zero, with no confident interval."
+            return f"{finding} {self._on_no_dispersion()}"
+        message = parameter.message(boundary).replace("{noise}", self._on_noise())
+        message = message.replace("{persistent}", ", or persistent=False" if time and time.persistent else "")
+        if parameter.name == "zero_probability" and self._lacks_zeros:
+            return f"{message} {_NEVER_ZERO}"
+        of_term = parameter.name not in (each.name for each in family.parameters(1.0))
+        if self.training.recipe.part and of_term and boundary in ("low", "absent"):
+            return f"{message} Both parts have the same terms, so keep any that the other part needs."
+        return message
+
+    def _on_no_dispersion(self) -> str:
+        if narrower := NARROWER.get(self.options.family.name):
+            return f"family={narrower!r} fits about as well." + f" {_NEVER_ZERO}" * self._lacks_zeros
+        return (
+            "The other terms leave no room for independent errors, so the fit passes through the data. If "
+            "the size of those errors is known, fix the dispersion at it."
+        )
+
+    def _on_noise(self) -> str:
+        """For a field whose sites are as good as independent."""
+        finding = "If a higher rank gives the same, the" if self._rank_could_rise else "The"
+        if remedies := self._more_variation():
+            return f"{finding} field acts as independent noise." + _sentence(" Try", remedies)
+        return (
+            f"{finding} field acts as independent noise. Try spatial=False and, if sites have several rows, "
+            "a group with a level for each site."
+        )
+
+    def _more_variation(self) -> list[str]:
+        """The ways to let each response vary more."""
+        recipe, options = self.training.recipe, self.options
+        # With one row to a site, a nugget cannot be told from a measurement's error, nor seen in presences.
+        useful = options.family.support != "real" and not self._binary
+        allowed = (
+            isinstance(recipe.locator, Points)
+            and not recipe.locator.nugget
+            and Space.of(recipe).layers.plain
+            and options.method != "park-haran"
+            and options.control.projection != "splines"
+            and self.training.n_obs <= NUGGET_ROW_LIMIT
+        )
+        return self._wider_family() + (["nugget=True"] if useful and allowed else [])
+
+    def _wider_family(self) -> list[str]:
+        name = self.options.family.name
+        if self._lacks_zeros:
+            return [self._family("truncated_negative_binomial") + " if zeros could not be recorded"]
+        return [self._family(WIDER[name])] if name in WIDER and not self._binary else []
+
+    def _family(self, name: str) -> str:
+        """How to ask for it, with whatever else would then have to change."""
+        changes = []
+        if self.options.family.link_name in ("probit", "cloglog"):
+            changes.append("the logit link")
+        if self.options.method == "park-haran":
+            changes.append("method='mcml'")
+        return f"family={name!r}" + (f" with {' and '.join(changes)}" if changes else "")
+
+    @property
+    def _binary(self) -> bool:
+        """Whether no row has several successes or several failures."""
+        return self.options.family.support == "successes" and self.training.observed.upper[:2].max() <= 1
+
+    @property
+    def _lacks_zeros(self) -> bool:
+        """Whether the least count is 1, though the family has zeros."""
+        recipe = self.training.recipe
+        return recipe.support == "counts" and not recipe.part and self.training.observed.lower[0] == 1
+
+    @property
+    def _rank_could_rise(self) -> bool:
+        surface, options = self.surface, self.options
+        fields = [pair for pair in zip(surface.terms, surface.roots, strict=True) if pair[0].spatial]
+        if not fields or options.rank == "full" or fields[0][0].resolution >= RANK_LIMIT:
+            return False
+        if Space.of(self.training.recipe).projection(surface) == "neighbours":
+            return False
+        explained = min(term.explained(surface.theta, root) for term, root in fields)
+        chosen_by_data = options.rank == "auto" and options.control.max_rank is None
+        return explained < (NEARLY_WHOLE if chosen_by_data else 1 - 1e-9)
+
+
+def _sentence(verb: str, choices: Sequence[str]) -> str:
+    """Empty if there is no choice."""
+    return f"{verb} {', or '.join(choices)}." if choices else ""
