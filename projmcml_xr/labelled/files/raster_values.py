@@ -83,7 +83,8 @@ def _sampled(ds: xr.Dataset, raster: xr.Dataset) -> dict[str, xr.Variable]:
     axes = coordinates.horizontal(raster, list(map(str, raster.indexes)))
     if not axes or any(name not in raster.dims or raster.sizes[name] < 2 for name in axes):
         raise DataError(
-            f"A raster needs two axes of several cells, such as x and y, but this has {dict(raster.sizes)}."
+            f"A raster needs two axes of several cells with coordinates, such as x and y, but this has "
+            f"{dict(raster.sizes)}. If it is rotated, turn it north with raster.rio.reproject(crs)."
         )
     bands = {
         str(name): _flat(band, axes) for name, band in raster.data_vars.items() if set(axes) <= set(band.dims)

@@ -285,7 +285,7 @@ class Recipe:
         own = [name for name, each in ds.coords.items() if set(each.dims) <= set(table.dims)]
         coords = {name: ds.variables[name] for name in (*own, *filter(None, [table.grid_mapping]))}
         mapping, assumed = table.grid_mapping, {}
-        if mapping is None and self.crs and self.crs.suits(ds):
+        if self.crs and self.crs.suits(ds, mapping):
             mapping = MAPPING
             coords[MAPPING] = xr.Variable((), 0, self.crs.mapping)
             if isinstance(self.locator, Points):

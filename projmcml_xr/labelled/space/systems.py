@@ -108,8 +108,11 @@ class System:
             return self.reference.units or stored
         return stored and spelled(stored)
 
-    def suits(self, ds: xr.Dataset) -> bool:
-        """Whether data without a grid mapping has this system's axes, so that its outputs may state it."""
+    def suits(self, ds: xr.Dataset, mapping: str | None) -> bool:
+        """Whether data has this system's axes and none of its own, so that its outputs may state this one."""
+        if mapping is not None:  # GDAL gives a raster a grid mapping even if it has no system
+            own = coordinates.gis_axes(ds)
+            return mapping == MAPPING and bool(own and self.axes) and System.of(ds, own) is None
         names = coordinates.geometry_axes(ds) or self.axes
         return bool(names) and set(names) <= set(ds.variables) and MAPPING not in (*ds.variables, *ds.dims)
 

@@ -124,3 +124,8 @@ def test_one_point_and_points_that_a_projection_cannot_hold(geotiff, table, grid
     with pytest.warns(pm.FitWarning, match="does not cover 1 point"):
         found = pm.sample_rasters(pd.DataFrame({"lon": [0, 170, np.nan], "lat": 0}), "disc.tif")
     assert_array_equal(found.disc, [1, np.nan, np.nan])
+
+
+def test_a_raster_without_a_system_gets_that_of_the_fit(geotiff, fit, grid):
+    found = fit.predict(pm.open_data(geotiff("elevation.tif", grid.elevation.values, crs=None)))
+    assert (found.rio.crs.to_epsg(), found.rio.bounds()) == (32633, grid.rio.bounds())
