@@ -33,6 +33,7 @@ ALLOWED["labelled"] = ALLOWED["execution"] | {
     "cftime",
     "formulaic",
     "netCDF4",
+    "python_calamine",
 }
 # The geo extra is imported by name only for annotations.
 OPTIONAL = {"pyarrow", "pyproj", "rasterio"}

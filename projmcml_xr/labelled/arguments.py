@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..errors import DataError
 from .space.geometry import is_geodataframe, with_geometry, without_geometry
+from .tables.frames import from_polars
 
 
 def checked_flag(name: str, value: Any) -> bool:
@@ -48,12 +49,14 @@ def as_dataset(data: Any, role: str) -> xr.Dataset:
     """
     if isinstance(data, xr.Dataset):
         return data
+    data = from_polars(data)
     if is_geodataframe(data):
         return with_geometry(as_dataset(without_geometry(data), role), data.geometry)
     if not isinstance(data, pd.DataFrame):
         advice = " Use .to_dataset(name=...)." if isinstance(data, xr.DataArray) else ""
         raise DataError(
-            f"{role} must be an xarray Dataset or a pandas DataFrame, not a {type(data).__name__}.{advice}"
+            f"{role} must be an xarray Dataset or a pandas DataFrame, or a polars one, not a "
+            f"{type(data).__name__}.{advice}"
         )
     columns, index = _columns(data, role), data.index
     names = [None if name is None else _text(name) for name in index.names]

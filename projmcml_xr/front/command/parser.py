@@ -9,7 +9,7 @@ from .status import Status, line
 
 _EXIT_CODES = """exit codes: 0 done; 1 unexpected failure; 2 bad input or usage; 3 the fit did not converge,
 but was written; 4 a disk or a cluster failed; 130 or 143 interrupted."""
-_DATA = "zarr, netCDF, CSV, GeoTIFF, GeoPackage, a shapefile, GeoJSON or Parquet"
+_DATA = "zarr, netCDF, CSV, Excel, GeoTIFF, GeoPackage, a shapefile, GeoJSON or Parquet"
 _FIT = "a stored fit, or the store of a finished one"
 _TRUTH = {
     "intercept": (float, "default 0"),
@@ -195,7 +195,12 @@ def _space(command: argparse.ArgumentParser) -> None:
     areas.add_argument(
         "--edges", metavar="FILE", help="a table with a header, and a pair of neighbours a row"
     )
-    areas.add_argument("--adjacency", metavar="FILE", help="a .gal file, or a matrix in .csv or SciPy's .npz")
+    areas.add_argument(
+        "--adjacency", metavar="FILE", help="a .gal file, or a matrix in .csv, Excel or SciPy's .npz"
+    )
+    areas.add_argument("--graph-group", metavar="NAME", help="the sheet or layer of either file")
+    areas.add_argument("--graph-encoding", metavar="NAME", help="its encoding (default: as --encoding)")
+    areas.add_argument("--graph-delimiter", metavar="MARK", type=_delimiter, help="its delimiter")
     areas.add_argument("--contiguity", help="rook (default) or queen, for a grid or polygons")
     areas.add_argument("--prior", help="moran (default), or bym2 or leroux for an effect in every area")
     _either(
@@ -209,7 +214,10 @@ def _space(command: argparse.ArgumentParser) -> None:
 
 def _reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading the data").add_argument
-    add("--group", help="the group of a zarr store or a netCDF file, or a GeoPackage's layer")
+    add(
+        "--group",
+        help="the group of a zarr store or a netCDF file, a GeoPackage's layer or a workbook's sheet",
+    )
     add(
         "--rasters",
         nargs="+",
@@ -219,8 +227,14 @@ def _reading(command: argparse.ArgumentParser) -> None:
     )
     add("--encoding", help="of a CSV file or a shapefile that is not Unicode, such as cp1252")
     add("--delimiter", type=_delimiter, help="of a CSV file, such as ';' or tab")
-    add("--decimal", metavar="MARK", help="of a CSV file: . or ,")
-    add("--text", nargs="+", action="extend", metavar="NAME", help="columns of a CSV file to keep as text")
+    add("--decimal", metavar="MARK", help="of a CSV file or a workbook: . or ,")
+    add(
+        "--text",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="columns of a CSV file or a workbook to keep as text",
+    )
 
 
 def _output(command: argparse.ArgumentParser, name: str, purpose: str, required: bool = False) -> None:

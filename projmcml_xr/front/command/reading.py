@@ -1,26 +1,24 @@
 """From the command's flags and files to the library's arguments."""
 
-import csv
 import dataclasses
 from argparse import Namespace
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from ...errors import DataError
 from ...execution.stores import Place
+from ...labelled.files.file_kinds import SPELLED
 from ...labelled.files.opening import OPTIONS, kind_of, open_data
 from ...labelled.files.raster_values import sample_rasters
 from ...labelled.space.spatial import Lattice, Matern, Time
 from ...labelled.tables.faults import nearest
 from ...labelled.tables.values import is_text
 from ...numerics.control import Control
+from . import graph_files
 
 # The flags that say how to read the data.
 READING_FLAGS = (*OPTIONS, "rasters")
@@ -57,7 +55,7 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
 def data(args: Namespace, **changes: Any) -> xr.Dataset:
     """The data that the command names."""
     options = given(args, *OPTIONS) | changes
-    if given(args, "edges", "adjacency") and not _is_encoded(args.data):
+    if given(args, "edges", "adjacency") and kind_of(Place.of(args.data)) not in OPTIONS["encoding"]:
         options.pop("encoding", None)  # it is then the graph's
     ds = open_data(args.data, **options)
     if not args.rasters:
@@ -65,10 +63,6 @@ def data(args: Namespace, **changes: Any) -> xr.Dataset:
     sampled = sample_rasters(ds, *args.rasters)
     sampled.set_close(ds.close)
     return sampled
-
-
-def _is_encoded(path: str) -> bool:
-    return kind_of(Place.of(path)) in OPTIONS["encoding"]
 
 
 def with_text_codes(ds: xr.Dataset, args: Namespace, labels: Mapping[str, tuple[Any, ...]]) -> xr.Dataset:
@@ -103,9 +97,9 @@ def numeric_codes(ds: xr.Dataset, args: Namespace, labels: Mapping[str, tuple[An
 
 
 def _guessed(ds: xr.Dataset, args: Namespace, names: Mapping[str, Any]) -> list[str]:
-    """Those of the named columns whose type was guessed from a CSV file."""
+    """Those of the named columns whose type was guessed from a CSV file or a workbook."""
     found = [name for name in names if name in ds.data_vars and name not in (args.text or ())]
-    return found if found and kind_of(Place.of(args.data)) == "csv" else []
+    return found if found and kind_of(Place.of(args.data)) in SPELLED else []
 
 
 def control(args: Namespace) -> Control:
@@ -119,6 +113,9 @@ def control(args: Namespace) -> Control:
 
 def spatial(args: Namespace, ds: xr.Dataset) -> Matern | Lattice | bool:
     """The field that the flags describe, or False for none."""
+    stray = given(args, "graph_group", "graph_encoding", "graph_delimiter")
+    if stray and not given(args, "edges", "adjacency"):
+        raise DataError(f"--{next(iter(stray)).replace('_', '-')} needs --edges or --adjacency.")
     if args.no_field:
         if stray := given(args, *_FIELD_FLAGS):
             raise DataError(f"--no-field fits no field, so leave out {_FIELD_FLAGS[next(iter(stray))]}.")
@@ -137,8 +134,8 @@ def spatial(args: Namespace, ds: xr.Dataset) -> Matern | Lattice | bool:
         raise DataError("--varying needs a field over points. Give the areas' centres as --coords instead.")
     return Lattice(
         *args.lattice,
-        edges=None if args.edges is None else _edges(args.edges, args.encoding, ds.get(args.lattice[0])),
-        adjacency=None if args.adjacency is None else _adjacency(args.adjacency, args.encoding),
+        edges=None if args.edges is None else graph_files.edges(args, ds.get(args.lattice[0])),
+        adjacency=None if args.adjacency is None else graph_files.adjacency(args),
         **given(args, "contiguity", "prior"),
         **shared,
     )
@@ -149,35 +146,3 @@ def _time(args: Namespace) -> Time | None:
     if args.time is None and options:
         raise DataError(f"{_FIELD_FLAGS[next(iter(options))]} needs --time, to name each row's time.")
     return None if args.time is None else Time(args.time, **options)
-
-
-def _edges(path: str, encoding: str | None, areas: xr.DataArray | None) -> xr.Dataset:
-    edges = open_data(path, encoding=encoding if _is_encoded(path) else None)
-    # Without a header, the first pair of neighbours would be taken for one, and lost.
-    if areas is not None and set(edges.data_vars) <= set(map(str, pd.unique(areas.values.ravel()))):
-        raise DataError(f"{path} starts with a pair of areas. Add a header above it, such as from,to.")
-    return edges
-
-
-def _adjacency(path: str, encoding: str | None) -> Any:
-    suffix = Path(path).suffix.lower()
-    try:
-        if suffix == ".npz":
-            return sparse.load_npz(path)
-        if suffix == ".csv":
-            with open(path, encoding=encoding or "utf-8-sig") as file:
-                cells = pd.read_csv(file, header=None, dtype=str, na_filter=False, sep=None, engine="python")
-            return _matrix(cells)
-    except (OSError, ValueError, LookupError, EOFError, BadZipFile, csv.Error) as error:
-        raise DataError(f"Cannot read a matrix from {path}: {error}") from None
-    return path
-
-
-def _matrix(cells: pd.DataFrame) -> Any:
-    """A square of numbers, with labels above it, above and beside it, or nowhere."""
-    header = cells.iloc[0].to_numpy()
-    if len(cells) == len(header) + 1:
-        return pd.DataFrame(cells.iloc[1:].to_numpy(float), header, header)
-    if pd.isna(pd.to_numeric(header[0], errors="coerce")):
-        return pd.DataFrame(cells.iloc[1:, 1:].to_numpy(float), cells.iloc[1:, 0].to_numpy(), header[1:])
-    return cells.to_numpy(float)

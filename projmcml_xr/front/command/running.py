@@ -26,7 +26,7 @@ _FLAGS = {
     r"\b(geographic|nugget|anisotropic)=True": r"--\1",
     r"\b(encoding|delimiter|decimal|family|method|rank|prior)=('[^']*')": r"--\1 \2",
     r"\btext=\[('[^']*')\]": r"--text \1",
-    r"(?<!')\b(group|trials|exposure|weights)=(?=[ .,])": r"--\1",
+    r"(?<!')\b(group|delimiter|text|trials|exposure|weights)=(?=[ .,])": r"--\1",
     r"\bspatial=Matern\(('[^']*'), ('[^']*')\)": r"--coords \1 \2",
     r"\bspatial=Lattice\(('[^']*'), edges=\.\.\.\)": r"--lattice \1 --edges FILE",
     r"`(group|encoding|delimiter|decimal|text)`": r"--\1",

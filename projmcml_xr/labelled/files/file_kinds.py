@@ -28,15 +28,18 @@ KINDS = {
     "netcdf": "a netCDF file",
     "geotiff": "a GeoTIFF",
     "csv": "a CSV file",
+    "workbook": "an Excel workbook",
     "parquet": "a Parquet file",
     "geopackage": "a GeoPackage",
     "shapefile": "a shapefile",
     "geojson": "a GeoJSON file",
 }
-TABLES = ("csv", "parquet", "geopackage", "shapefile", "geojson")
+# The kinds whose columns get their types from how their cells are spelled.
+SPELLED = ("csv", "workbook")
+TABLES = (*SPELLED, "parquet", "geopackage", "shapefile", "geojson")
+# A zip archive, as .xlsx, .xlsb and .ods are, and the compound file of .xls.
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FOREIGN = {
-    (b"PK\x03\x04",): "an Excel workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
-    (b"\xd0\xcf\x11\xe0",): "an Excel workbook. Save the sheet as CSV",
     (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed. Unpack it first",
     (b"\x0e\x03\x13\x01",): "an HDF4 file. Convert it to netCDF",
     (
@@ -67,6 +70,8 @@ def file_kind(path: Path) -> str:
             return kind
     if zipped_shapefiles(path):
         return "shapefile"
+    if start.startswith(_WORKBOOKS):
+        return "workbook"
     if _JSON.match(start):
         return "geojson"
     for signatures, description in _FOREIGN.items():

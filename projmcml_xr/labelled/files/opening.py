@@ -20,11 +20,12 @@ from ...errors import DataError
 from ...execution.stores import Place, Target
 from ..tables.marks import BOUNDS, PACKING, Marks
 from .csv_table import read_csv
-from .file_kinds import KINDS, TABLES, check_not_truncated, explained_damage, file_kind
+from .file_kinds import KINDS, SPELLED, TABLES, check_not_truncated, explained_damage, file_kind
 from .geotiff import open_geotiff
 from .gis_reading import read_parquet, read_vector
 from .names import with_own_names
 from .staging import set_aside
+from .workbooks import read_workbook
 
 # Restated bounds lie this many packing steps beyond the last valid value: clear of that value's rounding,
 # and still short of the next value when half a step is allowed on top.
@@ -105,9 +106,11 @@ def _unpacked_bounds(marks: Marks) -> dict[str, Any]:
 CHUNK_CELLS = 2**20
 # The kinds of file to which each option of `open_data` applies.
 OPTIONS = {
-    "group": ("zarr", "netcdf", "geopackage"),
+    "group": ("zarr", "netcdf", "geopackage", "workbook"),
     "encoding": ("csv", "shapefile"),
-    **dict.fromkeys(("delimiter", "decimal", "text"), ("csv",)),
+    "delimiter": ("csv",),
+    "decimal": SPELLED,
+    "text": SPELLED,
 }
 
 
@@ -125,15 +128,17 @@ def open_data(
     Parameters
     ----------
     path : path, URL or zarr store
-        Zarr may be anywhere that fsspec reaches, behind a mapper or in a zip file. netCDF and CSV must be
-        local, and so must GeoTIFF, GeoPackage, shapefiles, GeoJSON and Parquet, which need the ``geo`` extra.
+        Zarr may be anywhere that fsspec reaches, behind a mapper or in a zip file. netCDF, CSV and Excel
+        must be local, and so must GeoTIFF, GeoPackage, shapefiles, GeoJSON and Parquet, which need the
+        ``geo`` extra.
     group : str, optional
-        The group to read from a zarr store or a netCDF file, or the layer of a GeoPackage.
+        The group to read from a zarr store or a netCDF file, a GeoPackage's layer or a workbook's sheet.
     encoding, delimiter, decimal : str, optional
         How a CSV file is written, such as ``"cp1252"``, ``";"`` and ``","``. Each is needed only when the
-        file leaves it in doubt, and the error then says so. A shapefile may have an `encoding` too.
+        file leaves it in doubt, and the error then says so. A shapefile may have an `encoding` too, and a
+        workbook a `decimal`.
     text : str or list of str, optional
-        Columns of a CSV file to keep as text, whatever they look like.
+        Columns of a CSV file or a workbook to keep as text, whatever they look like.
 
     Returns
     -------
@@ -161,6 +166,8 @@ def open_data(
         ds = _open_arrays(place, kind, group)
     elif kind == "csv":
         ds = read_csv(place.path, encoding=encoding, delimiter=delimiter, decimal=decimal, text=text)
+    elif kind == "workbook":
+        ds = read_workbook(place.path, sheet=group, decimal=decimal, text=text)
     elif kind == "parquet":
         ds = read_parquet(place.path)
     else:

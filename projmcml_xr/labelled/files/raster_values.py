@@ -14,6 +14,7 @@ from ..space.geometry import shapes_of
 from ..space.systems import System, wgs84
 from ..space.units import conversion
 from ..tables.faults import counted
+from ..tables.frames import collected, is_polars
 from ..tables.masking import mask_missing
 from .opening import open_data
 
@@ -31,7 +32,7 @@ def sample_rasters(data: Data, *rasters: xr.Dataset | xr.DataArray | Target) -> 
 
     Parameters
     ----------
-    data : geopandas.GeoDataFrame, pandas.DataFrame or xarray.Dataset
+    data : geopandas.GeoDataFrame, pandas or polars DataFrame, or xarray.Dataset
         Points, located by their geometry or by coordinates with CF's attributes or the usual names. It may
         also be a raster with the same cells as `rasters`, which are then added to it without being read.
     *rasters : path, xarray.Dataset or named xarray.DataArray
@@ -40,7 +41,8 @@ def sample_rasters(data: Data, *rasters: xr.Dataset | xr.DataArray | Target) -> 
     Returns
     -------
     The same type as `data`
-        A copy with the new columns, which are NaN where a cell is missing or a point lies off the raster.
+        A copy with the new columns, which are NaN (null in polars) where a cell is missing or a point lies
+        off the raster.
 
     Raises
     ------
@@ -52,7 +54,8 @@ def sample_rasters(data: Data, *rasters: xr.Dataset | xr.DataArray | Target) -> 
     FitWarning
         If some points lie off a raster.
     """
-    ds, columns = as_dataset(data, "data"), dict[str, xr.Variable]()
+    frame = collected(data)
+    ds, columns = as_dataset(frame, "data"), dict[str, xr.Variable]()
     if not rasters:
         raise DataError("Give at least one raster, as in sample_rasters(survey, 'elevation.tif').")
     if shapes_of(ds) is not None:
@@ -67,8 +70,11 @@ def sample_rasters(data: Data, *rasters: xr.Dataset | xr.DataArray | Target) -> 
             columns[name] = values
     if isinstance(data, xr.Dataset):
         return data.assign(columns)
-    frame: Any = data
-    return frame.assign(**{name: each.values for name, each in columns.items()})
+    added = {name: each.values for name, each in columns.items()}
+    if not is_polars(frame):
+        return frame.assign(**added)
+    frame = frame.hstack(type(frame)(added, nan_to_null=True))
+    return frame if isinstance(data, type(frame)) else frame.lazy()
 
 
 def _as_raster(given: Any) -> xr.Dataset:

@@ -28,7 +28,7 @@ from ...execution.stores import VERSION_MARK, Place, Target, explained_failure
 from ...version import __version__
 from ..tables.tiling import time_encoding
 from ..tables.values import EXACT_INTEGERS
-from .csv_table import guarded, guarded_array
+from .cells import guarded, guarded_array
 from .file_kinds import KINDS
 from .gis_writing import check_map, replace_companions, to_geopackage, to_geotiff
 from .manifest import MANIFEST, describe, listed, lost_chunks, read_tree

@@ -13,6 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from ...errors import DataError
+from ..tables.frames import from_polars
 from .labels import distinct_labels, examples, factorize, find
 
 
@@ -34,12 +35,15 @@ class Links:
 
 def read_adjacency(graph: Any) -> Links:
     """Read a matrix, a dict of neighbours, a libpysal object or a GAL file."""
+    graph = from_polars(graph)
     if isinstance(graph, str | os.PathLike):
         return _from_dict(_read_gal(Path(graph)))
     if isinstance(graph, xr.DataArray):
         labels = [graph.coords[dim].values for dim in graph.dims if dim in graph.coords] or [None]
         return _from_matrix(graph.values, labels[0], labels[-1])
     if isinstance(graph, pd.DataFrame):
+        if graph.shape[1] == len(graph) + 1:  # the labels are a column, as in a frame that has no index
+            graph = graph.set_index(graph.columns[0])
         # A matrix read from CSV often has labels in its header alone.
         header_only = isinstance(graph.index, pd.RangeIndex) and graph.index.equals(pd.RangeIndex(len(graph)))
         rows = graph.columns if header_only and not _is_numbering(graph.columns) else graph.index
@@ -54,6 +58,7 @@ def read_adjacency(graph: Any) -> Links:
 
 def read_edges(edges: Any) -> Links:
     """Read pairs of labels."""
+    edges = from_polars(edges)
     if isinstance(edges, xr.Dataset):
         columns = [variable.values for variable in edges.data_vars.values()]
     elif isinstance(edges, pd.DataFrame):
@@ -181,7 +186,9 @@ def _read_gal(path: Path) -> dict[str, list[str]]:
     """A header with the count of areas, then for each its label, its count of neighbours and their labels."""
     try:
         header, _, body = path.read_text(encoding="utf-8-sig").strip().partition("\n")
-    except (OSError, UnicodeError) as error:
+    except UnicodeError:
+        raise DataError(f"The GAL file {str(path)!r} is not UTF-8 text. Save it as UTF-8.") from None
+    except OSError as error:
         raise DataError(f"The GAL file {str(path)!r} cannot be read: {error}") from None
     fields, words = header.split(), iter(body.split())
     graph = {}

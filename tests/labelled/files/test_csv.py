@@ -134,3 +134,11 @@ def test_a_row_of_totals_is_refused(tmp_path, last):
     for observation in "Total,5,1.5", "c,12,4.0":
         path.write_text(f"{rows}{observation}\n")
         assert open_data(path).sizes["row"] == 3
+
+
+@pytest.mark.parametrize(
+    ("saved", "message"), [("utf-8-sig", "marked as UTF-8"), ("utf-16", "not in cp1252")]
+)
+def test_an_encoding_that_the_file_contradicts_is_refused(read, saved, message):
+    with pytest.raises(DataError, match=message):
+        read(CLEAN.encode(saved), encoding="cp1252")

@@ -1,0 +1,40 @@
+"""Frames of polars as those of pandas. polars is never imported, and pyarrow is not needed."""
+
+import sys
+from typing import Any
+
+import pandas as pd
+
+
+def is_polars(data: Any) -> bool:
+    """Whether `data` is a polars frame, eager or lazy."""
+    polars = sys.modules.get("polars")
+    return polars is not None and isinstance(data, polars.DataFrame | polars.LazyFrame)
+
+
+def collected(data: Any) -> Any:
+    """A lazy polars frame's rows, whose order may differ each time. Anything else is returned as it is."""
+    return data.lazy().collect() if is_polars(data) else data
+
+
+def from_polars(data: Any) -> Any:
+    """A polars frame as a pandas one. Anything else is returned as it is."""
+    if not is_polars(data):
+        return data
+    return pd.DataFrame({column.name: _column(column, sys.modules["polars"]) for column in collected(data)})
+
+
+def _column(column: Any, polars: Any) -> Any:
+    dtype = column.dtype
+    if dtype == polars.Enum:  # whose levels have an order. A Categorical's are sorted, as text is.
+        return pd.Categorical(column.to_numpy(), dtype.categories.to_list())
+    if dtype == polars.Datetime and dtype.time_zone:
+        return pd.to_datetime(column.to_numpy(), utc=True).tz_convert(dtype.time_zone)
+    if dtype.is_decimal() or dtype == polars.Null:
+        return column.cast(polars.Float64).to_numpy()
+    if dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
+    # NumPy has no gaps in whole numbers or booleans, nor the 128 bits that a sum may have.
+    if (dtype.is_integer() or dtype == polars.Boolean) and (column.null_count() or "128" in str(dtype)):
+        return pd.array(column.to_list())
+    return column.to_numpy()
