@@ -148,7 +148,8 @@ def _values(variable: xr.Variable) -> Any:
             return variable.values
         # Zarr needs chunks of one size, but for the last.
         return variable.data.rechunk(tuple(max(sizes) for sizes in variable.chunks))
-    values = np.asarray(variable.values, object)
+    # `values` would drop a time zone.
+    values = np.asarray(variable.data if variable.dtype.kind == "M" else variable.values, object)
     kind = pd.api.types.infer_dtype(values.ravel())
     gaps = pd.isna(values)
     # A gap makes floats of numbers, so identifiers that floats would merge are written as text.

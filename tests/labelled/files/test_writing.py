@@ -392,3 +392,11 @@ def test_lazy_times_and_durations_come_back(tmp_path, name):
     ds = xr.Dataset({"lag": ("row", lags), "day": ("row", np.datetime64("2020-03-01") + lags)})
     write(ds.chunk(row=2), tmp_path / name)
     xr.testing.assert_equal(xr.load_dataset(tmp_path / name), ds)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_dates_with_a_zone_keep_their_instants(name, tmp_path):
+    hours = pd.date_range("2021-10-31", periods=6, freq="h", tz="Europe/Lisbon")
+    write(result().assign_coords(row=hours), tmp_path / name)
+    with open_data(tmp_path / name) as ds:
+        assert [pd.Timestamp(str(each)) for each in ds["row"].values] == list(hours.tz_convert("UTC"))
