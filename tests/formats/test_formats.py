@@ -88,6 +88,15 @@ def test_a_version_2_field_over_areas_is_saved_and_fitted_again(archives, name, 
     assert float(fit.profile("x1").loglik.max()) == pytest.approx(float(expected.loglik), abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")
+def test_a_stored_walk_is_fitted_again_from_the_variance_of_one_step(archives):
+    folder = archives / "version-3-time"
+    fit = pm.open_fit(folder / "visits.nc", xr.load_dataset(folder / "data.nc"))
+    law = fit._specification.recipe.time.law
+    assert law.covariance({}, law.times[0], law.times[0]) == 1
+    assert "sigma2" not in fit.bootstrap(2).parameter
+
+
 def test_every_stored_key_is_documented(archives):
     page = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
     for path in archives.glob("version-[3-9]*/*.nc"):
