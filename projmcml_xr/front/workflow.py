@@ -18,6 +18,7 @@ from ..labelled.files import storage
 from ..labelled.files.opening import sources
 from ..labelled.files.targets import check_apart
 from ..labelled.rows.training import Training, digest, read_part, read_training
+from ..labelled.space.locate import Areas
 from ..labelled.space.spatial import Lattice, Matern
 from ..numerics.control import Control
 from ..numerics.estimation.maximum import Maximum
@@ -123,11 +124,25 @@ def fit(
     training = read_training(
         ds, formula, support=options.family.whole_support, spatial=spatial, fixed=options.fixed, **roles
     )
+    training = _with_implied_prior(training, spatial, options)
     Space.of(training.recipe).check(options.method)
     warning_records.warn(unused_settings(options, training.recipe.locator))
     found = (_hurdle if options.family.hurdle else _single)(ds, training, options, seed, store, progress)
     warning_records.warn(found._specification.warnings)
     return found
+
+
+def _with_implied_prior(
+    training: Training, spatial: Matern | Lattice | bool | None, options: Options
+) -> Training:
+    """A `Lattice` that names no prior has BYM2, unless the call asks for what only the Moran basis has."""
+    areas = training.recipe.locator
+    if not isinstance(spatial, Lattice) or not isinstance(areas, Areas) or spatial.prior is not None:
+        return training
+    if not options.asks_for_moran_basis(areas.count):
+        return training
+    recipe = replace(training.recipe, locator=areas.with_prior("moran", spatial.restricted))
+    return replace(training, recipe=recipe)
 
 
 def _single(

@@ -14,6 +14,8 @@ NODE_LIMIT = 1_200_000
 # The bytes of a sparse factor with its working space. That many nodes on a plane stay within it.
 FACTOR_LIMIT = 16e9
 NUGGET_ROW_LIMIT = 200_000
+# The stopping rule, unless the user gives one: the effective sample size, and the share of a standard error.
+ESS, MC_ERROR = 400.0, 0.03
 # A Monte Carlo error of this share of a standard error adds 0.5% to the two together.
 LARGE_MC_ERROR = 0.1
 
@@ -26,12 +28,12 @@ class Control:
     ----------
     chains : int, optional
         Markov chains. By default 4 for independent proposals and 16 for the other samplers.
-    ess : float
-        Sampling goes on until the effective sample size reaches this. Left at its default, it is no more
-        than the number of draws that are kept, which falls to 100 for the largest fields.
-    mc_error : float
-        It also goes on until every Monte Carlo error is below this share of its standard error. Left at
-        its default, it is 0.1 for a field at full resolution or groups with over 2,000 coefficients.
+    ess : float, optional
+        Sampling goes on until the effective sample size reaches this. By default it is 400, or the number
+        of draws that are kept, which falls to 100 for the largest fields.
+    mc_error : float, optional
+        It also goes on until every Monte Carlo error is below this share of its standard error. By default
+        that is 0.03, or 0.1 for a field at full resolution or groups with over 2,000 coefficients.
     epsilon : float
         The search for the importance function stops when a round gains less log-likelihood than this.
     sampler : {"auto", "independent", "hmc"}
@@ -52,8 +54,8 @@ class Control:
     """
 
     chains: int | None = None
-    ess: float = 400
-    mc_error: float = 0.03
+    ess: float | None = None
+    mc_error: float | None = None
     epsilon: float = 0.5
     sampler: Literal["auto", "independent", "hmc"] = "auto"
     projection: Literal["auto", "exact", "landmarks", "splines", "neighbours"] = "auto"
@@ -78,6 +80,8 @@ class Control:
             raise DataError(f"Control's neighbours can be at most {NEIGHBOUR_LIMIT}, not {self.neighbours}.")
         for name in ("ess", "mc_error", "epsilon", "memory"):
             value = getattr(self, name)
+            if value is None and name in ("ess", "mc_error"):
+                continue
             if not isinstance(value, Real) or not 0 < float(value) < math.inf:
                 raise DataError(f"Control's {name} must be a positive number, not {value!r}.")
             object.__setattr__(self, name, float(value))
@@ -88,7 +92,14 @@ class Control:
             if getattr(self, name) not in choices:
                 raise DataError(f"Control's {name} must be one of {choices}, not {getattr(self, name)!r}.")
 
+    @property
+    def wanted_ess(self) -> float:
+        return self.ess or ESS
+
+    @property
+    def allowed_error(self) -> float:
+        return self.mc_error or MC_ERROR
+
     def for_large_models(self, kept: int) -> "Control":
-        """The same where each draw is dear, and only so many can be `kept`. Only defaults are changed."""
-        error = LARGE_MC_ERROR if self.mc_error == Control.mc_error else self.mc_error
-        return replace(self, mc_error=error, ess=min(self.ess, kept) if self.ess == Control.ess else self.ess)
+        """With the defaults for where each draw is costly, and only so many can be `kept`."""
+        return replace(self, mc_error=self.mc_error or LARGE_MC_ERROR, ess=self.ess or min(ESS, kept))

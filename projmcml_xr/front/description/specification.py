@@ -21,6 +21,7 @@ from ...numerics.parameters import Axis, Identity, Log, Transform
 from ...numerics.ranks.rules import Rule
 from ...numerics.rows import Array
 from ...numerics.terms.base import FORMULA_CALLS, Term
+from ...numerics.terms.moran import PRECISION
 from ..spaces import Space
 from .warning_records import WarningRecord
 from .wording import CONVENTIONS, origin
@@ -37,6 +38,7 @@ STORED_CONTROL = (
     "max_draws",
     "memory",
 )
+STORED_DEFAULTS = {"ess": 400.0, "mc_error": 0.03}
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,13 @@ class Options:
 
     def to_json(self) -> dict[str, Any]:
         """Stored fits hold a hash of this, so a new option may appear in it only when it is used."""
+        control = {name: getattr(self.control, name) for name in STORED_CONTROL}
+        if self.control.neighbours is not None:
+            control["neighbours"] = self.control.neighbours
+        # These two are stored as numbers, so a given one that equals the default must be marked as such.
+        if given := [name for name, usual in STORED_DEFAULTS.items() if control[name] == usual]:
+            control["given"] = given
+        control |= {name: usual for name, usual in STORED_DEFAULTS.items() if control[name] is None}
         return {
             "family": self.family.name,
             "link": self.family.link_name,
@@ -76,13 +85,23 @@ class Options:
             "reml": self.reml,
             "fixed": dict(self.fixed),
             "start": dict(self.start),
-            "control": {name: getattr(self.control, name) for name in STORED_CONTROL}
-            | ({} if self.control.neighbours is None else {"neighbours": self.control.neighbours}),
+            "control": control,
         }
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "Options":
-        return Options.checked(**{**stored, "control": Control(**stored["control"])})
+        control = dict(stored["control"])
+        given = control.pop("given", [])
+        for name, usual in STORED_DEFAULTS.items():
+            if control[name] == usual and name not in given:
+                control[name] = None
+        return Options.checked(**{**stored, "control": Control(**control)})
+
+    def asks_for_moran_basis(self, areas: int) -> bool:
+        """Whether the call names something that no other prior for so many areas has."""
+        names = {name.rpartition("/")[2] for name in self.fixed | self.start}
+        reduced = self.rank not in ("auto", "full") or (self.control.max_rank or areas) < areas
+        return reduced or self.method == "park-haran" or PRECISION in names
 
 
 def _rule(rank: Any) -> Rule:

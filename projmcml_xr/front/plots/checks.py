@@ -90,7 +90,7 @@ def diagnostics(fit: Result) -> "Figure":
     if delta.size:
         figure, (traces, rounds) = panels(2, 3, (10, 5.6))
         _traces(traces, delta)
-        target = control.ess if fit._specification.options.method == "mcml" else None
+        target = control.wanted_ess if fit._specification.options.method == "mcml" else None
         _against_round(rounds[2], found.history_ess, target, "target")
         chart(rounds[2], "Effective sample size", "round")
     else:
@@ -149,7 +149,7 @@ def _paths(axes: "Axes", fit: Result) -> None:
 
 def _precision(axes: "Axes", fit: Result) -> None:
     """The largest Monte Carlo errors, beside the stopping rule."""
-    estimates, goal = fit.estimates, 100 * fit._specification.options.control.mc_error
+    estimates, goal = fit.estimates, 100 * fit._specification.options.control.allowed_error
     shares = 100 * estimates.mc_error / estimates.std_error.where(estimates.std_error > 0)
     largest = shares.to_series().dropna().nlargest(8).iloc[::-1]
     axes.barh(range(len(largest)), largest, 0.5, color=BLUE)

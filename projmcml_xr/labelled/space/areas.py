@@ -1,7 +1,7 @@
 """Rows on areas: from labels to the nodes of a graph."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from math import prod
 from typing import Any, Self
@@ -40,7 +40,7 @@ class Areas:
         Symmetric, 0 or 1, with a zero diagonal. Only building the basis needs it, so it is neither
         stored nor pickled.
     prior : str
-        Stored only if it is not the default, because stored fingerprints hash the JSON.
+        Stored only if it is not Moran's, because stored fingerprints hash the JSON.
     """
 
     variables: tuple[str, ...]
@@ -77,15 +77,19 @@ class Areas:
             raise DataError(
                 f"None of the {count:,} areas of {list(spatial.dims)} has a neighbour. Check the graph."
             )
-        return cls(
+        areas = cls(
             variables=spatial.dims,
             labels=tuple(tuple(axis.tolist()) for axis in labels),
             contiguity=spatial.contiguity if is_grid else None,
-            restricted=spatial.restricted,
+            restricted=False,
             notes=(*notes, *_pieces(adjacency)),
             adjacency=adjacency,
-            prior=spatial.prior,
         )
+        return areas.with_prior(spatial.prior or "bym2", spatial.restricted)
+
+    def with_prior(self, prior: str, restricted: bool | None) -> Self:
+        """Unless the user says, only the Moran basis is restricted, as it is in Park and Haran's paper."""
+        return replace(self, prior=prior, restricted=prior == "moran" if restricted is None else restricted)
 
     @property
     def count(self) -> int:

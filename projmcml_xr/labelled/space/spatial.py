@@ -166,9 +166,10 @@ class Lattice:
     restricted : bool, optional
         Whether the field is projected off the covariates. By default it is for the Moran prior alone, which
         is otherwise projected off the constant.
-    prior : {"moran", "bym2", "leroux"}
-        The graph's smoothest patterns, with the precision ``tau``; or an effect for every area, with
-        ``sigma2`` and a ``mixing`` of spatial and independent variation.
+    prior : {"bym2", "leroux", "moran"}, optional
+        An effect for every area, with ``sigma2`` and a ``mixing`` of spatial and independent variation; or
+        the graph's smoothest patterns, with the precision ``tau``. By default it is BYM2, unless the fit asks
+        for what only the Moran basis has: a reduced rank, ``method="park-haran"`` or ``tau``.
     time : Time, optional
         Adds a field with the same prior that changes over time.
 
@@ -182,8 +183,8 @@ class Lattice:
     adjacency: Any
     edges: Any
     contiguity: Literal["rook", "queen"]
-    restricted: bool
-    prior: Literal["moran", "bym2", "leroux"]
+    restricted: bool | None
+    prior: Literal["moran", "bym2", "leroux"] | None
     time: Time | None
 
     def __init__(
@@ -193,7 +194,7 @@ class Lattice:
         edges: Any = None,
         contiguity: Literal["rook", "queen"] = "rook",
         restricted: bool | None = None,
-        prior: Literal["moran", "bym2", "leroux"] = "moran",
+        prior: Literal["moran", "bym2", "leroux"] | None = None,
         time: Time | None = None,
     ) -> None:
         _check_names("Lattice", dims)
@@ -203,7 +204,7 @@ class Lattice:
             )
         if contiguity not in ("rook", "queen"):
             raise DataError(f"contiguity must be 'rook' or 'queen', not {contiguity!r}.")
-        if not isinstance(prior, str) or prior not in PRIORS:
+        if prior is not None and (not isinstance(prior, str) or prior not in PRIORS):
             raise DataError(f"prior must be 'moran', 'bym2' or 'leroux', not {prior!r}.")
         if adjacency is not None and edges is not None:
             raise DataError("Give either adjacency or edges, not both.")
@@ -219,7 +220,7 @@ class Lattice:
             adjacency=adjacency,
             edges=edges,
             contiguity=contiguity,
-            restricted=prior == "moran" if restricted is None else checked_flag("restricted", restricted),
+            restricted=None if restricted is None else checked_flag("restricted", restricted),
             prior=prior,
             time=_checked_time(time),
         )
@@ -227,9 +228,7 @@ class Lattice:
     def __repr__(self) -> str:
         graphs = {"adjacency": self.adjacency, "edges": self.edges}
         given = [f"{name}=<{type(graph).__name__}>" for name, graph in graphs.items() if graph is not None]
-        options = _changed(
-            self, {"contiguity": "rook", "restricted": self.prior == "moran", "prior": "moran", "time": None}
-        )
+        options = _changed(self, {"contiguity": "rook", "restricted": None, "prior": None, "time": None})
         return f"Lattice({', '.join([*map(repr, self.dims), *given, *options])})"
 
 

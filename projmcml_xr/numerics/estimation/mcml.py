@@ -118,7 +118,7 @@ class Trial:
     def shortage(self, control: Control) -> float:
         """By what factor the chains are too short."""
         unmixed = min((self.rhat - 1) / (RHAT_LIMIT - 1), 1.5)  # R-hat's excess falls as the chains grow
-        return max(control.ess / self.ess, (self.error / control.mc_error) ** 2, unmixed)
+        return max(control.wanted_ess / self.ess, (self.error / control.allowed_error) ** 2, unmixed)
 
 
 def mcml(start: Approximation, control: Control, seed: int, *, complete: bool = True) -> Maximum:
@@ -206,7 +206,7 @@ def sample(
 
 def batch_limits(sampler: chains.Sampler, width: int, control: Control, allowance: float) -> tuple[int, int]:
     """The most steps that so many chains may take in a round, and those of their first batch."""
-    wanted = FIRST_BATCH[sampler.name] * control.ess
+    wanted = FIRST_BATCH[sampler.name] * control.wanted_ess
     most = max(int(min(control.max_draws, allowance / sampler.leaps)) // width, 4)
     wanted = wanted if isinstance(sampler, chains.Independent) else min(wanted, MOST_FIRST_PATHS)
     return most, min(max(int(wanted / width), LEAST_STEPS), most)
@@ -334,8 +334,9 @@ def stopping_warnings(trial: Trial, control: Control, rounds: int, settled: bool
     if not trial.shortage(control) <= 1:
         warning = (
             f"After {trial.draws.value.size:,} draws the effective sample size is {trial.ess:.0f} "
-            f"(target {control.ess:g}), R-hat is {trial.rhat:.2f} (at most {RHAT_LIMIT}) and the "
-            f"Monte Carlo error is {trial.error:.1%} of a standard error (at most {control.mc_error:.1%}). "
+            f"(target {control.wanted_ess:g}), R-hat is {trial.rhat:.2f} (at most {RHAT_LIMIT}) and the "
+            f"Monte Carlo error is {trial.error:.1%} of a standard error "
+            f"(at most {control.allowed_error:.1%}). "
         )
         if trial.sampler.leaps > chains.MOST_LEAPS / 3:
             warning += (

@@ -188,7 +188,8 @@ def _exact(at: Approximation, information: Array, control: Control, seed: int, c
         warnings.insert(
             0, "The search did not reach a maximum, and keeps its best point. Simplify the model."
         )
-    steps = max(int(min(control.ess, control.max_draws, kept_draws(at.model.rank))) // width, 4) * complete
+    wanted = min(control.for_large_models(kept_draws(at.model.rank)).wanted_ess, control.max_draws)
+    steps = max(-(-int(wanted) // width), 4) * complete
     conditional, rng = at.expansion.at(at.psi.theta), generator(seed, 0)
     delta = np.empty((steps, width, at.model.rank), np.float32)
     for some in np.array_split(delta, 1 + delta.size // 2**22):

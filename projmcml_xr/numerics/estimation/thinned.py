@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra import made_definite
-from ..control import Control
+from ..control import MC_ERROR, Control
 from ..likelihood.thinning import (
     FEWEST_ROWS,
     LARGEST_SHARE,
@@ -60,4 +60,4 @@ def with_thinning_errors(maximum: Maximum, control: Control) -> Maximum:
 
 def _error(control: Control) -> float:
     """In standard errors."""
-    return ERROR_SHARE * min(control.mc_error, Control.mc_error)
+    return ERROR_SHARE * min(control.allowed_error, MC_ERROR)

@@ -35,5 +35,5 @@ class EveryAreaSearch(FieldSearch):
             raise DataError(f"{whole}, so it takes no rank={rule!r}. Leave it out, or use prior='moran'.")
         if cap is not None and cap < areas:
             raise DataError(f"{whole}, which max_rank={cap} forbids. Leave it out, or use prior='moran'.")
-        remedy = "Merge areas, or model their centres with Matern."
+        remedy = "Merge areas, model their centres with Matern, or use prior='moran'."
         check_nodes(areas, f"prior={self.prior!r} has a node for each area", remedy)

@@ -55,6 +55,6 @@ class LayeredEveryAreaSearch(EveryAreaSearch):
         areas = self.adjacency.shape[0]
         self._check(rule, areas)
         reason = f"prior={self.prior!r} has a node for each area at each time"
-        check_nodes(areas * self.layers.times, reason, "Merge areas or times.")
+        check_nodes(areas * self.layers.times, reason, "Merge areas or times, or use prior='moran'.")
         terms = self.layers.terms(GraphField.on(self.adjacency, self.prior))
         return search(layered_start(self, terms, self.restricted, None))[0]

@@ -103,7 +103,9 @@ def replicate(index: int, fitted: Fitted, at: Approximation, seed: int) -> Array
     truth = np.concatenate([psi.beta, surface.rooted(surface.new_delta(rng))])
     data_seed, fit_seed = (int(each) for each in rng.integers(2**63, size=2))
     control = problem.control
-    control = replace(control, ess=min(control.ess, HASTY_ESS), mc_error=max(control.mc_error, HASTY_ERROR))
+    control = replace(
+        control, ess=min(control.wanted_ess, HASTY_ESS), mc_error=max(control.allowed_error, HASTY_ERROR)
+    )
     try:
         passes = model.passes.redrawn(model.observation(psi.theta), truth, data_seed)
         model = model.over(passes)
