@@ -29,6 +29,9 @@ MODE_STEPS, SHORTENINGS, PQL_ROUNDS, EP_SWEEPS = 60, 40, 30, 40
 TOLERANCE = 4e-3
 # Each round of PQL takes only so many steps in θ, as the expansion is about to change.
 PQL_STEPS = 4
+# Sweeps have diverged if one moves the marginals this many times as far as the last, and further than the
+# noise of the rows. Those that run out have failed if they still move them by the second amount.
+DIVERGING, UNSETTLED = 100.0, 10.0
 # An extrapolation that changes a cavity's log variance by more than this is not trusted.
 LONGEST_STRETCH = 2.0
 # The likelihood is flat in a log variance near zero. To be seen again, one is put back this far above its
@@ -124,18 +127,35 @@ def newton_step(expansion: Expansion, psi: Values, tolerance: float) -> tuple[Ex
     # Where the rows have almost no weight, the expansion calls any step small. So it must be short in η too.
     model, (beta, random) = expansion.model, np.split(step, [len(psi.beta)])
     short = beta @ beta + random @ random / model.passes.rows < SHORT_STEP**2 * model.scale
-    if size < tolerance and (short or model.family.quadratic):
+    if size < tolerance and (model.family.quadratic or (short and not _overshoots(expansion, psi, size))):
         return expansion, True
     for _ in range(SHORTENINGS):
         moved = Expansion(expansion.model, expansion.centre + step)
         found = moved.quadratic(psi.theta)
-        # The step is too long if the likelihood falls short of the expansion by nearly as much as its bend.
         shortfall = conditional.quadratic(moved.centre) - found.value
-        if shortfall < 0.4 * size + 2 * MODE_TOLERANCE and found.finite:
+        if _tolerable(shortfall, size) and found.finite:
             return moved, False
         shrink = 0.5 if shortfall < 20 * size else 0.15  # an exponential wall needs the faster retreat
         step, size = shrink * step, shrink**2 * size
     return expansion, True
+
+
+def _tolerable(shortfall: float, size: float) -> bool:
+    """A step is too long if the likelihood falls short of the expansion by nearly as much as its bend."""
+    return shortfall < 0.4 * size + 2 * MODE_TOLERANCE
+
+
+def _overshoots(expansion: Expansion, psi: Values, size: float) -> bool:
+    """Whether a step that is small for the rows as a whole takes a few of them far up an exponential wall.
+
+    Only EP starts from the end of a step that is not taken, so other models are spared the pass.
+    """
+    model = expansion.model
+    if not model.matchable or size < MODE_TOLERANCE:
+        return False
+    step = expansion.step_to_mean(psi)
+    bend = model.passes.excess(model.observation(psi.theta), expansion.centre, step[None])[0][0]
+    return not _tolerable(-size / 2 - bend, size)
 
 
 def find_mode(expansion: Expansion, psi: Values, tolerance: float = MODE_TOLERANCE) -> Expansion:
@@ -198,8 +218,8 @@ def match_moments(
     correlated, so the cavities are extrapolated by Anderson's method. It stops when the marginals move by
     less than `tolerance`, measured like Newton's decrement.
 
-    Sweeps can diverge from the cavities of a very different model. They then begin again at the mode, and if
-    they diverge from there too, Taylor's expansion stands.
+    Each sweep is checked, for they can diverge from the cavities of a very different model. They then begin
+    again at the mode, and if they diverge from there too, Taylor's expansion stands.
     """
     if (found := _swept(expansion, psi, tolerance, move_beta)) is not None:
         return found
@@ -230,19 +250,27 @@ class Sweep:
     scale: Array
 
     @staticmethod
-    def of(expansion: Expansion, psi: Values) -> "Sweep | None":
-        """None if the sweeps have diverged."""
+    def of(expansion: Expansion, psi: Values, last: "Sweep | None") -> "Sweep | None":
+        """None if the sweeps have diverged since the `last`."""
         if not np.isfinite(found := expansion.marginals(psi)).all():
             return None
         cavities, (mean, variance), weight = found[:4], found[2:4], found[5]
         old, used = cavities if expansion.cavities is None else expansion.cavities, weight > 0
         shift, stretch = (mean - old[2])[used], np.log(variance[used] / old[3, used])
         distance = weight[used] @ (shift**2 + variance[used] * stretch**2 / 2)
+        if last is not None and not distance < last.most_next:
+            return None
         before, after = (np.array([each[0], np.log(each[1] + 1e-300)]) for each in (old, cavities))
         # A cavity matters as far as it sways its marginal, and that as far as the row has weight.
         sway = np.sqrt(weight) * variance / (cavities[1] + 1e-300)
         scale = sway * np.array([np.ones_like(mean), np.sqrt(variance)])
         return Sweep(cavities, np.inf if expansion.cavities is None else distance, before, after, scale)
+
+    @property
+    def most_next(self) -> float:
+        """The `distance` beyond which the next sweep has diverged. The first has none of its own."""
+        rows = self.cavities.shape[1]
+        return DIVERGING * rows if np.isinf(self.distance) else max(DIVERGING * self.distance, rows)
 
     def mixed(self, extrapolated: Array) -> Array:
         """The cavities with these means and log variances, if those can be trusted."""
@@ -255,20 +283,21 @@ def _swept(
     expansion: Expansion, psi: Values, tolerance: float, move_beta: bool
 ) -> tuple[Expansion, Values] | None:
     """The sweeps of `match_moments`, or None if they diverge."""
-    mixer = Anderson()
-    for _ in range(EP_SWEEPS):
-        psi = expansion.best_beta(psi)[0] if move_beta else psi
-        if (sweep := Sweep.of(expansion, psi)) is None:
-            return None
-        if not sweep.distance > tolerance:
-            break
-        first = expansion.cavities is None
-        cavities = (
-            sweep.cavities if first else sweep.mixed(mixer.step(sweep.before, sweep.after, sweep.scale))
-        )
-        expansion = Expansion(expansion.model, expansion.at(psi.theta).mean(psi.beta), cavities)
-    psi = expansion.best_beta(psi)[0] if move_beta else psi
-    return (expansion, psi) if np.isfinite(expansion.loglik(psi)) else None
+    mixer, sweep = Anderson(), None
+    try:
+        for remaining in range(EP_SWEEPS, -1, -1):
+            psi = expansion.best_beta(psi)[0] if move_beta else psi
+            if (sweep := Sweep.of(expansion, psi, sweep)) is None:
+                return None
+            if sweep.distance <= tolerance or (not remaining and sweep.distance < UNSETTLED):
+                return (expansion, psi) if np.isfinite(expansion.loglik(psi)) else None
+            cavities = sweep.cavities
+            if expansion.cavities is not None:
+                cavities = sweep.mixed(mixer.step(sweep.before, sweep.after, sweep.scale))
+            expansion = Expansion(expansion.model, expansion.at(psi.theta).mean(psi.beta), cavities)
+    except np.linalg.LinAlgError:
+        pass
+    return None
 
 
 def expectation_propagation(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:

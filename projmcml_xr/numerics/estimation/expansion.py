@@ -112,11 +112,14 @@ class Expansion:
         """(p′, p′), with the terms integrated out."""
         return self.model.directions.T @ self.at(theta).information @ self.model.directions
 
+    def _integrable_information(self, theta: Array) -> Array:
+        return self.model.integrable.T @ self.at(theta).information @ self.model.integrable
+
     def loglik(self, psi: Values) -> float:
         """With REML it includes what integrating out β adds."""
         value = self.at(psi.theta).loglik(psi.beta)
         if self.model.reml:
-            value -= np.linalg.slogdet(self.beta_information(psi.theta) / (2 * np.pi))[1] / 2
+            value -= np.linalg.slogdet(self._integrable_information(psi.theta) / (2 * np.pi))[1] / 2
         return value
 
     def derivatives(self, theta: Array) -> Array:
@@ -134,8 +137,8 @@ class Expansion:
 
     def restriction_score(self, theta: Array) -> Array:
         """The gradient in the free θ of what REML adds, −½ log det of the information on β."""
-        directions = self.model.directions
-        covariance = directions @ np.linalg.solve(self.beta_information(theta), directions.T)
+        directions = self.model.integrable
+        covariance = directions @ np.linalg.solve(self._integrable_information(theta), directions.T)
         return np.einsum("jab,ab->j", self.derivatives(theta)[:, 1:, 1:], covariance) / 2
 
     def score(self, psi: Values) -> Array:
@@ -244,7 +247,8 @@ class Expansion:
         """That of c, in the solver's own form. β counts as known, unless REML integrates it out."""
         beta = self.model.directions[:, :0]
         if self.model.reml:
-            beta = self.model.directions @ np.linalg.inv(np.linalg.cholesky(self.beta_information(theta))).T
+            root = np.linalg.cholesky(self._integrable_information(theta))
+            beta = self.model.integrable @ np.linalg.inv(root).T
         return self.at(theta).covariance(beta)
 
     def flow(self, psi: Values, u: Array, gradient: Array) -> Array:

@@ -1,9 +1,11 @@
 """A quick approach to an approximation's maximum, for models whose factorisations are dear.
 
-A climb settles the expansion at each θ before it moves θ, and checks every step. Here both move at once and
-nothing is checked, so a step takes one factorisation. A climb follows, and finds little left to do.
+A climb settles the expansion at each θ before it moves θ. Here both move at once, so a step takes one
+factorisation. No likelihood is at hand to check a step, so each is judged by what it leaves to do, and is
+taken back if that has grown out of bounds. A climb follows, and finds little left to do.
 """
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -26,25 +28,37 @@ DEPTH = 6
 
 def towards_pql(start: Approximation, tolerance: float) -> Approximation:
     """Newton's step in θ, and Newton's step in the centre, from the same factorisation."""
-    expansion, psi, last = start.expansion, start.psi, np.inf
-    for _ in range(STEPS):
-        psi = expansion.best_beta(psi)[0]
-        theta, promised, _ = _step(expansion, psi)
-        moved, arrived = newton_step(expansion, psi, MODE_TOLERANCE)
-        if (arrived and promised < tolerance) or not promised < 2 * last + 1:
-            break
-        expansion, psi, last = moved, psi.with_theta(start.model.free, theta), promised
-    return replace(start, expansion=expansion, psi=psi)
+    checked, expansion, psi, last = start, start.expansion, start.psi, np.inf
+    with contextlib.suppress(np.linalg.LinAlgError):
+        for _ in range(STEPS):
+            psi = expansion.best_beta(psi)[0]
+            theta, promised, _ = _step(expansion, psi)
+            if not promised < 2 * last + 1:
+                break
+            checked = replace(start, expansion=expansion, psi=psi)
+            moved, arrived = newton_step(expansion, psi, MODE_TOLERANCE)
+            if arrived and promised < tolerance:
+                break
+            expansion, psi, last = moved, psi.with_theta(start.model.free, theta), promised
+    return checked
 
 
 def towards_matched(start: Approximation, tolerance: float) -> Approximation:
     """A sweep of expectation propagation with each step in θ, both extrapolated by Anderson's method."""
+    try:
+        return _matched_steps(start, tolerance)
+    except np.linalg.LinAlgError:
+        return start
+
+
+def _matched_steps(start: Approximation, tolerance: float) -> Approximation:
     expansion, psi, model, mixer = start.expansion, start.psi, start.model, Anderson(DEPTH)
-    calm, little = False, CALM * model.passes.rows
+    checked, sweep, calm, little = start, None, False, CALM * model.passes.rows
     for _ in range(STEPS):
         psi = expansion.best_beta(psi)[0]
-        if (sweep := Sweep.of(expansion, psi)) is None:
-            return start
+        if (sweep := Sweep.of(expansion, psi, sweep)) is None:
+            break
+        checked = replace(start, expansion=expansion, psi=psi)
         theta, cavities = psi.theta[model.free], sweep.cavities
         if not (calm := calm or sweep.distance < little):
             cavities = sweep.mixed(sweep.before + DAMPING * (sweep.after - sweep.before))
@@ -60,7 +74,7 @@ def towards_matched(start: Approximation, tolerance: float) -> Approximation:
             theta = np.clip(moved, *model.bounds[model.free].T)
         expansion = Expansion(model, expansion.at(psi.theta).mean(psi.beta), cavities)
         psi = psi.with_theta(model.free, theta)
-    return replace(start, expansion=expansion, psi=psi)
+    return checked
 
 
 def _step(expansion: Expansion, psi: Values) -> tuple[Array, float, Array]:

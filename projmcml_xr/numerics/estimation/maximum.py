@@ -1,6 +1,6 @@
 """What every method of estimation returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,6 +8,11 @@ from ..algebra import positive_definite
 from ..parameters import Values
 from ..rows import Array
 from .approximation import Approximation
+from .expansion import profiled
+
+# An upward bend below this in θ changes the log-likelihood by under a half over a unit step. That is the noise
+# of a flat likelihood, and no saddle.
+FLAT_BEND = 1.0
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,39 @@ class Maximum:
         result[:p, : model.moving] = whitening @ model.directions
         result[p + model.free, model.moving + np.arange(len(model.free))] = 1
         return result
+
+
+def with_flat_held(maximum: Maximum) -> Maximum:
+    """The same maximum, with each parameter held whose flatness would cost the others their errors."""
+    while not positive_definite(information := maximum.information):
+        p = maximum.approximation.model.moving
+        if not np.isfinite(information).all() or not positive_definite(information[:p, :p]):
+            break
+        bends, axes = np.linalg.eigh(profiled(information, p))
+        if bends[0] < -FLAT_BEND:
+            break
+        maximum = _holding(maximum, int(np.argmax(np.abs(axes[:, 0]))))
+    return maximum
+
+
+def _holding(maximum: Maximum, index: int) -> Maximum:
+    """With the free parameter at this index treated as known."""
+    at, whole, sample = maximum.approximation, maximum.information, maximum.sample
+    kept = np.delete(np.arange(len(whole)), at.model.moving + index)
+    information = whole[np.ix_(kept, kept)]
+    if sample is not None:
+        # A Monte Carlo error is that of the scores, times the inverse of the information.
+        carry = whole[:, kept] @ np.linalg.pinv(information)
+        drift = None if sample.drift is None else sample.drift @ carry
+        sample = replace(sample, influence=sample.influence @ carry, drift=drift)
+    others = [each for each in maximum.warnings if each not in curvature_warnings(whole)]
+    return replace(
+        maximum,
+        approximation=at.under(at.model.holding(at.model.free[index])),
+        information=information,
+        sample=sample,
+        warnings=others + curvature_warnings(information),
+    )
 
 
 def curvature_warnings(information: Array) -> list[str]:

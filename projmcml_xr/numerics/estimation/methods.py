@@ -10,7 +10,7 @@ from ..parameters import Values
 from . import near_separation
 from .approximation import Approximation
 from .laplace import laplace
-from .maximum import Maximum
+from .maximum import Maximum, with_flat_held
 from .mcml import mcml
 from .newton import monte_carlo_newton
 from .park_haran import park_haran
@@ -35,7 +35,7 @@ def estimate(
     With no random coefficient there is nothing to integrate, and Laplace's method is exact.
     """
     if method == "laplace" or not found.model.size:
-        return _within_one_turn(laplace(found, control))
+        return _within_one_turn(with_flat_held(laplace(found, control)))
     if method == "park-haran":
         return park_haran(found, start or found.psi, control, seed, refresh)
     if found.model.sparse:
@@ -44,7 +44,7 @@ def estimate(
         maximum = near_separation.maximise(found, control, seed, complete)
     else:
         maximum = mcml(thinned(found, control, keys), control, seed, complete=complete)
-    return _within_one_turn(with_thinning_errors(maximum, control))
+    return _within_one_turn(with_thinning_errors(with_flat_held(maximum), control))
 
 
 def _within_one_turn(maximum: Maximum) -> Maximum:

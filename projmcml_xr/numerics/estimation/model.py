@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ..families import Family
 from ..likelihood.blocks import Observation
@@ -51,6 +52,8 @@ class Model:
         The places in θ that may move.
     scale : float
         The variance of the errors in η, which is 1 unless η has units.
+    runaway : (p, k), optional
+        Orthonormal directions in which β has no finite estimate. REML does not integrate along them.
     laplace : bool
         Whether the Laplace approximation is what is to be maximised.
     matchable : bool
@@ -70,6 +73,7 @@ class Model:
     laplace: bool = False
     matchable: bool = False
     workspace: Workspace | None = None
+    runaway: Array | None = None
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -105,6 +109,13 @@ class Model:
     def moving(self) -> int:
         """p′."""
         return self.directions.shape[1]
+
+    @cached_property
+    def integrable(self) -> Array:
+        """The orthonormal directions along which REML integrates β out, (p, p′ − k)."""
+        if self.runaway is None or not self.runaway.size:
+            return self.directions
+        return self.directions @ linalg.null_space(self.runaway.T @ self.directions)
 
     def places(self, names: Any) -> Array:
         return np.array([self.names.index(name) for name in names], int)

@@ -42,6 +42,9 @@ STEP_ERROR = 0.1
 LAST_GAIN = 0.25
 # The information is measured again after steps that gain this much, which is two standard errors.
 STALE_GAIN = 2.0
+# The draws can favour a step that the approximation dislikes, but not by this many times its promise and the
+# approximation's own noise. Such a step is halved, up to so many times.
+DISAGREEMENT, HALVINGS = 20.0, 6
 
 
 def monte_carlo_newton(start: Approximation, control: Control, seed: int, complete: bool) -> Maximum:
@@ -68,14 +71,16 @@ def monte_carlo_newton(start: Approximation, control: Control, seed: int, comple
         near = gain < LAST_GAIN * control.epsilon
         if last or allowance < trial.leaps or (near and not _hurried(trial, control)):
             break
-        before, gained, at = (
-            (at.psi, gradient),
-            gained + gain,
-            settled(at, psi, ROUGHLY, move_beta=False),
-        )
+        before = at.psi, gradient
+        shortened = (_checked_move(at, step / 2**halvings, gain) for halvings in range(HALVINGS))
+        at = next(filter(None, shortened), at)
+        gained += gain
         if gained > STALE_GAIN and gain < STALE_GAIN:
             information, gained = _information(settled(at, psi, _tolerance(at)), information), 0.0
     assert stream is not None
+    if not near and _checked_move(at, step, gain) is None:
+        psi, step, gain = at.psi, 0 * step, 0.0  # no round is left to mend a bad step
+        history[-1] = replace(history[-1], psi=psi, gain=gain)
     warnings = mcml.stopping_warnings(trial, control, len(history), near) + curvature_warnings(information)
     influence, drift = (
         (trial.series - trial.series.mean(axis=(0, 1))) @ trial.covariance,
@@ -135,6 +140,15 @@ def _step(at: Approximation, step: Array) -> Array:
     step /= max(1.0, np.abs(step[model.moving :]).max(initial=0) / mcml.REACH)
     step[model.moving :] = np.clip(theta + step[model.moving :], *model.bounds[model.free].T) - theta
     return step
+
+
+def _checked_move(at: Approximation, step: Array, promised: float) -> Approximation | None:
+    """The approximation at the end of the step, unless that ruins the likelihood."""
+    try:
+        moved = settled(at, at.model.moved(at.psi, step), ROUGHLY, move_beta=False)
+        return moved if abs(moved.loglik - at.loglik) < DISAGREEMENT * (promised + 1) else None
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _hurried(trial: mcml.Trial, control: Control) -> bool:

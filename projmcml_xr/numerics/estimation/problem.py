@@ -86,6 +86,8 @@ class Problem:
         Whether the rows are held in memory, with positions that count from 0.
     projected : bool
         Whether the method needs a projection and the dense solver, as the paper's does.
+    runaway : (p, k), optional
+        As for a `Model`.
     """
 
     source: Source
@@ -101,6 +103,7 @@ class Problem:
     start: Given = field(default_factory=Given)
     control: Control = field(default_factory=Control)
     runner: Runner = field(default_factory=Runner)
+    runaway: Array | None = None
 
     @property
     def covariates(self) -> int:
@@ -148,6 +151,11 @@ class Problem:
     def constant(self) -> float:
         """The part of the log-likelihood that no parameter touches."""
         return float(self._moments[0])
+
+    @property
+    def observations(self) -> float:
+        """How many the rows stand for, which is the sum of their weights."""
+        return float(self._moments[2])
 
     @cached_property
     def baseline(self) -> Baseline:
@@ -234,7 +242,8 @@ class Problem:
     def freeing(self, model: Model) -> Model:
         """The model with the free parameters and the options of this problem."""
         free = model.places(name for name in model.names if name not in self.fixed.named)
-        return replace(model, directions=self.directions, free=free, reml=self.reml, laplace=self.laplace)
+        model = replace(model, reml=self.reml, laplace=self.laplace, runaway=self.runaway)
+        return replace(model, directions=self.directions, free=free)
 
 
 def restriction(terms: tuple[Term, ...], covariates: int) -> Array | None:

@@ -82,8 +82,11 @@ class Calibration:
         result.freedom[:p] = 2 / np.maximum(np.sum(slopes * (covariance @ slopes), axis=0), 1e-12)
         variances = np.maximum(covariance.diagonal(), _least_variances(at))
         if distance > FAR or _has_cheap_ridge(model):
-            shift, restricted, result.reach[free] = _restricted(at)
-            variances = np.maximum(variances, restricted)
+            followed = ~np.isin(model.free, _resting(model))
+            held = at if followed.all() else at.under(model.holding(*model.free[~followed]))
+            if followed.any():
+                shift[followed], restricted, result.reach[free[followed]] = _restricted(held)
+                variances[followed] = np.maximum(variances[followed], restricted)
         result.shift[free] = shift
         result.inflation[free] = np.sqrt(variances / covariance.diagonal())
         result.freedom[free] = 2 / variances
@@ -119,8 +122,18 @@ def _has_cheap_ridge(model: Model) -> bool:
     ridge = any(
         term.spatial and np.isin(model.places(term.names), model.free).sum() > 1 for term in model.terms
     )
-    passes = np.isin(model.free, model.of_rows).any() and not model.family.quadratic
-    return ridge and not model.sparse and (model.passes.source.local or not passes)
+    passes = np.isin(model.free, np.setdiff1d(model.of_rows, _resting(model))).any()
+    return ridge and not model.sparse and (model.passes.source.local or not passes or model.family.quadratic)
+
+
+def _resting(model: Model) -> Array:
+    """The places in θ that stay at their estimates while the restricted likelihood is followed.
+
+    They are those of a family whose expansion is not exact. The rows fix them well, each step in them takes a
+    pass, and a path through them could depend on the response's units.
+    """
+    own = () if model.family.quadratic else model.family.parameters(model.scale)
+    return model.places(each.name for each in own)
 
 
 def _restricted(at: Approximation) -> tuple[Array, Array, Array]:
