@@ -1,8 +1,26 @@
 """The error and the warnings that users can catch."""
 
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
 
 class DataError(ValueError):
     """The input cannot be used as it is. The message names the cause and the remedy."""
+
+
+@contextlib.contextmanager
+def breakdown_explained() -> Iterator[None]:
+    """A search retreats from a step that cannot be factorised. This is for one with nowhere to go."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise DataError(
+            "The likelihood cannot be computed at any point that the search reached: rounding has ruined its "
+            "matrices. Check any `fixed` and `start` values, the offsets and the weights. For a very smooth "
+            "field on sites that nearly coincide, lower nu or round the coordinates."
+        ) from error
 
 
 class FitWarning(UserWarning):

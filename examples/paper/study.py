@@ -45,7 +45,7 @@ DESIGNS = {
     "lattice": Design(
         {"shape": (30, 30), "lattice": True, "covariates": "coordinates"},
         "z ~ 0 + x1 + x2",
-        pm.Lattice("y", "x"),
+        pm.Lattice("y", "x", prior="moran"),
         {"x1": 1.0, "x2": 1.0, "tau": 6.0},
     ),
     # Smooth covariates, which compete with the field.

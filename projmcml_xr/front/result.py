@@ -3,12 +3,12 @@
 import contextlib
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
 
-from ..errors import DataError
+from ..errors import DataError, breakdown_explained
 from ..execution.runner import DaskRunner
 from ..labelled.files import storage
 from ..labelled.files.opening import sources
@@ -59,7 +59,7 @@ class Result:
         """The training rows, once they are known to be the ones that were fitted."""
         training = reread_training(self._training_data(purpose), self._specification.recipe)
         if training.fingerprint != self._specification.fingerprint:
-            fitted = int(self.diagnostics.n_obs)
+            fitted = int(self.diagnostics.n_rows)
             how = "hold other values" if training.n_obs == fitted else f"differ from the fit's {fitted:,}"
             raise DataError(
                 f"This is not the data that was fitted: its {training.n_obs:,} usable rows {how}. "
@@ -71,8 +71,9 @@ class Result:
     def _refitting(self, purpose: str, bar: Any) -> Iterator[Fitted]:
         """The fit with its rows arranged for further passes, and a runner that lasts as long as the block."""
         training, options = self._training(purpose), self._specification.options
-        with DaskRunner.open(options.control.memory, None, bar) as runner:
-            yield Fitted(pose(training, options, runner), self._surface, options.method)
+        with breakdown_explained(), DaskRunner.open(options.control.memory, None, bar) as runner:
+            problem = replace(pose(training, options, runner), runaway=self._surface.runaway)
+            yield Fitted(problem, self._surface, options.method)
 
     def _as_tree(self) -> xr.DataTree:
         specification = self._specification
@@ -103,7 +104,7 @@ def stored_parts(
         tables = (
             groups["estimates"],
             groups["covariance"]["covariance"],
-            groups["diagnostics"],
+            _with_rows(groups["diagnostics"]),
             groups["draws"],
         )
         return *tables, specification, storage.surface_from(surface, specification.recipe.calls)
@@ -111,6 +112,11 @@ def stored_parts(
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"The fit in {where} is damaged or incomplete ({error!r}). Fit it again.") from None
+
+
+def _with_rows(diagnostics: xr.Dataset) -> xr.Dataset:
+    """Before format 5, `n_obs` counted the rows whatever their weights."""
+    return diagnostics if "n_rows" in diagnostics else diagnostics.assign(n_rows=diagnostics.n_obs)
 
 
 def _labelled(ds: xr.Dataset) -> xr.Dataset:

@@ -252,7 +252,7 @@ class PointSpace(Space):
 class AreaSpace(Space):
     """A `Lattice` with the Moran prior."""
 
-    remedy = 'For coefficients that are adjusted for location, use prior="bym2".'
+    remedy = 'For coefficients that are adjusted for location, use prior="bym2" and no rank.'
 
     @property
     def notes(self) -> tuple[str, ...]:

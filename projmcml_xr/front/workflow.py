@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import DataError
+from ..errors import DataError, breakdown_explained
 from ..execution import progress as bars
 from ..execution.checkpoints import Checkpoints
 from ..execution.runner import JOURNAL, DaskRunner
@@ -24,6 +24,7 @@ from ..numerics.control import Control
 from ..numerics.estimation.maximum import Maximum
 from ..numerics.estimation.methods import estimate
 from ..numerics.estimation.park_haran import papers_start
+from ..numerics.estimation.restricted import has_run_away, restricted_maximum
 from ..numerics.prediction.alternatives import alternatives
 from ..numerics.prediction.separation import involved_columns, runaway_directions
 from ..numerics.prediction.surface import Surface
@@ -41,6 +42,14 @@ from .hurdles.parts import POSITIVE, PRESENCE, Whole, check_levels, part_options
 from .opening import STORED_FIT, open_fit
 from .posing import pose
 from .spaces import Space
+from .weights import check_weights
+
+_NO_REML = WarningRecord(
+    "FitWarning",
+    "The restricted likelihood of this data has no maximum: it rises for ever with a variance, as happens "
+    "when presences are few beside the coefficients. So the estimates are those of reml=False, whose "
+    "intervals already allow for the coefficients' share of the variance.",
+)
 
 
 def fit(
@@ -127,7 +136,11 @@ def fit(
     training = _with_implied_prior(training, spatial, options)
     Space.of(training.recipe).check(options.method)
     warning_records.warn(unused_settings(options, training.recipe.locator))
-    found = (_hurdle if options.family.hurdle else _single)(ds, training, options, seed, store, progress)
+    if options.family.hurdle:
+        found = _hurdle(ds, training, options, seed, store, progress)
+    else:
+        check_weights(training, options)
+        found = _single(ds, training, options, seed, store, progress)
     warning_records.warn(found._specification.warnings)
     return found
 
@@ -161,7 +174,8 @@ def _hurdle(
     own = part_options(options)
     trainings = {part: read_part(ds, whole.recipe, part, own[part].fixed) for part in own}
     check_levels(trainings[PRESENCE], trainings[POSITIVE])
-    for part, training in trainings.items():  # a wrong name must be refused before either part is fitted
+    for part, training in trainings.items():  # what is wrong must be refused before either part is fitted
+        check_weights(training, own[part])
         ParameterTable.of(training.recipe, own[part].family).given(own[part].start | own[part].fixed)
     if store is not None:
         check_apart(store, sources(ds))
@@ -201,36 +215,25 @@ def _estimate(
 ) -> Fit:
     """Choose the field's basis, find the maximum, measure its uncertainty, and label it all."""
     recipe, extent = training.recipe, np.array([training.lower, training.upper])
-    with DaskRunner.open(options.control.memory, checkpoints, bars.bar(show, "fitting")) as runner:
+    bar = bars.bar(show, "fitting")
+    with breakdown_explained(), DaskRunner.open(options.control.memory, checkpoints, bar) as runner:
         problem = pose(training, options, runner)
-        search = Space.of(recipe).search(problem, ds, extent)
-        found = search.run(options.rank)
-        start = (
-            papers_start(problem, found.model, search.papers_start)
-            if options.method == "park-haran" and found.model.size
-            else None
-        )
-        maximum = estimate(
-            found,
-            options.method,
-            options.control,
-            seed,
-            start=start,
-            refresh=search.refreshed,
-            keys=search.row_keys,
-        )
+        # REML is sought at once only where its likelihood is sure to have a highest point.
+        first = replace(problem, reml=problem.reml and problem.family.support == "real")
+        search = Space.of(recipe).search(first, ds, extent)
+        maximum = _maximised(search, options, seed)
+        fitted = maximum.approximation.model
+        problem = replace(first, reml=fitted.reml, runaway=fitted.runaway)
         inference = Inference.of(maximum, problem, options.method, seed)
         runaway = runaway_directions(maximum.approximation, problem)
-        surface = replace(
-            Surface.of(maximum, problem.whitening, runaway),
-            alternatives=alternatives(maximum, inference, problem.whitening, runaway),
-        )
+        surface = Surface.of(maximum, problem.whitening, runaway).separated(problem.source, runaway)
+        surface = replace(surface, alternatives=alternatives(surface, maximum, inference, runaway))
         # Laid out in memory as a reopened fit's is, so that the two round alike and predict identically.
         stored = storage.pack(storage.stored_surface(surface))
         surface, p = storage.surface_from(storage.unpack(*stored), recipe.calls), problem.covariates
         specification = Specification(
             recipe,
-            options,
+            replace(options, reml=problem.reml),
             seed,
             training.fingerprint,
             training.response_fingerprint,
@@ -249,6 +252,22 @@ def _estimate(
             surface,
             ds,
         )
+
+
+def _maximised(search: FieldSearch, options: Options, seed: int) -> Maximum:
+    """The estimate. It is the likelihood's own if REML was asked for but has no maximum."""
+    problem, found = search.problem, search.run(options.rank)
+    method, control = options.method, options.control
+    if options.reml and not problem.reml:
+        restricted = restricted_maximum(found, runaway_directions(found, problem))
+        if not has_run_away(restricted):
+            maximum = estimate(restricted, method, control, seed, keys=search.row_keys)
+            if not has_run_away(maximum.approximation):
+                return maximum
+    start = None
+    if method == "park-haran" and found.model.size:
+        start = papers_start(problem, found.model, search.papers_start)
+    return estimate(found, method, control, seed, start=start, refresh=search.refreshed, keys=search.row_keys)
 
 
 def _through_store(
@@ -308,6 +327,7 @@ def _warnings_and_notes(
             WarningRecord("ConvergenceWarning", f"The fit has not converged. {why}")
             for why in maximum.warnings
         ),
+        *([_NO_REML] if options.reml and not found.model.reml else []),
         *warning_records.of_separation(columns),
         *warning_records.of_boundaries(found.model.parameters, inference.boundaries, advice.on_boundary),
         *rivals,

@@ -34,6 +34,9 @@ OUTPUTS = ("estimate", "std_error", "lower", "upper", "n_cells", "n_missing")
 # An estimate above this quantile of its draws is warned of. A lognormal's mean gets there when the standard
 # deviation of its logarithm is near 4. Draws that differ by less than the second share are one value.
 USUAL, ROUNDING = 0.975, 1e-5
+# A standard error is at most this share of the width of the 95% interval. A normal's is 0.26 of it, and a
+# lognormal's reaches a third when its upper limit is 80 times its lower one.
+WIDEST_ERROR = 1 / 3
 SAMPLED_SITES, SAMPLED_TIMES = 3000, 2000
 # As many draws as keep cells times draws and regions times draws below these, within the limits.
 CELL_DRAWS, REGION_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 1e8, 1e7, 400, 2000
@@ -268,8 +271,14 @@ def _summary(counts: Array, sums: Array, dim: str, statistic: str, level: float)
     divisor = counts[:, 2] if statistic == "mean" else np.minimum(predicted, 1)
     values = sums[:, np.r_[ESTIMATE, DRAWS : sums.shape[1]]] / np.where(divisor > 0, divisor, np.nan)[:, None]
     limits = np.quantile(values[:, 1:], [(1 - level) / 2, (1 + level) / 2], axis=1, method="weibull")
-    columns = values[:, 0], values[:, 1:].std(axis=1), *limits, predicted, cells - predicted
+    columns = values[:, 0], _std_error(values[:, 1:]), *limits, predicted, cells - predicted
     return xr.Dataset({name: (dim, each.copy()) for name, each in zip(OUTPUTS, columns, strict=True)})
+
+
+def _std_error(draws: Array) -> Array:
+    """Their standard deviation, unless a few draws far outside the 95% interval make up most of that."""
+    low, high = np.quantile(draws, [1 - USUAL, USUAL], axis=1, method="weibull")
+    return np.fmin(draws.std(axis=1), WIDEST_ERROR * (high - low))
 
 
 def _coordinate(labels: Array, table: Table, column: str | None) -> Array | pd.DatetimeIndex:

@@ -48,20 +48,18 @@ def predict(
     table = prediction_table(specification, new, _trials(specification.recipe, new) if observed else ())
     names = OUTPUTS + OBSERVED * observed + slopes.output_names(specification.recipe)
     require_free_names(table, names + ("exceedance", "threshold") * (exceeds is not None))
-    with np.errstate(divide="ignore"):
-        cuts = surface.family.link(thresholds.ravel())
     extent = np.array(specification.extent) if specification.space.is_lazy(new) else None
     arguments = (
         specification.recipe,
         surface.prepared(),
         slopes.surfaces(surface),
         special.ndtri((1 + level) / 2),
-        cuts,
+        thresholds.ravel(),
         extent,
         lenient,
         observed,
     )
-    stack = table.assemble(_predict_block, *arguments, count=len(names) + len(cuts))
+    stack = table.assemble(_predict_block, *arguments, count=len(names) + thresholds.size)
     return labelled(stack, names, thresholds, table, specification, level)
 
 
@@ -151,7 +149,7 @@ def _predict_block(
     surface: Surface,
     varying: list[Surface],
     quantile: float,
-    cuts: Array,
+    thresholds: Array,
     extent: Array | None,
     lenient: bool,
     observed: bool,
@@ -159,25 +157,25 @@ def _predict_block(
     rows, kept = recipe.rows(cells, response=False, lenient=lenient)
     warn_if_far(rows, extent)
     warning_records.warn([] if lenient else smooths.beyond(surface.terms, rows))
-    moments, family = surface.moments(rows), surface.family
-    link, sd = moments.link, np.sqrt(moments.link_variance)
-    result = np.full((len(OUTPUTS + OBSERVED * observed) + 2 * len(varying) + len(cuts), len(cells)), np.nan)
+    moments, family = surface.predicted(rows), surface.family
+    link, mean = moments.link, surface.mean_law(moments)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        limits = [family.inverse_link(link + side * quantile * sd) for side in (-1, 1)]
+        limits = [mean.at(-quantile), mean.at(quantile)]
         for tail in special.ndtr([-quantile, quantile]) if observed else ():
             levels = np.full(len(rows), tail)
             limits.append(predictive_quantile(family, rows.trials, link, moments.unabsorbed_sd, levels))
-        above = [special.ndtr(np.where(np.isneginf(link), -np.inf, (link - cut) / sd)) for cut in cuts]
+        above = [special.ndtr(-mean.normal_score(np.full(len(rows), each))) for each in thresholds]
         found = [
             moments.field,
             np.sqrt(moments.field_variance),
             link,
-            sd,
+            mean.whole_sd,
             family.average(link, moments.averaged_sd),
             *limits,
             *slopes.coefficients(recipe, varying, rows),
             *above,
         ]
+    result = np.full((len(found), len(cells)), np.nan)
     for output, values in zip(result, found, strict=True):
         output[kept] = values
     return result

@@ -33,6 +33,6 @@ def coefficients(recipe: Recipe, alone: list[Surface], rows: Rows) -> list[Array
     for name, surface in zip(recipe.varying, alone, strict=True):
         design = np.tile(1.0 * recipe.own_column(name), (len(rows), 1))
         unit = replace(rows, design=design, offset=np.zeros(len(rows)), inputs=np.ones_like(rows.inputs))
-        moments = surface.moments(unit)
+        moments = surface.predicted(unit)
         found += [moments.link, np.sqrt(moments.link_variance)]
     return found

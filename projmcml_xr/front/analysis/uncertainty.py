@@ -36,6 +36,8 @@ def bootstrap(
     if store is not None:
         check_apart(store, fit._inputs)
     with fit._refitting("bootstrap", progress.Silent()) as fitted:
+        if specification.recipe.weights is not None:
+            fitted = fitted.written_out()
         checkpoints = None if store is None else Checkpoints.open(store, identity)
         local = fitted.problem.source.local
         fitted = fitted.serial() if local else fitted

@@ -29,6 +29,7 @@ from ..result import Result
 from .prediction import mapped, require_free_names
 
 OUTPUTS = ("log_density", "fold", "fold_index", "fold_score", "n_obs", "converged", "score", "std_error")
+_HELD_OUT = {"long_name": "observations held out: the rows, times their weights"}
 
 
 def cross_validate(
@@ -127,7 +128,7 @@ def _summary(rows: xr.Dataset, weights: xr.DataArray, refits: list[Refit]) -> xr
     return xr.Dataset(
         {
             "fold_score": ("fold_index", totals / mass),
-            "n_obs": ("fold_index", counts, {"long_name": "rows held out"}),
+            "n_obs": ("fold_index", counts if np.array_equal(counts, mass) else mass, _HELD_OUT),
             "converged": ("fold_index", [each.converged for each in refits]),
             "score": score,
             "std_error": np.sqrt(np.maximum(by_row, by_fold)) / mass.sum(),

@@ -202,7 +202,7 @@ def _space(command: argparse.ArgumentParser) -> None:
     areas.add_argument("--graph-encoding", metavar="NAME", help="its encoding (default: as --encoding)")
     areas.add_argument("--graph-delimiter", metavar="MARK", type=_delimiter, help="its delimiter")
     areas.add_argument("--contiguity", help="rook (default) or queen, for a grid or polygons")
-    areas.add_argument("--prior", help="moran (default), or bym2 or leroux for an effect in every area")
+    areas.add_argument("--prior", help="bym2 (default) or leroux, for an effect in every area; or moran")
     _either(
         command.add_argument_group("either kind of field"),
         "restricted",

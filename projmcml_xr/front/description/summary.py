@@ -229,7 +229,9 @@ def _model(record: dict[str, Any]) -> dict[str, str]:
             f"p-value {probability(each['p_value'])}"
             for label, each in smooths.items()
         ),
-        "Rows": f"{found['n_obs']:,} used, {found['n_dropped']:,} left out"
+        "Rows": f"{found['n_rows']:,} used"
+        + f" as {found['n_obs']:,.6g} observations" * (found["n_obs"] != found["n_rows"])
+        + f", {found['n_dropped']:,} left out"
         + " for a missing value or a zero weight" * bool(found["n_dropped"] and model["weights"]),
         "Left out": _left_out(record["left_out"], found["n_dropped"]),
         "Rank": _rank(found["rank"], found["variance_explained"], found["projection"]),

@@ -146,7 +146,7 @@ def _diagnostics(presence: xr.Dataset, positive: xr.Dataset, warnings: Sequence[
     found: dict[Any, Any] = {
         name: how([presence[name].item(), positive[name].item()]) for name, how in _COMBINED.items()
     }
-    found |= {name: presence[name].item() for name in ("n_obs", "n_dropped")}
+    found |= {name: presence[name].item() for name in ("n_obs", "n_rows", "n_dropped")}
     for name, price in (("aic", 2), ("bic", np.log(found["n_obs"]))):
         found[name] = price * found["n_parameters"] - 2 * found["loglik"]
     if "edf" in positive:

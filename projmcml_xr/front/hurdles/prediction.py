@@ -8,7 +8,7 @@ import xarray as xr
 from ...labelled.arguments import as_dataset, checked_flag, checked_level
 from ...labelled.rows.recipe import Recipe
 from ...labelled.tables.table import Cells
-from ...numerics.prediction.products import UncertainMean, product_cdf, product_quantile
+from ...numerics.prediction.products import product_cdf, product_quantile
 from ...numerics.prediction.quantiles import predictive_quantile
 from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array
@@ -53,15 +53,12 @@ def _predict_block(
     rows, kept = plain.shared_rows(cells, recipes, lenient)
     plain.warn_if_far(rows[0], extent)
     warning_records.warn([] if lenient else smooths.beyond(surfaces[1].terms, rows[1]))
-    moments = [surface.moments(own) for surface, own in zip(surfaces, rows, strict=True)]
-    first, second = (
-        UncertainMean(surface.family, own.link, np.sqrt(own.link_variance))
-        for surface, own in zip(surfaces, moments, strict=True)
-    )
+    moments = [surface.predicted(own) for surface, own in zip(surfaces, rows, strict=True)]
+    first, second = (surface.mean_law(own) for surface, own in zip(surfaces, moments, strict=True))
     tails, size = ((1 - level) / 2, (1 + level) / 2), moments[1]
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         chance = first.family.average(first.link, moments[0].averaged_sd)
-        found = [size.field, np.sqrt(size.field_variance), second.link, second.sd]
+        found = [size.field, np.sqrt(size.field_variance), second.link, second.whole_sd]
         found += [chance * second.family.average(second.link, size.averaged_sd)]
         found += [*(product_quantile(first, second, tail) for tail in tails), chance]
         for tail in tails if observed else ():

@@ -16,11 +16,12 @@ from ...errors import DataError
 from ...numerics.estimation.model import declared
 from ...numerics.families import find_family
 from ...numerics.parameters import Values
+from ...numerics.prediction.separation import Separation
 from ...numerics.prediction.surface import Surface
 from ...numerics.terms.base import FORMULA_CALLS, STORED_KINDS, FormulaTerm, Term, TermCall
 from . import version_1, version_2
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FORMAT_MARK, SPECIFICATION_MARK = "projmcml_format", "projmcml_specification"
 # The kind of every term that is rebuilt from the formula.
 FROM_FORMULA = "formula"
@@ -42,6 +43,9 @@ def stored_surface(surface: Surface) -> dict[str, Any]:
         "link": surface.family.link_name,
         "scale": surface.scale,
         "whitening": surface.whitening,
+        "rules": surface.rules,
+        "separation": surface.separation
+        and {"root": surface.separation.root, "rate": surface.separation.rate},
         "terms": [
             term(each) | {"root": root} for each, root in zip(surface.terms, surface.roots, strict=True)
         ],
@@ -65,6 +69,10 @@ def surface_from(stored: dict[str, Any], calls: tuple[TermCall, ...]) -> Surface
 
     terms, scale = tuple(map(term, stored["terms"])), stored["scale"]
 
+    # Before version 5 there were neither.
+    rules, separation = stored.get("rules", 1), stored.get("separation")
+    separation = separation and Separation(separation["root"], separation["rate"])
+
     def at_one_theta(own: dict[str, Any], roots: list[Any]) -> Surface:
         family, theta = find_family(stored["family"], stored["link"]), own["theta"]
         family = family.at(
@@ -72,7 +80,7 @@ def surface_from(stored: dict[str, Any], calls: tuple[TermCall, ...]) -> Surface
         )
         psi = Values(own["beta"], np.array([theta[each.name] for each in declared(terms, family, scale)]))
         shared = family, stored["whitening"], scale
-        return Surface(terms, tuple(roots), *shared, psi, own["delta"], own["spread"])
+        return Surface(terms, tuple(roots), *shared, psi, own["delta"], own["spread"], (), separation, rules)
 
     # Before version 4 there were none.
     others = tuple(at_one_theta(each, each["roots"]) for each in stored.get("alternatives", []))

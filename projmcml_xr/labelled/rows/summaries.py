@@ -212,6 +212,8 @@ class RowSummary:
         Of each smooth.
     fractions : tuple of Fractions
         Of the response and the trials, if they are counts.
+    weight : float
+        The sum of the rows' weights.
     row_hash, response_hash : int
     audit : Audit
     """
@@ -227,6 +229,7 @@ class RowSummary:
     spreads: dict[str, Spread]
     coverages: dict[str, Coverage]
     fractions: tuple[Fractions, ...]
+    weight: float
     row_hash: int
     response_hash: int
     audit: Audit
@@ -263,6 +266,7 @@ class RowSummary:
             {name: spread for name in read if (spread := Spread.of(chosen.scope.columns[name]))},
             _coverages(recipe, rows),
             _fractions(recipe, chosen, rows),
+            float(rows.weights.sum()),
             hash_sum(responses, inputs),
             hash_sum(responses),
             Audit.of(cells, chosen, recipe, responses),
@@ -284,6 +288,7 @@ class RowSummary:
             self.spreads | other.spreads | both,
             {label: each + other.coverages[label] for label, each in self.coverages.items()},
             tuple(a + b for a, b in zip(self.fractions, other.fractions, strict=True)),
+            self.weight + other.weight,
             (self.row_hash + other.row_hash) % 2**64,
             (self.response_hash + other.response_hash) % 2**64,
             self.audit + other.audit,

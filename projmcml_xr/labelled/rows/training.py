@@ -47,6 +47,10 @@ class Training:
         Read anew in each pass, unless there is only one.
     n_obs, n_dropped : int
         The cells kept and left out.
+    total_weight : int or float
+        How many observations the kept rows stand for.
+    offset_range : float
+        Their greatest offset less their least.
     triangle : (p, p)
         Upper-triangular R with a positive diagonal and R'R = X'X.
     lower, upper : (k,)
@@ -65,6 +69,8 @@ class Training:
     blocks: Blocks[Rows]
     n_obs: int
     n_dropped: int
+    total_weight: int | float
+    offset_range: float
     triangle: Array
     lower: Array
     upper: Array
@@ -291,6 +297,8 @@ def _checked(recipe: Recipe, table: Table, summary: RowSummary, fixed: Collectio
         blocks=table.blocks.map(_rows, recipe),
         n_obs=kept,
         n_dropped=table.size - kept,
+        total_weight=int(summary.weight) if summary.weight.is_integer() else summary.weight,
+        offset_range=float(summary.observed.upper[2] - summary.observed.lower[2]),
         triangle=triangle * np.sign(np.diag(triangle))[:, None],
         lower=summary.sites.lower,
         upper=summary.sites.upper,

@@ -10,8 +10,8 @@ from ..rows import Array
 from .approximation import Approximation
 from .expansion import profiled
 
-# An upward bend below this in θ changes the log-likelihood by under a half over a unit step. That is the noise
-# of a flat likelihood, and no saddle.
+# An upward bend below this in θ changes the log-likelihood by under a half over a unit step. That is the
+# noise of a flat likelihood, and no saddle.
 FLAT_BEND = 1.0
 
 

@@ -152,11 +152,6 @@ class Problem:
         """The part of the log-likelihood that no parameter touches."""
         return float(self._moments[0])
 
-    @property
-    def observations(self) -> float:
-        """How many the rows stand for, which is the sum of their weights."""
-        return float(self._moments[2])
-
     @cached_property
     def baseline(self) -> Baseline:
         self.runner.report("starting")

@@ -1,7 +1,7 @@
 """The fitted surface at a few other values of θ. Mixed with the estimate's, they allow for its error.
 
-Among the data a total hardly depends on θ. Far from it, or at a new time, it rests on the variances and the
-range alone, and draws at their estimates spread too little.
+Among the data a prediction hardly depends on θ. Far from it, or at a new time, it rests on the variances and
+the range alone, and draws at their estimates spread too little.
 """
 
 from dataclasses import replace
@@ -20,26 +20,26 @@ from .surface import Surface
 # θ moves along at most so many axes: those on which its working values have at least the first standard
 # deviation. Less changes a total's variance by under 2%. More than the second says only that θ is unknown.
 MOST_AXES, LEAST_DEVIATION, MOST_DEVIATION = 3, 0.15, 1.5
-# Each costs a factorisation and a set of draws. A field with more coefficients than this is spared them.
-MOST_COEFFICIENTS = 50_000
 # Their spreads have this many columns in all, so that a total's standard error is uncertain by 3% at most.
-COLUMNS = 512
+# For the largest fields they hold no more than this many numbers, or than the estimate's own spread.
+COLUMNS, NUMBERS = 512, 2e7
 # The root of the deviance is nearly linear, so this many steps bring a point back to where it is plausible.
 RETREATS = 2
 
 
 def alternatives(
-    maximum: Maximum, inference: Inference, whitening: Array, runaway: Array
+    surface: Surface, maximum: Maximum, inference: Inference, runaway: Array
 ) -> tuple[Surface, ...]:
-    """None, two or four surfaces. u keeps its law at each, as it does in MCML's steps."""
+    """None, two or four beside the estimate's `surface`. u keeps its law at each, as in MCML's steps."""
     at = maximum.approximation
-    if at.model.size > MOST_COEFFICIENTS or not np.isfinite(maximum.covariance).all():
+    if not np.isfinite(maximum.covariance).all():
         return ()
     (points, axes), found = _points(maximum, inference), list[Surface]()
     if not axes:
         return ()
     at = replace(at, expansion=at.expansion.anchored(at.psi))
     (here, top), information = at.expansion.best_beta(at.psi), at.expansion.beta_information(at.psi.theta)
+    columns = min(COLUMNS, max(int(NUMBERS / at.model.size), surface.spread.shape[1])) // len(points)
     try:
         for seed, theta in enumerate(points):
             there = _plausible(at, theta, top, special.chdtri(axes, 2 * TAIL) / 2)
@@ -51,7 +51,8 @@ def alternatives(
                 approximation=replace(at, psi=Values(at.psi.beta + there.beta - here.beta, there.theta)),
                 information=change.T @ maximum.information[:p, :p] @ change,
             )
-            found.append(_narrowed(Surface.of(moved, whitening, runaway), COLUMNS // len(points), seed))
+            other = _narrowed(Surface.of(moved, surface.whitening, runaway), columns, seed)
+            found.append(replace(other, separation=surface.separation))
     except np.linalg.LinAlgError:  # far out, a smooth field's precision can lose every digit
         return ()
     return tuple(found)
@@ -102,10 +103,15 @@ def _plausible(at: Approximation, theta: Array, top: float, allowed: float) -> V
 
 
 def _narrowed(surface: Surface, columns: int, seed: int) -> Surface:
-    """With the columns of its spread that β drives, and a random projection of the others."""
+    """With the columns of its spread that β drives, and a random projection of the others.
+
+    Each coefficient keeps its variance.
+    """
     exact, rest = np.hsplit(surface.spread, [len(surface.whitening)])
     if rest.shape[1] <= columns:
         return surface
     turn = np.linalg.qr(np.random.default_rng(seed).standard_normal((rest.shape[1], columns)))[0]
-    turn *= np.sqrt(rest.shape[1] / columns)
-    return replace(surface, spread=np.hstack([exact, rest @ turn.astype(rest.dtype)]))
+    narrow = rest @ turn.astype(rest.dtype)
+    before, after = (np.sqrt(np.einsum("ij,ij->i", each, each)) for each in (rest, narrow))
+    narrow *= (before / np.where(after > 0, after, 1))[:, None]
+    return replace(surface, spread=np.hstack([exact, narrow]))

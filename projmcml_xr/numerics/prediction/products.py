@@ -1,4 +1,4 @@
-"""The mean of a hurdle model: a probability times a positive mean, whose links are independent normals."""
+"""The law of a predicted mean, and that of a hurdle model's, which is the product of two."""
 
 from dataclasses import dataclass
 
@@ -8,31 +8,57 @@ from scipy import special
 from ..families import Family
 from ..rows import Array
 from .quantiles import smooth_inverse
+from .separation import stretched_mean
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 _WEIGHTS /= _WEIGHTS.sum()
 # A link that is known exactly is given this standard deviation, so that its distribution function is defined.
 LEAST_SD = 1e-9
+# A quantile is inverted within this many standard deviations, by halving so many times.
+FURTHEST, HALVINGS = 9.0, 40
 
 
 @dataclass(frozen=True)
 class UncertainMean:
-    """By row, the inverse link of a normal predictor with the mean `link` and the deviation `sd`."""
+    """By row, the inverse link of a normal predictor with the mean `link` and the deviation `sd`.
+
+    `room` and `rate` are those of a `Separation`, whose law reaches further.
+    """
 
     family: Family
     link: Array
     sd: Array
+    room: Array
+    rate: float
 
     def __getitem__(self, rows: Array) -> "UncertainMean":
-        return UncertainMean(self.family, self.link[rows], self.sd[rows])
+        return UncertainMean(self.family, self.link[rows], self.sd[rows], self.room[rows], self.rate)
 
     def at(self, normal: Array | float) -> Array:
-        """The mean when the predictor lies so many standard deviations from its own."""
-        return self.family.inverse_link(self.link + normal * self.sd)
+        """The mean's quantile at the level of a standard `normal`."""
+        eta = self.link + normal * self.sd
+        if not self.room.any():
+            return self.family.inverse_link(eta)
+        return stretched_mean(self.family, eta, self.room, self.rate, normal)
+
+    def normal_score(self, value: Array) -> Array:
+        """The inverse of `at`. With no exposure a mean is below every value."""
+        value = np.minimum(value, 1) if self.family.support == "successes" else value
+        score = (self.family.link(value) - self.link) / np.maximum(self.sd, LEAST_SD)
+        if len(rows := np.flatnonzero(self.room)):
+            separated, middle = self[rows], np.zeros(len(rows))
+            for step in FURTHEST / 2.0 ** np.arange(1, HALVINGS):
+                middle += np.where(separated.at(middle) < value[rows], step, -step)
+            score[rows] = middle
+        return np.where(np.isneginf(self.link), np.inf, score)
 
     def cdf(self, value: Array) -> Array:
-        value = np.minimum(value, 1) if self.family.support == "successes" else value
-        return special.ndtr((self.family.link(value) - self.link) / np.maximum(self.sd, LEAST_SD))
+        return special.ndtr(self.normal_score(value))
+
+    @property
+    def whole_sd(self) -> Array:
+        """`sd`, with what a separation adds to the reach of a 95% interval."""
+        return np.hypot(self.sd, np.log1p(-np.log(0.05) * self.room) / self.rate / special.ndtri(0.975))
 
     @property
     def log_spread(self) -> Array:

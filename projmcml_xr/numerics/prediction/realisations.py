@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from ..families import Family
 from ..keys import antithetic, draw_salt, salted, site_keys, uniforms
 from ..rows import Array, Rows
 from ..terms.extension import Functions, OmittedDraws
 from .predictive import Effects
-from .surface import Moments, Surface
+from .separation import stretched_mean
+from .surface import RULES, Moments, Surface
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,17 @@ class Realisations:
 SERIES = 2048
 # Beyond this many coefficients times draws, the draws are made from the spread row by row, as its `mixing`.
 HELD_VALUES = 5e7
+# A probability averaged over a nugget needs a quadrature, so it is tabulated at these links, to 1 in 20,000.
+TABULATED = np.linspace(-40, 40, 4001)
 
 
 @dataclass(frozen=True)
 class JointDraws:
-    """K draws of the link that agree wherever, and in whatever blocks, they are evaluated."""
+    """K draws of the link that agree wherever, and in whatever blocks, they are evaluated.
+
+    They are for the cells of a total. A nugget differs at every point of a cell, however small that is, so it
+    is averaged over and not drawn.
+    """
 
     surface: Surface
     spread: Functions
@@ -104,13 +112,18 @@ class JointDraws:
         omitted = [each.omitted_draws(sites, draws, rng, times) for each in surface.extensions.terms]
         return JointDraws(surface, spread, mixing, omitted, series, extent, salt)
 
+    @property
+    def nugget(self) -> float:
+        """The variance that is averaged over."""
+        return self.surface.integrated_variance if self.surface.rules == RULES else 0.0
+
     def links(self, rows: Rows, moments: Moments) -> Array:
-        """(n, K), with the mean and the variance that `moments` gives each row."""
+        """(n, K), with the mean and the variance that `moments` gives each row, less the `nugget`."""
         eta = (self.spread(rows) if self.mixing is None else self.spread(rows) @ self.mixing) + moments.link[
             :, None
         ]
-        # All that is independent between sites, an integrated effect included, is drawn at once.
-        left = np.full(len(rows), float(self.surface.integrated_variance))
+        # All that is independent between sites is drawn at once.
+        left = np.full(len(rows), float(self.surface.integrated_variance - self.nugget))
         for omitted, variance in zip(self.omitted, moments.omitted.T, strict=True):
             if omitted is not None:
                 draws, keys, shared, variance = omitted(rows, variance)
@@ -126,8 +139,15 @@ class JointDraws:
 
     def means(self, rows: Rows, moments: Moments) -> Array:
         """(n, K). The links carry all that the rank omits, so these are scaled to `predict`'s mean."""
-        family = self.surface.family
-        means = family.inverse_link(self.links(rows, moments))
+        family, links = self.surface.family, self.links(rows, moments)
+        means = _averaged(family, links, self.nugget)
+        if self.surface.separation is not None and len(some := np.flatnonzero(moments.room)):
+            # One quantile serves every separated level, so a total over several errs on the wide side.
+            count = links.shape[1]
+            normals = special.ndtri((np.random.default_rng(self.salt).permutation(count) + 0.5) / count)
+            with np.errstate(divide="ignore"):
+                eta, rate = family.link(means[some]), self.surface.separation.rate
+            means[some] = stretched_mean(family, eta, moments.room[some, None], rate, normals)
         if moments.absorbed.any():
             mean = family.average(moments.link, moments.averaged_sd)
             whole = family.average(moments.link, np.sqrt(moments.averaged_sd**2 + moments.absorbed))
@@ -138,6 +158,15 @@ class JointDraws:
         some = slice(None) if deviation.all() else np.flatnonzero(deviation)
         picked = (salted(keys[some], self.salt + stream) % np.uint64(SERIES)).astype(np.intp)
         eta[some] += deviation[some, None] * self.series[picked]
+
+
+def _averaged(family: Family, links: Array, variance: float) -> Array:
+    """The means, averaged over a further normal effect."""
+    if not variance:
+        return family.inverse_link(links)
+    if family.support in ("successes", "proportions"):
+        return np.interp(links, TABULATED, family.average(TABULATED, np.sqrt(variance)))
+    return family.average(links, np.sqrt(variance))
 
 
 @dataclass(frozen=True)

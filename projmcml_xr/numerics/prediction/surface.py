@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from ..algebra import cholesky
 from ..estimation.maximum import Maximum
@@ -13,10 +14,18 @@ from ..families import Family
 from ..likelihood.columns import Design
 from ..parameters import Parameter, Values
 from ..rows import Array, Rows
-from ..running import Runner
+from ..running import Runner, Source
 from ..terms.base import Term
 from ..terms.extension import Extensions, Functions, rooted
-from .separation import holding
+from .products import UncertainMean
+from .separation import Separation, holding
+
+# The present rules of prediction. Those before them averaged a mean over the error of β, left the error of θ
+# out of a row's variance, and drew a nugget for each cell of a total.
+RULES = 2
+# Where the data leaves less than the first share of a term's variance unknown, θ hardly matters to a row.
+# From the second share on, its error counts in full.
+UNKNOWN_SHARES = (0.05, 0.1)
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,8 @@ class Moments:
 
     `omitted`, (n, terms), is the part of the variances that each term's basis leaves out. `absorbed` is the
     part of that which the training rows had too, and which the estimates therefore already average over.
-    `held` is the part of the link's variance that comes from the terms which are not `redrawn`.
+    `held` is the part of the link's variance that comes from the errors of parameters and of penalised
+    curves. `room` is what any `Separation` leaves the row.
     """
 
     field: Array
@@ -35,6 +45,7 @@ class Moments:
     omitted: Array
     absorbed: Array
     held: Array
+    room: Array
 
     @property
     def unabsorbed_sd(self) -> Array:
@@ -43,10 +54,11 @@ class Moments:
 
     @property
     def averaged_sd(self) -> Array:
-        """The spread over which a predicted mean averages, with penalised terms held at their estimates.
+        """The spread over which a predicted mean averages: that of the random effects, at the estimates.
 
-        Where all responses are zero, the data bounds a curve from above only. Its normal law is then wide on
-        both sides, and an upper tail that the data rules out would make up the whole of E[exp(η)].
+        Where responses are few, the data bounds a coefficient or a curve far better from above than from
+        below. Its normal law is wide on both sides, and a tail that the data rules out would make up
+        E[exp(η)].
         """
         return np.sqrt(np.maximum(self.link_variance - self.absorbed - self.held, 0))
 
@@ -70,6 +82,10 @@ class Surface:
         solver, and a few hundred for the sparse one.
     alternatives : tuple of Surface
         The same terms at other values of θ, which together stand for its uncertainty.
+    separation : Separation, optional
+        The part of β that has no finite estimate, and which `spread` holds still.
+    rules : int
+        The version of the rules by which it predicts. A stored fit keeps its own.
     """
 
     terms: tuple[Term, ...]
@@ -81,6 +97,8 @@ class Surface:
     delta: Array
     spread: Array
     alternatives: tuple["Surface", ...] = ()
+    separation: Separation | None = None
+    rules: int = RULES
 
     @staticmethod
     def of(maximum: Maximum, whitening: Array, runaway: Array) -> "Surface":
@@ -105,6 +123,20 @@ class Surface:
             delta,
             np.vstack([np.pad(beta, ((0, 0), (0, given.shape[1] - model.moving))), given], dtype=given.dtype),
         )
+
+    def separated(self, source: Source, runaway: Array) -> "Surface":
+        """With the law of the `runaway` directions of β, if there are any, from the training rows."""
+        if not runaway.size:
+            return self
+        link = self.functions(np.concatenate([self.psi.beta, self.delta])[:, None])
+        return replace(self, separation=Separation.of(source, self.family, link, self.whitening @ runaway))
+
+    @property
+    def runaway(self) -> Array | None:
+        """Orthonormal directions of the whitened β that span the `separation`."""
+        if self.separation is None:
+            return None
+        return np.linalg.qr(np.linalg.solve(self.whitening, self.separation.root))[0]
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -152,7 +184,7 @@ class Surface:
             psi=Values(self.psi.beta, np.array(theta)),
             delta=self.by_term(self.delta)[place],
             spread=np.vstack([self.spread[:p], self.by_term(self.spread[p:])[place]]),
-            alternatives=(),
+            alternatives=tuple(each.with_only(each.terms[place]) for each in self.alternatives),
         )
 
     def unrestricted(self) -> Array:
@@ -196,12 +228,17 @@ class Surface:
 
     @cached_property
     def _held_loads(self) -> list[Array]:
-        """By route, a root of the covariance that any terms which are not `redrawn` explain."""
-        roots = self.by_term(self.spread[len(self.whitening) :])
-        held = [root for term, root in zip(self.terms, roots, strict=True) if not term.redrawn]
+        """By route, a root of the covariance that β and any terms which are not `redrawn` explain."""
+        beta, delta = np.split(self.spread, [len(self.whitening)])
+        held = [root for term, root in zip(self.terms, self.by_term(delta), strict=True) if not term.redrawn]
+        if self.rules == RULES and beta.any():
+            held.append(beta)
         if not held:
             return []
-        return self.extensions.lift(self.coefficients(self.spread @ np.linalg.qr(np.vstack(held).T)[0]))
+        rows = np.vstack(held)
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        axes = linalg.orth((rows / np.where(lengths > 0, lengths, 1)).T)
+        return self.extensions.lift(self.coefficients(self.spread @ axes))
 
     def prepared(self) -> "Surface":
         """Itself, with the work that every block needs done once."""
@@ -215,7 +252,7 @@ class Surface:
                 yield index, found[0], np.sqrt(variance) * found[1]
 
     def moments(self, rows: Rows) -> Moments:
-        """The field and the link at these rows. Integrated effects count as unknown."""
+        """The field and the link at these rows, at the estimate of θ. Integrated effects count as unknown."""
         found, extensions = np.zeros((4 + len(self.terms), len(rows))), self.extensions.terms
         held = np.zeros(len(rows))
         for route, index in self.extensions.runs(rows):
@@ -231,7 +268,50 @@ class Surface:
         field_variance += omitted @ [term.spatial for term in self.terms]
         link_variance += omitted.sum(axis=1) + sum(each**2 for _, _, each in self.independent(rows))
         absorbed = np.minimum(omitted, [each.absorbed for each in extensions]).sum(axis=1)
-        return Moments(field, field_variance, link + rows.offset, link_variance, omitted, absorbed, held)
+        room = np.zeros(len(rows)) if self.separation is None else self.separation.room(rows)
+        link = link + rows.offset
+        return Moments(field, field_variance, link, link_variance, omitted, absorbed, held, room)
+
+    def predicted(self, rows: Rows) -> Moments:
+        """The `moments`, with the error of θ in their variances.
+
+        Those are then the mean squared errors about the estimate, when the truth comes in equal shares from
+        this surface and from each of its alternatives.
+        """
+        if not self._moving_variances or self.rules < RULES:
+            return self.moments(rows)
+        offset, rows = rows.offset, replace(rows, offset=np.zeros(len(rows)))  # an offset may be infinite
+        found, field, link = self.moments(rows), np.zeros(len(rows)), np.zeros(len(rows))
+        unknown = (found.link_variance - found.held) / min(self._moving_variances)
+        share = np.interp(unknown, UNKNOWN_SHARES, (0, 1 / (1 + len(self.alternatives))))
+        some = np.flatnonzero(share)
+        for alternative in self.alternatives if len(some) else ():
+            other = alternative.moments(rows[some])
+            field[some] += other.field_variance - found.field_variance[some]
+            field[some] += (other.field - found.field[some]) ** 2
+            link[some] += other.link_variance - found.link_variance[some]
+            link[some] += (other.link - found.link[some]) ** 2
+        return replace(
+            found,
+            link=found.link + offset,
+            field_variance=found.field_variance + share * field,
+            link_variance=found.link_variance + share * link,
+            held=found.held + share * link,
+        )
+
+    @cached_property
+    def _moving_variances(self) -> list[float]:
+        """The σ² of each term that has a parameter which the alternatives move."""
+        moved = {
+            name for each in self.alternatives for name in self.theta if each.theta[name] != self.theta[name]
+        }
+        pairs = zip(self.terms, self.variances, strict=True)
+        return [variance for term, variance in pairs if moved.intersection(term.names)]
+
+    def mean_law(self, moments: Moments) -> UncertainMean:
+        """What is known of each row's mean."""
+        rate = 1.0 if self.separation is None else self.separation.rate
+        return UncertainMean(self.family, moments.link, np.sqrt(moments.link_variance), moments.room, rate)
 
 
 def _variances(design: Design, root: Array) -> Array:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..families import Family
 from ..keys import uniforms
 from ..rows import Array, Rows
+from .products import UncertainMean
 from .realisations import MixedDraws
 from .surface import Moments
 
@@ -68,7 +68,7 @@ def regional_sums(
         moments.append(found := part.surface.moments(own))
         mean = part.surface.family.average(found.link, found.averaged_sd)
         if chances.least < 1:
-            deviation = np.hypot(deviation * mean, means * _deviation(part.surface.family, found))
+            deviation = np.hypot(deviation * mean, means * _deviation(part.surface.mean_law(found)))
         means = means * mean
     sums[:, ESTIMATE], picked = np.bincount(region, means, regions), np.arange(len(region))
     if chances.least < 1:
@@ -91,8 +91,7 @@ def regional_sums(
     return sums
 
 
-def _deviation(family: Family, found: Moments) -> Array:
+def _deviation(mean: UncertainMean) -> Array:
     """About the standard deviation of each row's mean, from the longer of its two tails."""
-    reach = 2 * np.sqrt(found.link_variance)
-    low, middle, high = (family.inverse_link(found.link + side * reach) for side in (-1, 0, 1))
+    low, middle, high = (mean.at(normal) for normal in (-2, 0, 2))
     return np.maximum(np.abs(high - middle), np.abs(middle - low)) / 2

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from ...errors import DataError
 from ..control import Control
 from ..estimation.approximation import Approximation
 from ..estimation.expansion import Expansion
@@ -14,10 +15,13 @@ from ..estimation.problem import Given, Problem
 from ..estimation.search import climb, search
 from ..prediction.surface import Surface
 from ..ranks.base import FieldSearch
-from ..rows import Array
-from ..running import BOOTSTRAP_STREAM, Runner, generator
+from ..rows import Array, Rows
+from ..running import BOOTSTRAP_STREAM, InMemory, Runner, generator, listed
 from .boundaries import boundaries
 from .inference import working_values
+
+# The most observations that weighted rows are written out as, which then take about a gigabyte.
+MOST_COPIES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,38 @@ class Fitted:
         """The maximum for another problem with the same terms, such as one with fewer rows."""
         return _reestimated(self.approximation(problem).revived(), self.method, problem.control, seed)
 
+    def written_out(self) -> "Fitted":
+        """With each row written as many times as its weight says, so that each copy gets its own response."""
+        problem = self.problem
+        rows = problem.source.reduce(_copies_in_all)
+        if rows == problem.rows:
+            return self
+        if rows > max(MOST_COPIES, 2 * problem.rows):
+            raise DataError(
+                f"The weights stand for {rows:,} observations, and the bootstrap can simulate at most "
+                f"{MOST_COPIES:,}. The fit's own intervals allow for the weights, and so does profile."
+            )
+        source = problem.source.map(_written_out)
+        if problem.numbered:
+            whole = Rows.join(source.reduce(listed))
+            source = InMemory(replace(whole, position=np.arange(rows)))
+        return replace(self, problem=replace(problem, source=source, rows=rows))
+
     def serial(self) -> "Fitted":
         """A copy to send to tasks, which neither schedule work nor show progress."""
         return replace(self, problem=replace(self.problem, runner=Runner()))
+
+
+def _copies_in_all(rows: Rows) -> int:
+    return int(np.ceil(rows.weights).sum())
+
+
+def _written_out(rows: Rows) -> Rows:
+    """The copies have a weight of 1, but for each row's last, which has what is left."""
+    copies = np.ceil(rows.weights).astype(np.intp)
+    weights = np.ones(copies.sum())
+    weights[np.cumsum(copies) - 1] = rows.weights - (copies - 1)
+    return replace(rows[np.repeat(np.arange(len(rows)), copies)], weights=weights)
 
 
 def _reestimated(

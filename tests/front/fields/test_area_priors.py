@@ -137,7 +137,27 @@ def test_too_many_areas_are_refused_with_the_memory_needed():
         pm.fit(ds, "z ~ 1", spatial=pm.Lattice("y", "x", prior="bym2"))
 
 
-def test_only_the_moran_prior_is_restricted_by_default():
-    assert pm.Lattice("y", "x").restricted is True
-    assert pm.Lattice("y", "x", prior="leroux").restricted is False
+def test_a_lattice_shows_the_prior_that_it_was_given():
     assert repr(pm.Lattice("y", "x", prior="bym2")) == "Lattice('y', 'x', prior='bym2')"
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")
+@pytest.mark.parametrize(
+    ("options", "parameter"),
+    [
+        ({}, "mixing"),
+        ({"rank": "full"}, "mixing"),
+        ({"control": pm.Control(max_rank=36)}, "mixing"),
+        ({"rank": 8}, "tau"),
+        ({"rank": 0.9}, "tau"),
+        ({"control": pm.Control(max_rank=8)}, "tau"),
+        ({"method": "park-haran"}, "tau"),
+        ({"fixed": {"tau": 2}}, "tau"),
+        ({"start": {"tau": 2}}, "tau"),
+    ],
+)
+def test_the_default_prior_is_bym2_unless_the_call_asks_for_the_moran_basis(options, parameter):
+    grid = pm.simulate(shape=(6, 6), lattice=True, rank=8, intercept=2, seed=1)
+    fit = pm.fit(grid, "z ~ x1", spatial=pm.Lattice("y", "x"), **{"method": "laplace", "seed": 1} | options)
+    assert fit.estimates.parameter[-1] == parameter
+    assert ("unrestricted" in fit.estimates) == (parameter == "tau")
