@@ -1,6 +1,7 @@
 """A table's cells as numbers, booleans or text, and text that a spreadsheet must not run."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -78,6 +79,11 @@ class Column:
 
     def locate(self, cell: str) -> str:
         return f"line {self.lines[self.cells.index(cell)]} has {cell!r} in column {self.name!r}"
+
+
+def normalised(text: str) -> str:
+    """One spelling for text that looks the same: accents composed, and no-break spaces as plain ones."""
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 def is_number(cell: str) -> bool:

@@ -6,7 +6,6 @@ import io
 import itertools
 import json
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DataError
-from .cells import Column, convert, is_number, unguarded
+from .cells import Column, convert, is_number, normalised, unguarded
 
 # A row's line in the file, and its cells.
 Row = tuple[int, tuple[str, ...]]
@@ -111,7 +110,7 @@ def _text(data: bytes, encoding: str | None) -> str:
         )
     if content.startswith("ï»¿"):
         raise DataError(f"the file is marked as UTF-8, not as {encoding}. Pass encoding='utf-8'.")
-    return unicodedata.normalize("NFC", content.lstrip("\ufeff"))
+    return normalised(content.lstrip("\ufeff"))
 
 
 def _rows(content: str, delimiter: str, strict: bool = True) -> Iterator[Row]:

@@ -1,16 +1,16 @@
 """A sheet of a workbook, read by the rules of the CSV file that it would be saved as."""
 
 import datetime
-import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from ...errors import DataError
-from .cells import Column
+from .cells import Column, normalised
 from .csv_table import Row, as_table, columns_of, naming
 
 
@@ -26,7 +26,7 @@ def read_workbook(path: Path, *, sheet: str | None, decimal: str | None, text: S
 
 
 def sheet_rows(path: Path, name: str | None, decimal: str = ".") -> list[Row]:
-    """The rows that hold anything, in the named sheet or else in the only one that shows any."""
+    """The rows that hold anything, in the named sheet or else in the only one that shows a table."""
     try:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
             sheet = _chosen(book, name)
@@ -47,26 +47,37 @@ def sheet_rows(path: Path, name: str | None, decimal: str = ".") -> list[Row]:
 def _chosen(book: CalamineWorkbook, name: str | None) -> CalamineSheet:
     if name in book.sheet_names:
         return book.get_sheet_by_name(name)
-    shown = (each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible)
-    filled = [sheet for sheet in map(book.get_sheet_by_name, shown) if sheet.height]
+    shown = (
+        book.get_sheet_by_name(each.name)
+        for each in book.sheets_metadata
+        if each.visible == SheetVisibleEnum.Visible and each.typ == SheetTypeEnum.WorkSheet
+    )
+    filled = [sheet for sheet in shown if sheet.height]
     if not filled:
         raise DataError("the workbook holds no table.")
-    if name is None and len(filled) == 1:
-        return filled[0]
+    tables = [sheet for sheet in filled if not _is_notes(sheet)] or filled
+    if name is None and len(tables) == 1:
+        return tables[0]
     cause = "the workbook has several sheets" if name is None else f"there is no sheet {name!r}"
     raise DataError(f"{cause}. Pass group= one of: {', '.join(sheet.name for sheet in filled)}.")
 
 
+def _is_notes(sheet: CalamineSheet) -> bool:
+    """One column of text, which no model could use."""
+    return sheet.width == 1 and all(isinstance(value, str) for (value,) in sheet.to_python())
+
+
 def _spelled(values: Sequence[Any], decimal: str) -> list[str]:
     """A column's cells as text, with every digit, and with its dates in one ISO form."""
-    timed = any(isinstance(value, datetime.datetime) for value in values)
+    timed = any(isinstance(value, datetime.datetime) and value.time() != datetime.time() for value in values)
 
     def spell(value: Any) -> str:
         if isinstance(value, float):
             return str(int(value)) if value.is_integer() else repr(value).replace(".", decimal)
-        if timed and type(value) is datetime.date:  # a time at midnight
-            return f"{value} 00:00:00"
-        return unicodedata.normalize("NFC", str(value).strip())
+        if isinstance(value, datetime.date):
+            moment = pd.Timestamp(value)
+            return str(moment if timed else moment.date())
+        return normalised(str(value).strip())
 
     return list(map(spell, values))
 
@@ -79,11 +90,8 @@ def _check_unambiguous(column: Column, labels: bool, decimal: str | None) -> Non
             "keep it, or leave the cell empty."
         )
     # The points of true numbers say nothing of the language in which other cells were typed.
-    if (
-        not labels
-        and decimal is None
-        and (cell := next((each for each in column.cells if "," in each), None))
-    ):
+    cell = next((each for each in column.cells if each.rfind(",") > each.rfind(".")), None)
+    if cell and not labels and decimal is None:
         raise DataError(
             f"{column.locate(cell)}, a number that is held as text. Pass decimal=',' or decimal='.' to say "
             "which mark sets off its decimals."

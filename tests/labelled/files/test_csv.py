@@ -115,6 +115,11 @@ def test_missing_values_booleans_and_labels(read):
     assert ds["2020"].values.tolist() == ds.column_1.values.tolist() == [1, 2, 3]
 
 
+def test_a_no_break_space_makes_no_new_label(read):
+    ds = read("land\u00a0use,n\nwet heath,1\nwet\u00a0heath,2\n")
+    assert ds["land use"].values.tolist() == ["wet heath"] * 2
+
+
 def test_floats_come_back_exactly(read):
     rng = np.random.default_rng(0)
     values = rng.normal(size=2000) * 10.0 ** rng.integers(-300, 300, 2000)

@@ -5,7 +5,7 @@ import io
 import zipfile
 
 import numpy as np
-import openpyxl
+import openpyxl.chart
 import pytest
 import xarray as xr
 
@@ -45,13 +45,22 @@ def save(tmp_path):
         [["Spring survey"], [], ["Exported", 2024], *ROWS],
         [ROWS[0], [], ROWS[1], [" "], ROWS[2], []],
         [[], *([None, None, *row] for row in ROWS)],
-        [ROWS[0], ["0.1", "1200 ", *ROWS[1][2:]], ["-2.25e-9", "NA", *ROWS[2][2:]]],
+        [ROWS[0], ["0.1", "1,200.0 ", *ROWS[1][2:]], ["-2.25e-9", "NA", *ROWS[2][2:]]],
     ],
     ids=["plain", "title", "empty rows", "away from the corner", "numbers as text"],
 )
 def test_a_sheet_gives_the_values_of_the_clean_file(save, tmp_path, rows):
     (tmp_path / "clean.csv").write_text(CLEAN)
     xr.testing.assert_identical(open_data(save(data=rows)), open_data(tmp_path / "clean.csv"))
+
+
+def test_notes_and_charts_are_no_tables(save):
+    def add_chart(book):
+        book.create_chartsheet("figure").add_chart(openpyxl.chart.BarChart())
+
+    assert "code" in open_data(
+        save(add_chart, about=[["Spring survey"], [], ["Depths are in m."]], plots=ROWS)
+    )
 
 
 def test_one_of_several_sheets_must_be_named_unless_the_rest_are_hidden(save):
