@@ -18,8 +18,7 @@ from ..formulas.inputs import Combinations, combinations, not_numbers, plain_lab
 from ..formulas.transforms import MAX_COLUMNS
 from ..tables.faults import checked_sum, counted, listed
 from ..tables.table import Cells, Table
-from ..tables.tiling import categories
-from ..tables.values import mixed
+from ..tables.values import categories, mixed
 from .recipe import Recipe
 from .summaries import RowCounts
 

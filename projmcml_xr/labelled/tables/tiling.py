@@ -15,7 +15,6 @@ from ...numerics.rows import Array
 from ..files.file_kinds import explained_damage
 from .marks import Marks
 from .masking import Mask
-from .values import categories as categories
 from .values import plain_values
 
 Tile = tuple[slice, ...]

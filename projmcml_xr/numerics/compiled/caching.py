@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import binding
 
 # Sums may be reordered, so that they vectorise, but NaN keeps its meaning.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 # A loop takes in code and constants from any file of this folder, but numba watches only the loop's own.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 

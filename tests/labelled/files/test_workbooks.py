@@ -58,9 +58,7 @@ def test_notes_and_charts_are_no_tables(save):
     def add_chart(book):
         book.create_chartsheet("figure").add_chart(openpyxl.chart.BarChart())
 
-    assert "code" in open_data(
-        save(add_chart, about=[["Spring survey"], [], ["Depths are in m."]], plots=ROWS)
-    )
+    assert "code" in open_data(save(add_chart, about=[["Spring survey"], [], ["Depths in m"]], plots=ROWS))
 
 
 def test_one_of_several_sheets_must_be_named_unless_the_rest_are_hidden(save):
