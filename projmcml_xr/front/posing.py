@@ -12,7 +12,7 @@ from ..numerics.estimation.problem import Problem
 from ..numerics.projection.sites import Box
 from ..numerics.running import Runner
 from ..numerics.terms.base import FormulaTerm, Term
-from .description.advice import WIDER
+from .description.advice import wider_family
 from .description.specification import Options, ParameterTable, other_terms
 
 
@@ -28,7 +28,7 @@ def pose(training: Training, options: Options, runner: Runner) -> Problem:
             f"{training.table.size:,} can be used. Use fewer terms or levels, or more data."
         )
     for term in terms:
-        _check(term, options, rows)
+        _check(term, options, training)
     return Problem(
         source=arranged(training.blocks, rows, p, box, any(term.integrated for term in terms), runner),
         rows=rows,
@@ -46,7 +46,8 @@ def pose(training: Training, options: Options, runner: Runner) -> Problem:
     )
 
 
-def _check(term: Term, options: Options, rows: int) -> None:
+def _check(term: Term, options: Options, training: Training) -> None:
+    rows = training.n_obs
     if term.integrated and options.method == "park-haran":
         raise DataError(f"method='park-haran' has no {term.label}. Use method='mcml'.")
     if term.integrated and options.family.support == "real" and not options.family.concave:
@@ -55,7 +56,7 @@ def _check(term: Term, options: Options, rows: int) -> None:
             "it out."
         )
     if term.integrated and rows > NUGGET_ROW_LIMIT:
-        wider = WIDER.get(options.family.name)
+        wider = wider_family(training, options)
         raise DataError(
             f"A {term.label} takes at most {NUGGET_ROW_LIMIT:,} rows, which it holds in memory; these "
             f"{rows:,} would need about {rows * 6e3 / 1e9:,.1f} GB at rank 500. Leave it out"

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DataError
+from ...execution import progress
 from ...labelled.arguments import checked_count, checked_flag, checked_seed
 from ...labelled.rows.recipe import Recipe
 from ...labelled.rows.training import Training
@@ -17,6 +18,7 @@ from ...numerics.prediction.checks import Tally
 from ...numerics.prediction.predictive import normal_scores, response_variance
 from ...numerics.prediction.quantiles import variate
 from ...numerics.prediction.realisations import Realisations
+from ...numerics.prediction.sampled import sampled_deltas, unrooted
 from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array, Rows
 from ...numerics.running import RESIDUAL_STREAM, RESIMULATION_STREAM, generator
@@ -26,6 +28,8 @@ from .prediction import mapped
 
 # Draws times cells in one task.
 BATCH_VALUES = 2**21
+# With this many rows to a random coefficient, their law given the data is as good as normal.
+ROWS_TO_NORMALITY = 300
 
 
 def simulate(fit: Result, draws: Any, conditional: Any, seed: Any) -> xr.DataArray:
@@ -64,9 +68,29 @@ def realise(
         deltas = _given_data(fit, streams)
     else:
         deltas = np.column_stack([surface.new_delta(rng) for rng in streams])
-    # A fit with a nugget held all its rows in memory too.
-    data = Rows.join(training.blocks.collect()) if conditional and surface.integrated_variance else None
-    return Realisations.of(surface, deltas, streams, data)
+    return Realisations.of(surface, deltas, streams, _informing(surface, training) if conditional else None)
+
+
+def realise_for_checks(
+    fit: Result, training: Training, streams: Sequence[np.random.Generator]
+) -> Realisations:
+    """Conditional draws, from chains that are run now if the fit has none.
+
+    Where few rows inform each effect, its law given the data is skewed. Pooled checks are sharp enough to see
+    the error of the normal approximation to it, and would blame the model.
+    """
+    surface = fit._surface
+    nearly_normal = surface.family.quadratic or training.n_obs >= ROWS_TO_NORMALITY * len(surface.delta)
+    if fit.draws.delta.size or nearly_normal:
+        return realise(fit, training, streams, conditional=True)
+    with fit._refitting("residuals", progress.Silent()) as fitted:
+        deltas = sampled_deltas(fitted, len(streams), int(streams[0].integers(2**63)))
+    return Realisations.of(surface, deltas, streams, _informing(surface, training))
+
+
+def _informing(surface: Surface, training: Training) -> Rows | None:
+    """The rows that inform any nugget. A fit with one held them all in memory too."""
+    return Rows.join(training.blocks.collect()) if surface.integrated_variance else None
 
 
 def _given_data(fit: Result, streams: Sequence[np.random.Generator]) -> Array:
@@ -88,7 +112,7 @@ def _given_data(fit: Result, streams: Sequence[np.random.Generator]) -> Array:
     for term, root, delta in zip(surface.terms, surface.roots, surface.by_term(deltas), strict=True):
         shown = term.reported(root)
         own, reported = np.split(reported, [len(shown)])
-        delta[: term.components] = own / shown[:, None] if shown.ndim == 1 else np.linalg.lstsq(shown, own)[0]
+        delta[: term.components] = unrooted(shown, own)
     return deltas
 
 
@@ -126,8 +150,16 @@ class Drawn:
     salts: list[int]
 
     @staticmethod
-    def of(fit: Result, training: Training, streams: Sequence[np.random.Generator]) -> "Drawn":
-        return Drawn(realise(fit, training, streams, conditional=True), [draw_salt(rng) for rng in streams])
+    def one(fit: Result, training: Training, seed: int) -> "Drawn":
+        """The draw that users see."""
+        rng = generator(seed, RESIDUAL_STREAM)
+        return Drawn(realise(fit, training, [rng], conditional=True), [draw_salt(rng)])
+
+    @staticmethod
+    def many(fit: Result, training: Training) -> "Drawn":
+        """Those that the checks pool."""
+        streams = check_streams(training.n_obs)
+        return Drawn(realise_for_checks(fit, training, streams), [draw_salt(rng) for rng in streams])
 
     def scores(self, rows: Rows) -> Array:
         """The quantile residuals, (n, K)."""
@@ -151,10 +183,10 @@ def residuals(fit: Result, kind: Any, seed: Any) -> xr.DataArray:
     """
     specification, kind = fit._specification, checked_kind(kind)
     seed, training = checked_seed(seed, specification.seed), fit._training("residuals")
-    many = Drawn.of(fit, training, check_streams(training.n_obs))
+    many = Drawn.many(fit, training)
     extent, limit = np.array(specification.extent), specification.space.tested_sites
     tally = training.blocks.reduce(_tally, many, extent, training.n_obs, limit)
-    one = Drawn.of(fit, training, [generator(seed, RESIDUAL_STREAM)])
+    one = Drawn.one(fit, training, seed)
     stack = training.table.assemble(_residual_block, specification.recipe, one, kind, count=1)
     return labelled(fit, stack, training, tally, kind, seed)
 
@@ -166,7 +198,7 @@ def with_link(fit: Result, seed: Any) -> tuple[xr.DataArray, xr.DataArray]:
     towards the mean, and made from the very responses that the residuals hold.
     """
     seed, training = checked_seed(seed, fit._specification.seed), fit._training("plot.residuals")
-    one = Drawn.of(fit, training, [generator(seed, RESIDUAL_STREAM)])
+    one = Drawn.one(fit, training, seed)
     stack = training.table.assemble(_with_link_block, fit._specification.recipe, one, count=2)
     return stack.isel(output=0).assign_attrs(long_name=KINDS["quantile"], units="1"), stack.isel(output=1)
 

@@ -45,9 +45,7 @@ class Advice:
         family, least = self.options.family, self.training.observed.lower[0]
         if self._lacks_zeros:
             return _NEVER_ZERO
-        others = self._wider_family()
-        if family.name in ("poisson", "negative_binomial") and least == 0:
-            others += [self._family(f"{kind}_{family.name}") for kind in ("zero_inflated", "hurdle")]
+        others = self._wider_family() + self._more_zeros()
         swaps = {
             "tweedie": "hurdle_gamma",
             "hurdle_gamma": "hurdle_lognormal",
@@ -64,7 +62,8 @@ class Advice:
     def on_overdispersion(self) -> str:
         if "dispersion" in self.options.fixed:
             return "Free the dispersion."
-        return "Look for outliers and for a missing covariate." + _sentence(" Try", self._more_variation())
+        remedies = self._more_variation() + self._more_zeros()
+        return "Look for outliers and for a missing covariate." + _sentence(" Try", remedies)
 
     def on_correlation(self) -> str:
         """For a field that has missed a pattern."""
@@ -100,6 +99,8 @@ class Advice:
         message = message.replace("{persistent}", ", or persistent=False" if time and time.persistent else "")
         if parameter.name == "zero_probability" and self._lacks_zeros:
             return f"{message} {_NEVER_ZERO}"
+        if boundary == "absent" and getattr(self.training.recipe.locator, "nugget", False):
+            message += " To keep the nugget without the field, use a group with a level for each site."
         of_term = parameter.name not in (each.name for each in family.parameters(1.0))
         if self.training.recipe.part and of_term and boundary in ("low", "absent"):
             return f"{message} Both parts have the same terms, so keep any that the other part needs."
@@ -127,7 +128,7 @@ class Advice:
         """The ways to let each response vary more."""
         recipe, options = self.training.recipe, self.options
         # With one row to a site, a nugget cannot be told from a measurement's error, nor seen in presences.
-        useful = options.family.support != "real" and not self._binary
+        useful = options.family.support != "real" and not _is_binary(self.training)
         allowed = (
             isinstance(recipe.locator, Points)
             and not recipe.locator.nugget
@@ -139,10 +140,16 @@ class Advice:
         return self._wider_family() + (["nugget=True"] if useful and allowed else [])
 
     def _wider_family(self) -> list[str]:
-        name = self.options.family.name
         if self._lacks_zeros:
             return [self._family("truncated_negative_binomial") + " if zeros could not be recorded"]
-        return [self._family(WIDER[name])] if name in WIDER and not self._binary else []
+        wider = wider_family(self.training, self.options)
+        return [self._family(wider)] if wider else []
+
+    def _more_zeros(self) -> list[str]:
+        name = self.options.family.name
+        if name not in ("poisson", "negative_binomial") or self.training.observed.lower[0] > 0:
+            return []
+        return [self._family(f"zero_inflated_{name}") + " for extra zeros"]
 
     def _family(self, name: str) -> str:
         """How to ask for it, with whatever else would then have to change."""
@@ -152,11 +159,6 @@ class Advice:
         if self.options.method == "park-haran":
             changes.append("method='mcml'")
         return f"family={name!r}" + (f" with {' and '.join(changes)}" if changes else "")
-
-    @property
-    def _binary(self) -> bool:
-        """Whether no row has several successes or several failures."""
-        return self.options.family.support == "successes" and self.training.observed.upper[:2].max() <= 1
 
     @property
     def _lacks_zeros(self) -> bool:
@@ -175,6 +177,16 @@ class Advice:
         explained = min(term.explained(surface.theta, root) for term, root in fields)
         chosen_by_data = options.rank == "auto" and options.control.max_rank is None
         return explained < (NEARLY_WHOLE if chosen_by_data else 1 - 1e-9)
+
+
+def wider_family(training: Training, options: Options) -> str | None:
+    """The family that lets these responses vary more, if there is one. Presences cannot."""
+    return None if _is_binary(training) else WIDER.get(options.family.name)
+
+
+def _is_binary(training: Training) -> bool:
+    """Whether no row has several successes or several failures."""
+    return training.recipe.support == "successes" and training.observed.upper[:2].max() <= 1
 
 
 def _sentence(verb: str, choices: Sequence[str]) -> str:

@@ -1,6 +1,5 @@
 """The residuals of a hurdle model, whose distribution is a mass at zero and then the positive part."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +8,6 @@ import xarray as xr
 
 from ...labelled.arguments import checked_seed
 from ...labelled.rows.recipe import Recipe
-from ...labelled.rows.training import Training
 from ...labelled.tables.faults import checked_sum
 from ...labelled.tables.table import Cells
 from ...numerics.keys import draw_salt, uniforms
@@ -29,17 +27,6 @@ class _Residuals:
     recipes: list[Recipe]
     links: list[Realisations]
     salts: list[int]
-
-    @staticmethod
-    def of(
-        parts: Sequence[Result], trainings: Sequence[Training], streams: Sequence[np.random.Generator]
-    ) -> "_Residuals":
-        links = [
-            plain.realise(*pair, streams, conditional=True) for pair in zip(parts, trainings, strict=True)
-        ]
-        return _Residuals(
-            [each._specification.recipe for each in parts], links, [draw_salt(rng) for rng in streams]
-        )
 
     def __call__(self, cells: Cells, kind: str) -> tuple[Array, Rows, Array]:
         """The residuals by draw, the presence part's rows, and the mask of the cells that those came from."""
@@ -83,10 +70,17 @@ def residuals(presence: Result, positive: Result, kind: Any, seed: Any) -> xr.Da
     parts, specification = (presence, positive), presence._specification
     trainings = [each._training("residuals") for each in parts]
     table, count = trainings[0].table, trainings[0].n_obs
-    many = _Residuals.of(parts, trainings, plain.check_streams(count))
+    recipes, pairs = [each._specification.recipe for each in parts], list(zip(parts, trainings, strict=True))
+
+    streams = plain.check_streams(count)
+    links = [plain.realise_for_checks(*pair, streams) for pair in pairs]
+    many = _Residuals(recipes, links, [draw_salt(rng) for rng in streams])
     extent, limit = np.array(specification.extent), specification.space.tested_sites
     tally = checked_sum(table.blocks, _tally, many, extent, count, limit)
-    one = _Residuals.of(parts, trainings, [generator(seed, RESIDUAL_STREAM)])
+
+    rng = generator(seed, RESIDUAL_STREAM)
+    links = [plain.realise(*pair, [rng], conditional=True) for pair in pairs]
+    one = _Residuals(recipes, links, [draw_salt(rng)])
     stack = table.assemble(_residual_block, one, kind, count=1)
     return plain.labelled(positive, stack, replace(trainings[1], table=table), tally, kind, seed)
 

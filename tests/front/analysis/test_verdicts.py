@@ -76,6 +76,16 @@ def test_the_order_of_the_rows_hardly_moves_a_p_value():
     np.testing.assert_allclose(*scores, atol=3.5 * 0.1 * np.sqrt(2))
 
 
+def test_the_laplace_approximation_is_not_blamed_on_the_model():
+    """With one skewed response to each effect, normal draws of the effects leave the residuals too wide."""
+    rng, truth = np.random.default_rng(0), {"Intercept": 0, "sigma2[g]": 1, "dispersion": 0.5}
+    rows = pd.DataFrame({"g": np.arange(4000), "z": rng.gamma(2, np.exp(rng.normal(size=4000)) / 2)})
+    fit = pm.fit(rows, "z ~ (1|g)", family="gamma", spatial=False, fixed=truth, **QUICK)
+    found = fit.residuals()
+    assert abs(found.dispersion_ratio - 1) < 3.5 * np.sqrt(2 / 4000)
+    assert min(found.uniformity_p_value, found.overdispersion_p_value) > 1e-3
+
+
 def test_tallied_rows_pass_as_the_rows_would():
     rows = pd.DataFrame({"z": np.random.default_rng(0).poisson(20, 20_000)})
     fit = pm.fit(rows.value_counts().reset_index(), "z ~ 1", weights="count", spatial=False, seed=1)
