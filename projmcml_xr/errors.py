@@ -12,9 +12,13 @@ class DataError(ValueError):
 
 @contextlib.contextmanager
 def breakdown_explained() -> Iterator[None]:
-    """A search retreats from a step that cannot be factorised. This is for one with nowhere to go."""
+    """A search retreats from a step that cannot be factorised. This is for one with nowhere to go.
+
+    It also retreats from a step that overflows, which is therefore no news to the user.
+    """
     try:
-        yield
+        with np.errstate(over="ignore", invalid="ignore"):
+            yield
     except np.linalg.LinAlgError as error:
         raise DataError(
             "The likelihood cannot be computed at any point that the search reached: rounding has ruined its "
