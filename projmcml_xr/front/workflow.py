@@ -25,7 +25,7 @@ from ..numerics.estimation.maximum import Maximum
 from ..numerics.estimation.methods import estimate
 from ..numerics.estimation.park_haran import papers_start
 from ..numerics.estimation.restricted import has_run_away, restricted_maximum
-from ..numerics.prediction.alternatives import alternatives
+from ..numerics.prediction.alternatives import with_alternatives
 from ..numerics.prediction.separation import involved_columns, runaway_directions
 from ..numerics.prediction.surface import Surface
 from ..numerics.ranks.base import FieldSearch
@@ -227,7 +227,7 @@ def _estimate(
         inference = Inference.of(maximum, problem, options.method, seed)
         runaway = runaway_directions(maximum.approximation, problem)
         surface = Surface.of(maximum, problem.whitening, runaway).separated(problem.source, runaway)
-        surface = replace(surface, alternatives=alternatives(surface, maximum, inference, runaway))
+        surface = with_alternatives(surface, maximum, inference, runaway)
         # Laid out in memory as a reopened fit's is, so that the two round alike and predict identically.
         stored = storage.pack(storage.stored_surface(surface))
         surface, p = storage.surface_from(storage.unpack(*stored), recipe.calls), problem.covariates

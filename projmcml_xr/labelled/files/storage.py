@@ -17,7 +17,7 @@ from ...numerics.estimation.model import declared
 from ...numerics.families import find_family
 from ...numerics.parameters import Values
 from ...numerics.prediction.separation import Separation
-from ...numerics.prediction.surface import Surface
+from ...numerics.prediction.surface import Surface, Widening
 from ...numerics.terms.base import FORMULA_CALLS, STORED_KINDS, FormulaTerm, Term, TermCall
 from . import version_1, version_2
 
@@ -44,6 +44,7 @@ def stored_surface(surface: Surface) -> dict[str, Any]:
         "scale": surface.scale,
         "whitening": surface.whitening,
         "rules": surface.rules,
+        "widening": surface.widening and surface.widening._asdict(),
         "separation": surface.separation
         and {"root": surface.separation.root, "rate": surface.separation.rate},
         "terms": [
@@ -84,7 +85,8 @@ def surface_from(stored: dict[str, Any], calls: tuple[TermCall, ...]) -> Surface
 
     # Before version 4 there were none.
     others = tuple(at_one_theta(each, each["roots"]) for each in stored.get("alternatives", []))
-    return replace(at_one_theta(stored, [each["root"] for each in stored["terms"]]), alternatives=others)
+    own, widening = at_one_theta(stored, [each["root"] for each in stored["terms"]]), stored.get("widening")
+    return replace(own, alternatives=others, widening=widening and Widening(**widening))
 
 
 def pack(stored: Any) -> tuple[Any, xr.Dataset]:

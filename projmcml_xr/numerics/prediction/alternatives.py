@@ -15,7 +15,7 @@ from ..estimation.maximum import Maximum
 from ..parameters import Values
 from ..rows import Array
 from ..uncertainty.inference import NORMAL, TAIL, Inference
-from .surface import Surface
+from .surface import Surface, Widening
 
 # θ moves along at most so many axes: those on which its working values have at least the first standard
 # deviation. Less changes a total's variance by under 2%. More than the second says only that θ is unknown.
@@ -25,24 +25,28 @@ MOST_AXES, LEAST_DEVIATION, MOST_DEVIATION = 3, 0.15, 1.5
 COLUMNS, NUMBERS = 512, 2e7
 # The root of the deviance is nearly linear, so this many steps bring a point back to where it is plausible.
 RETREATS = 2
+# A row is among the data if its variance is within this multiple of the fitted rows', or this share of a
+# term's.
+USUAL_MULTIPLE, KNOWN_SHARE = 2.0, 0.1
 
 
-def alternatives(
-    surface: Surface, maximum: Maximum, inference: Inference, runaway: Array
-) -> tuple[Surface, ...]:
-    """None, two or four beside the estimate's `surface`. u keeps its law at each, as in MCML's steps."""
+def with_alternatives(surface: Surface, maximum: Maximum, inference: Inference, runaway: Array) -> Surface:
+    """The estimate's surface, with none, two or four others. u keeps its law at each, as in MCML's steps."""
     at = maximum.approximation
     if not np.isfinite(maximum.covariance).all():
-        return ()
+        return surface
     (points, axes), found = _points(maximum, inference), list[Surface]()
     if not axes:
-        return ()
+        return surface
     at = replace(at, expansion=at.expansion.anchored(at.psi))
     (here, top), information = at.expansion.best_beta(at.psi), at.expansion.beta_information(at.psi.theta)
     columns = min(COLUMNS, max(int(NUMBERS / at.model.size), surface.spread.shape[1])) // len(points)
+    estimate = at.expansion.at(here.theta).mean(here.beta)
+    errors = [_mean_squared_error(at, here, estimate)]
     try:
         for seed, theta in enumerate(points):
             there = _plausible(at, theta, top, special.chdtri(axes, 2 * TAIL) / 2)
+            errors.append(_mean_squared_error(at, there, estimate))
             # β and its information change as the expansion's do.
             roots = cholesky(information), cholesky(at.expansion.beta_information(there.theta))
             change, p = np.linalg.solve(roots[0].T, roots[1].T), at.model.moving
@@ -54,8 +58,27 @@ def alternatives(
             other = _narrowed(Surface.of(moved, surface.whitening, runaway), columns, seed)
             found.append(replace(other, separation=surface.separation))
     except np.linalg.LinAlgError:  # far out, a smooth field's precision can lose every digit
-        return ()
-    return tuple(found)
+        return surface
+    return replace(surface, alternatives=tuple(found), widening=_widening(surface, found, errors))
+
+
+def _mean_squared_error(at: Approximation, psi: Values, estimate: Array) -> float:
+    """That of the estimate's η if the truth is ψ, as a mean over the rows by their weights."""
+    conditional = at.expansion.at(psi.theta)
+    quadratic, shift = conditional.quadratic, conditional.mean(psi.beta) - estimate
+    return float((conditional.freedom + shift @ (quadratic.information @ shift)) / quadratic.weight)
+
+
+def _widening(surface: Surface, others: list[Surface], errors: list[float]) -> Widening | None:
+    """Given the mean squared `errors` at the estimate and then at the others. None if no term's law moves."""
+    moved = {name for each in others for name, value in each.theta.items() if value != surface.theta[name]}
+    pairs = zip(surface.terms, surface.variances, strict=True)
+    variances = [variance for term, variance in pairs if moved.intersection(term.names)]
+    if not variances or not errors[0] > 0:
+        return None
+    return Widening(
+        max(USUAL_MULTIPLE * errors[0], KNOWN_SHARE * min(variances)), np.mean(errors) / errors[0]
+    )
 
 
 def _points(maximum: Maximum, inference: Inference) -> tuple[Array, int]:

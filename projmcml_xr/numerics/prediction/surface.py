@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -20,12 +21,22 @@ from ..terms.extension import Extensions, Functions, rooted
 from .products import UncertainMean
 from .separation import Separation, holding
 
-# The present rules of prediction. Those before them averaged a mean over the error of β, left the error of θ
-# out of a row's variance, and drew a nugget for each cell of a total.
+# The present rules of prediction. Those before them averaged a mean over the error of β, and drew a nugget
+# for each cell of a total.
 RULES = 2
-# Where the data leaves less than the first share of a term's variance unknown, θ hardly matters to a row.
-# From the second share on, its error counts in full.
-UNKNOWN_SHARES = (0.05, 0.1)
+# A row passes from a `Widening`'s factor to the alternatives between these multiples of its variance.
+BLEND = (1.0, 1.5)
+
+
+class Widening(NamedTuple):
+    """What the error of θ does to rows like those that were fitted.
+
+    Where the random terms leave a row no more than this `variance`, it multiplies that by about this
+    `factor`.
+    """
+
+    variance: float
+    factor: float
 
 
 @dataclass(frozen=True)
@@ -82,6 +93,8 @@ class Surface:
         solver, and a few hundred for the sparse one.
     alternatives : tuple of Surface
         The same terms at other values of θ, which together stand for its uncertainty.
+    widening : Widening, optional
+        What spares most rows the alternatives. Without it, only totals use them.
     separation : Separation, optional
         The part of β that has no finite estimate, and which `spread` holds still.
     rules : int
@@ -99,6 +112,7 @@ class Surface:
     alternatives: tuple["Surface", ...] = ()
     separation: Separation | None = None
     rules: int = RULES
+    widening: Widening | None = None
 
     @staticmethod
     def of(maximum: Maximum, whitening: Array, runaway: Array) -> "Surface":
@@ -185,6 +199,7 @@ class Surface:
             delta=self.by_term(self.delta)[place],
             spread=np.vstack([self.spread[:p], self.by_term(self.spread[p:])[place]]),
             alternatives=tuple(each.with_only(each.terms[place]) for each in self.alternatives),
+            widening=self.widening and Widening(0.0, 1.0),  # it was measured with all the terms
         )
 
     def unrestricted(self) -> Array:
@@ -276,37 +291,28 @@ class Surface:
         """The `moments`, with the error of θ in their variances.
 
         Those are then the mean squared errors about the estimate, when the truth comes in equal shares from
-        this surface and from each of its alternatives.
+        this surface and from each of its alternatives. Among the data the `widening` stands in for those.
         """
-        if not self._moving_variances or self.rules < RULES:
+        if self.widening is None:
             return self.moments(rows)
         offset, rows = rows.offset, replace(rows, offset=np.zeros(len(rows)))  # an offset may be infinite
-        found, field, link = self.moments(rows), np.zeros(len(rows)), np.zeros(len(rows))
-        unknown = (found.link_variance - found.held) / min(self._moving_variances)
-        share = np.interp(unknown, UNKNOWN_SHARES, (0, 1 / (1 + len(self.alternatives))))
-        some = np.flatnonzero(share)
-        for alternative in self.alternatives if len(some) else ():
-            other = alternative.moments(rows[some])
-            field[some] += other.field_variance - found.field_variance[some]
-            field[some] += (other.field - found.field[some]) ** 2
-            link[some] += other.link_variance - found.link_variance[some]
-            link[some] += (other.link - found.link[some]) ** 2
+        found = self.moments(rows)
+        unknown = np.maximum(found.link_variance - found.held - self.integrated_variance, 0)
+        share = np.interp(unknown, self.widening.variance * np.array(BLEND), (0, 1))
+        added = (1 - share) * (self.widening.factor - 1) * np.array([found.field_variance, unknown])
+        far = np.flatnonzero(share)
+        for alternative in self.alternatives if len(far) else ():
+            other = alternative.moments(rows[far])
+            field = other.field_variance - found.field_variance[far] + (other.field - found.field[far]) ** 2
+            link = other.link_variance - found.link_variance[far] + (other.link - found.link[far]) ** 2
+            added[:, far] += share[far] * [field, link] / (1 + len(self.alternatives))
         return replace(
             found,
             link=found.link + offset,
-            field_variance=found.field_variance + share * field,
-            link_variance=found.link_variance + share * link,
-            held=found.held + share * link,
+            field_variance=found.field_variance + added[0],
+            link_variance=found.link_variance + added[1],
+            held=found.held + added[1],
         )
-
-    @cached_property
-    def _moving_variances(self) -> list[float]:
-        """The σ² of each term that has a parameter which the alternatives move."""
-        moved = {
-            name for each in self.alternatives for name in self.theta if each.theta[name] != self.theta[name]
-        }
-        pairs = zip(self.terms, self.variances, strict=True)
-        return [variance for term, variance in pairs if moved.intersection(term.names)]
 
     def mean_law(self, moments: Moments) -> UncertainMean:
         """What is known of each row's mean."""
