@@ -108,7 +108,9 @@ class Advice:
 
     def _on_no_dispersion(self) -> str:
         if narrower := NARROWER.get(self.options.family.name):
-            return f"family={narrower!r} fits about as well." + f" {_NEVER_ZERO}" * self._lacks_zeros
+            return f"family={narrower!r} fits about as well." + (
+                f" {_NEVER_ZERO}" if self._lacks_zeros else ""
+            )
         return (
             "The other terms leave no room for independent errors, so the fit passes through the data. If "
             "the size of those errors is known, fix the dispersion at it."

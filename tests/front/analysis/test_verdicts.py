@@ -171,6 +171,21 @@ def test_a_missed_pattern_gets_the_remedies_that_the_field_has(spatial, rank, of
     assert [each for each in offered + withheld if each in advice] == offered
 
 
+@pytest.mark.parametrize(
+    ("least", "family", "expected"),
+    [
+        (0, "negative_binomial", {"poisson"}),
+        (1, "negative_binomial", {"poisson", "truncated_poisson"}),
+        (1, "truncated_negative_binomial", {"truncated_poisson"}),
+        (0, "hurdle_negative_binomial", {"hurdle_poisson"}),
+    ],
+)
+def test_a_dispersion_of_zero_names_the_family_without_it(least, family, expected):
+    rows = pd.DataFrame({"z": least + np.random.default_rng(0).binomial(4, 0.5, 200)})
+    warned = pm.fit(rows, "z ~ 1", family=family, spatial=False, **QUICK).diagnostics.warnings
+    assert follow(warned, rows, **QUICK) == expected
+
+
 def test_a_hurdle_names_the_parameters_of_its_presence_part_in_full():
     ds = pm.simulate(shape=(12, 12), beta=[], intercept=-0.5, sigma2=3, phi=0.3, seed=1)
     fit = pm.fit(ds, "z ~ 1", family="hurdle_poisson", spatial=pm.Lattice("y", "x", prior="bym2"), **QUICK)
