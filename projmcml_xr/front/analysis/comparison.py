@@ -30,7 +30,10 @@ _SHARED: tuple[tuple[Callable[[Fit], Any], str], ...] = (
         lambda fit: _MEASURES.get(fit._specification.options.family.whole_support),
         "one gives probabilities, of counts or of zeros, where the other gives a continuous density.",
     ),
-    (lambda fit: fit._specification.options.reml, "only one is by REML. Fit both with reml=False."),
+    (
+        lambda fit: {part._specification.options.reml for part in fit._by_prefix.values()},
+        "only one is by REML. Fit both with reml=False.",
+    ),
     (
         lambda fit: fit._specification.options.method == "laplace",
         "only one is by the Laplace approximation, whose error would count as a difference. Use one method.",
