@@ -113,17 +113,17 @@ class JointDraws:
         return JointDraws(surface, spread, mixing, omitted, series, extent, salt)
 
     @property
-    def nugget(self) -> float:
+    def averaged_variance(self) -> float:
         """The variance that is averaged over."""
         return self.surface.integrated_variance if self.surface.rules == RULES else 0.0
 
     def links(self, rows: Rows, moments: Moments) -> Array:
-        """(n, K), with the mean and the variance that `moments` gives each row, less the `nugget`."""
+        """(n, K), with the mean and the variance that `moments` gives each row, less any nugget."""
         eta = (self.spread(rows) if self.mixing is None else self.spread(rows) @ self.mixing) + moments.link[
             :, None
         ]
         # All that is independent between sites is drawn at once.
-        left = np.full(len(rows), float(self.surface.integrated_variance - self.nugget))
+        left = np.full(len(rows), float(self.surface.integrated_variance - self.averaged_variance))
         for omitted, variance in zip(self.omitted, moments.omitted.T, strict=True):
             if omitted is not None:
                 draws, keys, shared, variance = omitted(rows, variance)
@@ -140,7 +140,7 @@ class JointDraws:
     def means(self, rows: Rows, moments: Moments) -> Array:
         """(n, K). The links carry all that the rank omits, so these are scaled to `predict`'s mean."""
         family, links = self.surface.family, self.links(rows, moments)
-        means = _averaged(family, links, self.nugget)
+        means = _averaged(family, links, self.averaged_variance)
         if self.surface.separation is not None and len(some := np.flatnonzero(moments.room)):
             # One quantile serves every separated level, so a total over several errs on the wide side.
             count = links.shape[1]
