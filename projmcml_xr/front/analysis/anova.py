@@ -38,7 +38,7 @@ def anova(fit: Result) -> xr.Dataset:
         if label not in untested
     }
     tests |= {term.label: of_smooth(fit, term) for term in smooths_of(fit._surface.terms)}
-    columns = {
+    columns: dict[str, tuple[str, Array]] = {
         name: ("term", np.array([getattr(each, name) for each in tests.values()], dtype))
         for name, dtype in zip(Verdict._fields, (float, int, float), strict=True)
     }

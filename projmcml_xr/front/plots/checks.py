@@ -27,12 +27,12 @@ MOST_QUANTILES = 1000
 def residuals(fit: Result, coords: Sequence[str] | None, seed: int | None) -> "Figure":
     """See `Plots.residuals`."""
     locator, ds = fit._specification.recipe.locator, fit._training_data("plot.residuals")
-    (found, link), space = with_link(fit, seed), fit._specification.space
+    (found, drawn), space = with_link(fit, seed), fit._specification.space
     dims = tuple(map(str, found.dims))
     names = axis_names(ds, space, coords, dims)
     strides = thinning(ds, dims)
     ds, found = numbered(ds, [*names, *locator.variables]).isel(strides), found.isel(strides).compute()
-    residual, link = flat(found, link.isel(strides).compute())
+    residual, link = flat(found, drawn.isel(strides).compute())
 
     figure, ((first, second, third),) = panels(1, 3, (11.5, 3.6), width_ratios=(1, 1, 1.25))
     _quantiles(first, residual)
