@@ -7,24 +7,21 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import AsyncIterator, Awaitable, Coroutine, Iterable, Iterator, Mapping, MutableMapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 from urllib.request import url2pathname
 
 import numpy as np
 from fsspec import FSMap
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
+from zarr.core.sync import sync  # a remote store's connections belong to the loop that this runs on
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from ..errors import DataError
-
-R = TypeVar("R")
 
 
 class Subtree(Store):
@@ -157,7 +154,7 @@ class Place:
         """Through a reader of our own: a store in mode "w" empties its file when it is opened or pickled."""
         remedy = "Write to a directory, and zip that afterwards"
         try:
-            store = _wait(ZipStore.open(path, mode="r"))
+            store = sync(ZipStore.open(path, mode="r"))
         except (OSError, zipfile.BadZipFile) as error:
             raise DataError(
                 f"Cannot use the zip store {path} ({error}). One can be read once it is whole and closed, "
@@ -195,36 +192,36 @@ class Place:
     def get_many(self, keys: Iterable[str]) -> list[bytes | None]:
         """The bytes under each key, or None where there are none."""
         root = self._root()
-        found = _wait(_gather((root / key).get() for key in keys))
+        found = sync(_gather((root / key).get() for key in keys))
         return [None if each is None else each.to_bytes() for each in found]
 
     def put(self, items: Mapping[str, bytes]) -> None:
         """Store values in no particular order. Each appears whole or not at all."""
         self.check_writable()
         root, buffer = self._root(), default_buffer_prototype().buffer
-        _wait(_gather((root / key).set(buffer.from_bytes(value)) for key, value in items.items()))
+        sync(_gather((root / key).set(buffer.from_bytes(value)) for key, value in items.items()))
 
     def delete(self, keys: Iterable[str]) -> None:
         self.check_writable()
         root = self._root()
-        _wait(_gather((root / key).delete() for key in keys))
+        sync(_gather((root / key).delete() for key in keys))
 
     def clear(self) -> None:
         """Delete everything under this place."""
         self.check_writable()
         with contextlib.suppress(FileNotFoundError):
-            _wait(self._root().delete_dir())
+            sync(self._root().delete_dir())
 
     def files(self) -> list[str]:
         """Every key under this place, at any depth."""
         root = self._root()
         prefix = f"{root.path}/" if root.path else ""
-        return [key.removeprefix(prefix) for key in _wait(_collect(root.store.list_prefix(prefix)))]
+        return [key.removeprefix(prefix) for key in sync(_collect(root.store.list_prefix(prefix)))]
 
     def children(self) -> list[str]:
         """The names directly under this place."""
         root = self._root()
-        return _wait(_collect(root.store.list_dir(root.path)))
+        return sync(_collect(root.store.list_dir(root.path)))
 
     def attributes(self) -> dict[str, Any] | None:
         """The attributes of the zarr group or array here, in either format; None if there is neither."""
@@ -243,13 +240,13 @@ class Place:
 
     def _root(self) -> StorePath:
         if self.given is not None:
-            return StorePath(_for_any_loop(self.given.store), self.given.path)
+            return self.given
         if self.path is not None:
             # A local store creates its root even to read, so it starts from a directory that exists.
             root = next(path for path in (self.path, *self.path.parents) if path.is_dir())
             return StorePath(LocalStore(root), "/".join(self.path.relative_to(root).parts))
         try:
-            return StorePath(_for_any_loop(FsspecStore.from_url(self.name)))
+            return StorePath(FsspecStore.from_url(self.name))
         except (ImportError, ValueError) as error:
             raise DataError(f"Cannot reach {self}: {error}") from error
 
@@ -293,21 +290,6 @@ def _zipped_root(path: Path) -> str | None:
             if outermost == "" or all(f"{folder}/".startswith(f"{outermost}/") for folder in folders):
                 return outermost
     return None
-
-
-def _for_any_loop(store: Store) -> Store:
-    """A remote store through its file system's blocking twin, since its connections belong to zarr's loop."""
-    if not isinstance(store, FsspecStore) or isinstance(store.fs, AsyncFileSystemWrapper):
-        return store
-    twin = type(store.fs)(*store.fs.storage_args, **store.fs.storage_options | {"asynchronous": False})
-    wrapper = AsyncFileSystemWrapper(twin, asynchronous=True)
-    return FsspecStore(wrapper, store.read_only, store.path, store.allowed_exceptions)
-
-
-def _wait(call: Coroutine[Any, Any, R]) -> R:
-    """The result of a store's method. It runs on another thread, since a notebook's has a loop already."""
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(asyncio.run, call).result()
 
 
 async def _gather(calls: Iterable[Awaitable[Any]]) -> list[Any]:
