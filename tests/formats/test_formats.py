@@ -25,6 +25,7 @@ STORED = {
     "3": ["neighbours.nc", "grid.nc", "bym2.nc", "tweedie.nc", "hurdle.nc", "store"],
     "3-time": ["changing.nc", "visits.nc", "projected.nc", "areas.nc"],
     "4": ["exact.nc", "changing.nc", "store"],
+    "5": ["separated.nc", "walk.nc", "smooth.nc", "store"],
 }
 # The call that made each version's store.
 CALLS = {
@@ -32,6 +33,7 @@ CALLS = {
     2: {"formula": "z ~ x1 + (1|g)", "rank": 6, "weights": "w"},
     3: {"formula": "z ~ x1", "rank": 6},
     4: {"formula": "z ~ x1", "rank": 6},
+    5: {"formula": "z ~ x1", "rank": 6, "weights": "w", "control": pm.Control(ess=400)},
 }
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
