@@ -4,6 +4,7 @@ The data installs with libpysal. It is from Cressie (1993), Statistics for Spati
 as distributed by the GeoDa Center.
 """
 
+import warnings
 from contextlib import closing
 from importlib.resources import files
 
@@ -24,6 +25,8 @@ table[["lon", "lat"]] = [(each.min(axis=0) + each.max(axis=0)) / 2 for each in o
 
 names = {"FIPSNO": "county", "SID74": "deaths", "BIR74": "births", "NWBIR74": "nonwhite"}
 ds = table.rename(columns=names).set_index("county").to_xarray()
+
+warnings.simplefilter("ignore", pm.BoundaryWarning)  # the summary repeats each warning
 
 # The GAL file lists each county's neighbours by the same codes.
 counties = pm.Lattice("county", adjacency=str(folder / "sids2.gal"))

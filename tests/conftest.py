@@ -2,6 +2,7 @@ import json
 import os
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,12 @@ def quietly():
             return ds.projmcml.fit(formula, **{"spatial": pm.Matern("x", "y"), "seed": 1, **options})
 
     return fit
+
+
+@pytest.fixture(scope="session")
+def at_estimates():
+    """Makes a fit predict as if θ were known, which is what a closed form gives."""
+    return lambda fit: replace(fit, _surface=replace(fit._surface, widening=None))
 
 
 @pytest.fixture(scope="session")

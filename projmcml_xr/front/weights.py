@@ -22,7 +22,7 @@ from .description.specification import Options, other_terms
 
 # The checks look at a sample of this many places, with all the rows at each.
 PLACES = 50_000
-# With this many rows to a place, the responses' own spread there keeps a field from passing through them.
+# With this many rows to each place, or to each component of a given rank, a field cannot pass through them.
 REPLICATES = 2
 # Measurements may claim to be this many times their number, which is the rounding of stored weights. The
 # likelihood of presences is bounded, and weights that were scaled to average 1 claim up to the second.
@@ -57,26 +57,26 @@ def check_weights(training: Training, options: Options) -> None:
     if training.recipe.weights is None:
         return
     if options.family.support == "successes" and VARIANCE not in options.fixed:
-        _check_presences(training)
+        _check_presences(training, options)
     elif options.family.support not in DISCRETE and "dispersion" not in options.fixed:
-        _check_measurements(training)
+        _check_measurements(training, options)
 
 
-def _check_measurements(training: Training) -> None:
+def _check_measurements(training: Training, options: Options) -> None:
     """If the rows can be interpolated and their weights exceed their number, the likelihood has no bound."""
     claimed = training.total_weight / training.n_obs
-    if claimed > MOST_CLAIMED and _can_be_interpolated(training):
+    if claimed > MOST_CLAIMED and _can_be_interpolated(training, options):
         raise _repetition_refused(training, claimed, "the dispersion falls to zero")
 
 
-def _check_presences(training: Training) -> None:
+def _check_presences(training: Training, options: Options) -> None:
     """A field of boundless variance has the likelihood of the unweighted rows, whatever their weights."""
     places = _Places.of(training, timed=False)
     if np.any(places.trials != places.rows):
         return
     plain = _entropy(places.responses.sum(), places.rows.sum())
     claimed = _entropy(places.weighted_responses.sum(), places.weights.sum()) / plain if plain else 0.0
-    if claimed > MOST_CLAIMED_PRESENCES and _can_be_interpolated(training):
+    if claimed > MOST_CLAIMED_PRESENCES and _can_be_interpolated(training, options):
         raise _repetition_refused(training, claimed, "their variance grows without limit")
 
 
@@ -85,13 +85,17 @@ def _entropy(presences: float, rows: float) -> float:
     return float(rows * (special.entr(presences / rows) + special.entr(1 - presences / rows)))
 
 
-def _can_be_interpolated(training: Training) -> bool:
+def _can_be_interpolated(training: Training, options: Options) -> bool:
     recipe = training.recipe
     terms = other_terms(recipe, np.array([training.lower, training.upper]))
     if any(isinstance(term, FormulaTerm) and term.saturates(training.n_obs) for term in terms):
         return True
     if isinstance(recipe.locator, Nowhere):
         return False
+    if isinstance(options.rank, int) and not any(term.integrated for term in terms):
+        components = options.rank * (len(recipe.time.steps) if recipe.time else 1)
+        if REPLICATES * components <= training.n_obs:
+            return False
     return bool(_Places.of(training, timed=recipe.time is not None).rows.mean() < REPLICATES)
 
 

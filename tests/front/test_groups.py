@@ -86,7 +86,7 @@ def group_covariances(ds, other):
 
 
 @pytest.mark.parametrize("space", SPACES)
-def test_a_gaussian_model_is_its_closed_form(ds, space):
+def test_a_gaussian_model_is_its_closed_form(ds, space, at_estimates):
     fit = pm.fit(ds, FORMULA, family="gaussian", seed=1, **SPACES[space])
     table = fit.estimates.to_dataframe().drop("phi", errors="ignore")
     # Splines carry the eigenvectors to a hundredth. Otherwise only the search's own tolerance is left.
@@ -134,7 +134,7 @@ def test_a_gaussian_model_is_its_closed_form(ds, space):
     prior += (
         variances.get("sigma2", 0) + variances.get("nugget", 0) + variances.get("tau", 0) * field.diagonal()
     )
-    found = fit.predict(new).transpose(*DIMS)
+    found = at_estimates(fit).predict(new).transpose(*DIMS)
     expected = given_the_data(cross, prior, x)
     assert_allclose([found.link.values.ravel(), found.link_sd.values.ravel()], expected, atol=tolerance)
 

@@ -45,7 +45,7 @@ def areas(raster):
     edges = [
         (names[i], names[j]) for i in range(96) for j in (i + 1, i + 12) if j < 96 and (j % 12 or j > i + 1)
     ]
-    return ds.projmcml.fit("z ~ 1", spatial=pm.Lattice("area", edges=edges), **QUICK)
+    return ds.projmcml.fit("z ~ 1", spatial=pm.Lattice("area", edges=edges, prior="moran"), **QUICK)
 
 
 def colours(axes):
@@ -107,7 +107,7 @@ def test_longitudes_run_on_across_the_date_line(points):
 
 def test_grid_lattice_without_coordinates(raster):
     ds = raster.drop_vars(["x", "y"]).rename(y="row", x=AWKWARD)
-    fit = ds.projmcml.fit("z ~ 1", spatial=pm.Lattice("row", AWKWARD), **QUICK)
+    fit = ds.projmcml.fit("z ~ 1", spatial=pm.Lattice("row", AWKWARD), fixed={"mixing": 1}, **QUICK)
     figure = fit.plot.field()
     figure.draw_without_rendering()
     assert_allclose(colours(figure.axes[0]), fit.fitted.field)

@@ -128,10 +128,10 @@ def _plausible(at: Approximation, theta: Array, top: float, allowed: float) -> V
 def _narrowed(surface: Surface, columns: int, seed: int) -> Surface:
     """With the columns of its spread that β drives, and a random projection of the others.
 
-    Each coefficient keeps its variance.
+    Each coefficient keeps its variance. A small model keeps every column.
     """
     exact, rest = np.hsplit(surface.spread, [len(surface.whitening)])
-    if rest.shape[1] <= columns:
+    if rest.shape[1] <= columns or len(surface.delta) <= COLUMNS:
         return surface
     turn = np.linalg.qr(np.random.default_rng(seed).standard_normal((rest.shape[1], columns)))[0]
     narrow = rest @ turn.astype(rest.dtype)

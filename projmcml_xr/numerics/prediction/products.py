@@ -28,16 +28,17 @@ class UncertainMean:
     family: Family
     link: Array
     sd: Array
-    room: Array
-    rate: float
+    room: Array | None = None
+    rate: float = 1.0
 
     def __getitem__(self, rows: Array) -> "UncertainMean":
-        return UncertainMean(self.family, self.link[rows], self.sd[rows], self.room[rows], self.rate)
+        room = None if self.room is None else self.room[rows]
+        return UncertainMean(self.family, self.link[rows], self.sd[rows], room, self.rate)
 
     def at(self, normal: Array | float) -> Array:
         """The mean's quantile at the level of a standard `normal`."""
         eta = self.link + normal * self.sd
-        if not self.room.any():
+        if self.room is None:
             return self.family.inverse_link(eta)
         return stretched_mean(self.family, eta, self.room, self.rate, normal)
 
@@ -45,7 +46,8 @@ class UncertainMean:
         """The inverse of `at`. With no exposure a mean is below every value."""
         value = np.minimum(value, 1) if self.family.support == "successes" else value
         score = (self.family.link(value) - self.link) / np.maximum(self.sd, LEAST_SD)
-        if len(rows := np.flatnonzero(self.room)):
+        if self.room is not None:
+            rows = np.flatnonzero(self.room)
             separated, middle = self[rows], np.zeros(len(rows))
             for step in FURTHEST / 2.0 ** np.arange(1, HALVINGS):
                 middle += np.where(separated.at(middle) < value[rows], step, -step)
@@ -58,6 +60,8 @@ class UncertainMean:
     @property
     def whole_sd(self) -> Array:
         """`sd`, with what a separation adds to the reach of a 95% interval."""
+        if self.room is None:
+            return self.sd
         return np.hypot(self.sd, np.log1p(-np.log(0.05) * self.room) / self.rate / special.ndtri(0.975))
 
     @property

@@ -316,8 +316,8 @@ class Surface:
 
     def mean_law(self, moments: Moments) -> UncertainMean:
         """What is known of each row's mean."""
-        rate = 1.0 if self.separation is None else self.separation.rate
-        return UncertainMean(self.family, moments.link, np.sqrt(moments.link_variance), moments.room, rate)
+        law = UncertainMean(self.family, moments.link, np.sqrt(moments.link_variance))
+        return law if self.separation is None else replace(law, room=moments.room, rate=self.separation.rate)
 
 
 def _variances(design: Design, root: Array) -> Array:

@@ -63,14 +63,15 @@ def test_gaussian_totals_have_the_variance_of_kriging(phi, start, width):
     assert float(result.std_error) == pytest.approx(exact, rel=4 / np.sqrt(2000) + 0.15 * (phi < 0.1))
 
 
-def test_rows_at_one_site_share_its_nugget():
+def test_a_cell_averages_over_its_nugget():
     ds = pm.simulate(200, family="binomial", trials=10, nugget=0.5, seed=1)
     fit = ds.projmcml.fit(
         "z ~ x1", family="binomial", trials="trials", spatial=pm.Matern(nugget=True), seed=1
     )
     one = ds.isel(site=[0])
     result, predicted = fit.aggregate(one.drop_vars("trials")), fit.predict(one).squeeze()
-    assert float(result.upper) == pytest.approx(float(predicted.response_upper), abs=0.03)
+    assert float(result.estimate) == pytest.approx(float(predicted.response))
+    assert predicted.response_lower < result.lower < result.estimate < result.upper < predicted.response_upper
     limits = ["estimate", "lower", "upper"]
     xr.testing.assert_allclose(fit.aggregate(one.isel(site=[0] * 3))[limits], 30 * result[limits])
 
@@ -105,9 +106,11 @@ def test_weights_multiply_each_cell(fit, new):
             fit.aggregate(new, weights=bad)
 
 
-def test_a_total_that_a_remote_tail_sets_is_warned_of(fit, new):
+def test_a_total_that_a_remote_tail_sets_is_warned_of():
+    table = pm.simulate(60, seed=1).to_dataframe().assign(g=np.arange(60) % 6)
+    fit = pm.fit(table, "z ~ (1|g)", spatial=False, fixed={"sigma2[g]": 49}, seed=1)
     with pytest.warns(pm.ExtrapolationWarning, match="above nearly all its draws"):
-        total = fit.aggregate(new.assign(x1=new.x1 * 0 + 60))
+        total = fit.aggregate(table.assign(g=-1))
     assert total.estimate > total.upper
 
 

@@ -121,7 +121,7 @@ def test_folds_are_balanced_and_free_of_row_order(ds, fit):
     xr.testing.assert_allclose(again.isel(backwards), result)
 
 
-def test_held_out_densities_are_those_of_a_fit_without_the_fold():
+def test_held_out_densities_are_those_of_a_fit_without_the_fold(at_estimates):
     ds = pm.simulate(150, family="gaussian", seed=1).assign(shift=lambda ds: 5 * ds.x)
     options = {
         "formula": "z ~ x1 + offset(shift)",
@@ -130,7 +130,7 @@ def test_held_out_densities_are_those_of_a_fit_without_the_fold():
         "rank": "full",
     }
     result = fitted(ds, **options, method="laplace").cross_validate(2)
-    other = fitted(ds.assign(z=ds.z.where(result.fold == 1)), **options, method="laplace")
+    other = at_estimates(fitted(ds.assign(z=ds.z.where(result.fold == 1)), **options, method="laplace"))
     sd = np.sqrt(other.fitted.link_sd**2 + other.estimates.estimate.sel(parameter="dispersion"))
     expected = stats.norm.logpdf(ds.z, other.fitted.link, sd)
     np.testing.assert_allclose(result.log_density[result.fold == 0], expected[result.fold == 0], atol=0.02)

@@ -1,5 +1,7 @@
 """What the errors of the variances, and a nugget, do to predictions and totals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,11 +20,29 @@ def test_far_from_the_data_a_prediction_allows_for_the_variance_and_the_range():
     first, second = free.predict(new), fixed.predict(new)
     assert_allclose(first.link, second.link, atol=0.01)
     near, far = (first.link_sd / second.link_sd).values
-    assert near == pytest.approx(1, abs=0.02)
-    # The variance's interval reaches far above its estimate, and the prediction rests on it alone.
-    assert far > 1.1
+    # The variance's interval reaches far above its estimate, and out there the prediction rests on it alone.
+    assert 1 < near < 1.1 < far
     # A total over one cell is that cell's mean. 2,000 draws give its standard error to 3%.
     assert float(free.aggregate(new.tail(1)).std_error) == pytest.approx(float(first.link_sd[1]), rel=0.1)
+
+
+def test_among_the_data_one_factor_stands_for_the_alternatives():
+    sites = pm.simulate(400, family="binomial", seed=1)
+    fit = pm.fit(sites, "z ~ x1", family="binomial", seed=1)
+    everywhere = replace(fit._surface, widening=fit._surface.widening._replace(variance=0.0))
+    ratios = fit.predict(sites).link_sd / replace(fit, _surface=everywhere).predict(sites).link_sd
+    assert float(ratios.mean()) == pytest.approx(1, abs=0.03)
+
+
+def test_a_total_of_over_50_000_coefficients_allows_for_the_variance():
+    """A few large groups stand beside very many small ones, and a new level rests on their variance alone."""
+    rng, plot = np.random.default_rng(1), np.arange(104_000) // 2
+    table = pd.DataFrame({"plot": plot, "ship": plot % 6})
+    table["z"] = rng.normal(size=52_000)[plot] + rng.normal(size=6)[table.ship] + rng.normal(size=len(plot))
+    fit = pm.fit(table, "z ~ (1|plot) + (1|ship)", family="gaussian", spatial=False, method="laplace", seed=1)
+    known = replace(fit, _surface=replace(fit._surface, alternatives=()))
+    new = table.head(1000).assign(ship=-1)
+    assert fit.aggregate(new).std_error > 1.1 * known.aggregate(new).std_error
 
 
 @pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")

@@ -67,11 +67,13 @@ def test_time_and_varying_coefficients_agree(data_folder, name, options, key, er
     assert set(agreeing(fit, expected, errors, loglik).index) == set(expected["estimate"])
 
 
-def test_the_default_prior_says_what_its_restriction_means(data_folder, quietly):
+def test_the_moran_prior_says_what_its_restriction_means(data_folder, quietly):
     ds, edges = pd.read_csv(data_folder / "scotlip.csv"), pd.read_csv(data_folder / "scotlip_edges.csv")
     restricted, free = (
         quietly(ds.to_xarray(), "cases ~ outdoor", exposure="expected", spatial=spatial).summary()
-        for spatial in (pm.Lattice("area", edges=edges), pm.Lattice("area", edges=edges, restricted=False))
+        for spatial in (
+            pm.Lattice("area", edges=edges, prior="moran", restricted=each) for each in (None, False)
+        )
     )
     assert 'prior="bym2"' in restricted
     assert "bym2" not in free

@@ -53,8 +53,8 @@ def fit(table):
     return gaussian(table)
 
 
-def test_prediction_is_kriging_with_the_fitted_kernel(table):
-    fit = gaussian(table, BOTH, fixed={"Intercept": 0})
+def test_prediction_is_kriging_with_the_fitted_kernel(table, at_estimates):
+    fit = at_estimates(gaussian(table, BOTH, fixed={"Intercept": 0}))
     values, sites = fit.estimates.estimate.to_series(), table[["x", "y"]].values
     new, shape = np.random.default_rng(1).uniform(-0.2, 1.2, (30, 2)), values[["phi", "nu", "ratio", "angle"]]
     cross, among = (values.sigma2 * correlation(each, sites, *shape) for each in (new, sites))

@@ -45,10 +45,10 @@ def test_it_recovers_the_truth_and_describes_itself(fit):
     assert set(fit.draws.term.values) == {"changing field"}
 
 
-def test_a_forecast_decays_by_rho_and_widens_to_the_prior(fit, stack):
+def test_a_forecast_decays_by_rho_and_widens_to_the_prior(fit, stack, at_estimates):
     value = fit.estimates.estimate.to_series()
     later = pd.to_datetime(["2020-06-01", "2020-08-01", "2040-01-01"])
-    found = fit.predict(stack[["u"]].assign_coords(time=later))
+    found = at_estimates(fit).predict(stack[["u"]].assign_coords(time=later))
     last, soon, remote = (found.isel(time=index, drop=True) for index in range(3))
     np.testing.assert_allclose(soon.field, value.rho**2 * last.field, atol=1e-9)
     kept = value.rho**4

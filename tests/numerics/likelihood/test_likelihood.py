@@ -106,7 +106,7 @@ def test_a_nugget_shared_by_repeated_rows_against_quadrature(quietly, overdisper
 
 @pytest.mark.parametrize("method", ["mcml", "laplace"])
 @pytest.mark.parametrize("reml", [False, True])
-def test_the_gaussian_family_at_full_rank_is_kriging(quietly, reml, method):
+def test_the_gaussian_family_at_full_rank_is_kriging(quietly, at_estimates, reml, method):
     both = pm.simulate(170, family="gaussian", dispersion=0.3, seed=1)
     ds, new = both.isel(site=slice(150)), both.isel(site=slice(150, None))
     design, z = np.column_stack([np.ones(150), ds.x1, ds.x2]), ds.z.values
@@ -125,7 +125,7 @@ def test_the_gaussian_family_at_full_rank_is_kriging(quietly, reml, method):
     assert float(fit.diagnostics.loglik) == pytest.approx(loglik, abs=1e-4)
     np.testing.assert_allclose(fit.estimates.estimate, [*beta, *np.exp(best.x)], rtol=2e-3, atol=1e-3)
     cross = np.exp(best.x[0]) * correlation(ds, np.exp(best.x[1]), new)
-    weights, predicted = np.linalg.solve(covariance, cross.T).T, fit.predict(new)
+    weights, predicted = np.linalg.solve(covariance, cross.T).T, at_estimates(fit).predict(new)
     lever = np.column_stack([np.ones(20), new.x1, new.x2]) - weights @ design
     variance = (
         np.exp(best.x[0])
