@@ -9,6 +9,7 @@ from ..likelihood.thinning import RowKeys, positions
 from ..parameters import Values
 from . import near_separation
 from .approximation import Approximation
+from .exact import exact
 from .laplace import laplace
 from .maximum import Maximum, with_flat_held
 from .mcml import mcml
@@ -38,7 +39,9 @@ def estimate(
         return _within_one_turn(with_flat_held(laplace(found, control)))
     if method == "park-haran":
         return park_haran(found, start or found.psi, control, seed, refresh)
-    if found.model.sparse:
+    if found.model.family.quadratic:
+        maximum = exact(found, control, seed, complete)
+    elif found.model.sparse:
         maximum = monte_carlo_newton(thinned(found, control, keys), control, seed, complete)
     elif near_separation.is_nearly_separated(found):
         maximum = near_separation.maximise(found, control, seed, complete)

@@ -15,7 +15,9 @@ from ..control import Control
 from ..sampling.chains import efficiency, log_mean_exp, normalised, standard_error
 from . import mcml
 from .approximation import Approximation, identifiable, match_moments
+from .driver import allowed_leaps, stopping_warnings
 from .expansion import profiled
+from .held import sample
 from .maximum import Maximum, Round, Sample, curvature_warnings
 from .remainder import Remainder
 from .runaways import measurable
@@ -47,9 +49,7 @@ def maximise(at: Approximation, control: Control, seed: int, complete: bool) -> 
     at = at.under(at.model.holding(*np.delete(at.model.free, kept)))
     information = information[np.ix_(*[np.r_[:p, p + kept]] * 2)]
 
-    trial = mcml.sample(
-        at, control, (seed, 0), allowance=mcml.allowed_leaps(at, control), information=information
-    )
+    trial = sample(at, control, (seed, 0), allowance=allowed_leaps(at, control), information=information)
     at, first, scores = trial.approximation, trial.draws.flat(), trial.scores.total
     psi, draws, gain = at.psi, first, 0.0
     step = measurable(at.expansion, psi.theta) @ trial.covariance @ (trial.gradient + scores.mean(axis=0))
@@ -78,7 +78,7 @@ def maximise(at: Approximation, control: Control, seed: int, complete: bool) -> 
         float(standard_error(len(weights) * weights.reshape(shape))),
         sample=chain,
         history=[Round(psi, gain, trial.ess, len(weights))],
-        warnings=mcml.stopping_warnings(trial, control, 1, trial.gain - gain < control.epsilon)
+        warnings=stopping_warnings(trial, control, 1, trial.gain - gain < control.epsilon)
         + curvature_warnings(information),
     )
     return mcml.completed(maximum, trial, draws, weights, seed, 0) if complete else maximum

@@ -25,7 +25,7 @@ from ..sampling.chains import (
     split_rhat,
 )
 from ..terms.extension import rooted
-from . import mcml
+from . import held, mcml
 from .approximation import Approximation, find_mode
 from .expansion import Expansion
 from .maximum import Maximum, Round, Sample, curvature_warnings
@@ -204,7 +204,7 @@ def park_haran(
 def _with_likelihood(at: Approximation, information: Array, control: Control, seed: int) -> Maximum:
     """The paper gives only a ratio, so the log-likelihood and δ's law come from the default sampler."""
     stream = seed, control.max_iterations + 1
-    trial = mcml.sample(at.under(at.model.holding(*at.model.free)), replace(control, mc_error=1.0), stream)
+    trial = held.sample(at.under(at.model.holding(*at.model.free)), replace(control, mc_error=1.0), stream)
     draws = trial.draws.flat()
     even = np.full(len(draws.u), 1 / len(draws.u))
     return mcml.completed(Maximum(at, information, at.loglik), trial, draws, even, *stream)

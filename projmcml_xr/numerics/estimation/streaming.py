@@ -5,6 +5,7 @@ each batch goes to the journal as it ends.
 """
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..sampling import chains
 from ..sampling.chains import Draws, Hamiltonian, Independent, standard_error
 from ..sampling.evidence import Tempered
 from .approximation import Approximation
+from .driver import Trial
 from .remainder import Remainder, Scores
 
 # A task holds the draws of so many numbers at once. Independent proposals get more, as each run is a pass,
@@ -201,6 +203,41 @@ class Stream:
             u, values = runner.remember(key, functools.partial(work, heat, u, rung))
             series.append(weight * values)
         return sum(each.mean() for each in series), float(np.linalg.norm([*map(standard_error, series)]))
+
+
+class StreamedChains:
+    """A `Stream` with the `batch` of all its steps so far, and its first draws if it is to `keep` any."""
+
+    def __init__(
+        self,
+        at: Approximation,
+        information: Array,
+        path: tuple[int, int],
+        previous: Stream | None,
+        keep: bool,
+        control: Control,
+    ) -> None:
+        self.stream = Stream.start(at, control, previous, *path, 0)
+        self.sampler, self.width = self.stream.sampler(), len(self.stream.u)
+        self._gradient, self._information, self._path = at.expansion.score(at.psi), information, path
+        self._kept = math.ceil(kept_draws(at.model.rank) / self.width) if keep else 0
+        self._done = 0
+
+    def advance(self, steps: int) -> Trial:
+        self.stream, fresh = self.stream.run(
+            steps, max(self._kept - self._done, 0), *self._path, 1, self._done
+        )
+        self.batch: Batch = self.batch.then(fresh) if self._done else fresh
+        self._done += steps
+        batch, at = self.batch, self.stream.at
+        totals = batch.scores.reshape(batch.value.size, len(self._gradient))
+        draws, scores = (
+            Draws(batch.leading, batch.value, batch.leading, batch.leading),
+            Scores(totals, totals),
+        )
+        return Trial(
+            at, self._gradient, self._information, self.sampler, draws, scores, batch.accepted.mean()
+        )
 
 
 def _density(at: Approximation) -> Remainder:
