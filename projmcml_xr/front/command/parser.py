@@ -127,7 +127,7 @@ def _effect(command: argparse.ArgumentParser) -> None:
 
 
 def _anova(command: argparse.ArgumentParser) -> None:
-    """Print a Wald test of each term of a stored fit."""
+    """Print a test of each term of a stored fit."""
     command.usage = "%(prog)s FIT [-o OUT] [options]"
     command.add_argument("fit", metavar="FIT", help=_FIT)
     _output(command, "OUT", "where to write the table: .zarr, .nc or .csv")
