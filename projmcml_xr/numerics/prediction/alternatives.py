@@ -23,6 +23,8 @@ MOST_AXES, LEAST_DEVIATION, MOST_DEVIATION = 3, 0.15, 1.5
 # Their spreads have this many columns in all, so that a total's standard error is uncertain by 3% at most.
 # For the largest fields they hold no more than this many numbers, or than the estimate's own spread.
 COLUMNS, NUMBERS = 512, 2e7
+# Up to this many coefficients they keep every column, which adds at most 2 MB to a stored fit.
+WHOLE = 256
 # The root of the deviance is nearly linear, so this many steps bring a point back to where it is plausible.
 RETREATS = 2
 # A row is among the data if its variance is within this multiple of the fitted rows', or this share of a
@@ -131,7 +133,7 @@ def _narrowed(surface: Surface, columns: int, seed: int) -> Surface:
     Each coefficient keeps its variance. A small model keeps every column.
     """
     exact, rest = np.hsplit(surface.spread, [len(surface.whitening)])
-    if rest.shape[1] <= columns or len(surface.delta) <= COLUMNS:
+    if rest.shape[1] <= columns or len(surface.delta) <= WHOLE:
         return surface
     turn = np.linalg.qr(np.random.default_rng(seed).standard_normal((rest.shape[1], columns)))[0]
     narrow = rest @ turn.astype(rest.dtype)

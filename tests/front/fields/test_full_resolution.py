@@ -86,7 +86,9 @@ def test_new_sites_are_kriged_as_at_full_rank(counts, fitted):
     found, expected = fitted.predict(new), dense.predict(new)
     assert (abs(found.link - expected.link) < 0.25 * expected.link_sd).all()
     np.testing.assert_allclose(found.link_sd, expected.link_sd, rtol=0.1)
-    xr.testing.assert_allclose(fitted.aggregate(new), dense.aggregate(new), rtol=0.15)
+    # The dense fit follows the ridge of σ² and φ for its intervals, so the two mix other values of θ.
+    known = (replace(each, _surface=replace(each._surface, alternatives=())) for each in (fitted, dense))
+    xr.testing.assert_allclose(*(each.aggregate(new) for each in known), rtol=0.15)
 
 
 def test_nodes_in_a_gap_bring_its_prediction_near_exact_kriging(monkeypatch, tmp_path):
