@@ -65,7 +65,7 @@ def monte_carlo_newton(start: Approximation, control: Control, seed: int, comple
         at = next(filter(None, shortened), at)
         gained += gain
         if gained > STALE_GAIN and gain < STALE_GAIN:
-            information, gained = information_at(settled(at, psi, tolerance_for(at)), information), 0.0
+            information, gained = information_at(settled(at, at.psi, tolerance_for(at)), information), 0.0
     if not near and _checked_move(at, step, gain) is None:
         psi, step, gain = at.psi, 0 * step, 0.0  # no round is left to mend a bad step
         history[-1] = replace(history[-1], psi=psi, gain=gain)
