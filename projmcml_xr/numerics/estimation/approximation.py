@@ -127,7 +127,9 @@ def newton_step(expansion: Expansion, psi: Values, tolerance: float) -> tuple[Ex
     # Where the rows have almost no weight, the expansion calls any step small. So it must be short in η too.
     model, (beta, random) = expansion.model, np.split(step, [len(psi.beta)])
     short = beta @ beta + random @ random / model.passes.rows < SHORT_STEP**2 * model.scale
-    if size < tolerance and (model.family.quadratic or (short and not _overshoots(expansion, psi, size))):
+    if size < tolerance and model.family.quadratic:
+        return expansion, True
+    if size < tolerance and short and not _overshoots(expansion, psi, step, size):
         return expansion, True
     for _ in range(SHORTENINGS):
         moved = Expansion(expansion.model, expansion.centre + step)
@@ -145,7 +147,7 @@ def _tolerable(shortfall: float, size: float) -> bool:
     return shortfall < 0.4 * size + 2 * MODE_TOLERANCE
 
 
-def _overshoots(expansion: Expansion, psi: Values, size: float) -> bool:
+def _overshoots(expansion: Expansion, psi: Values, step: Array, size: float) -> bool:
     """Whether a step that is small for the rows as a whole takes a few of them far up an exponential wall.
 
     Only EP starts from the end of a step that is not taken, so other models are spared the pass.
@@ -153,7 +155,6 @@ def _overshoots(expansion: Expansion, psi: Values, size: float) -> bool:
     model = expansion.model
     if not model.matchable or size < MODE_TOLERANCE:
         return False
-    step = expansion.step_to_mean(psi)
     bend = model.passes.excess(model.observation(psi.theta), expansion.centre, step[None])[0][0]
     return not _tolerable(-size / 2 - bend, size)
 
