@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import projmcml_xr as pm
-from projmcml_xr.numerics.terms.layer import field_of
+from projmcml_xr.numerics.terms.stored import stored_term
 
 RECORD = Path(__file__).with_name("routes.json")
 # A fit has moved if an estimate differs by this many standard errors, or the log-likelihood by this much.
@@ -93,7 +93,9 @@ CASES = {
 def route(fit):
     """Each spatial term's kind and basis, and the number of coefficients of all the terms."""
     terms = fit._surface.terms
-    held = [f"{term.kind} on {type(field_of(term).basis).__name__}" for term in terms if term.spatial]
+    held = [
+        f"{stored_term(term)['kind']} on {type(term.field.basis).__name__}" for term in terms if term.field
+    ]
     return f"{', '.join(held) or 'no field'}; {fit.diagnostics.projection}", sum(term.size for term in terms)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import xarray as xr
 
 from ..execution.stores import Target
-from ..labelled.space.spatial import Lattice, Matern
+from ..labelled.space.spatial import Spatial
 from ..numerics.control import Control
 from . import workflow
 from .fit import Fit
@@ -24,7 +24,7 @@ class Accessor:
         *,
         family: str = "poisson",
         link: str | None = None,
-        spatial: Matern | Lattice | bool | None = None,
+        spatial: Spatial = None,
         rank: int | float | str = "auto",
         trials: str | None = None,
         exposure: str | None = None,

@@ -15,9 +15,10 @@ from ..labelled.rows.training import Training
 from ..labelled.space.locate import Nowhere, Points
 from ..numerics.families.base import DISCRETE
 from ..numerics.keys import Lowest, scramble, site_keys
+from ..numerics.parameters import qualified
+from ..numerics.priors.base import VARIANCE
+from ..numerics.priors.shapes import RANGE
 from ..numerics.rows import Array, Rows
-from ..numerics.terms.base import FormulaTerm
-from ..numerics.terms.matern import RANGE, VARIANCE
 from .description.specification import Options, other_terms
 
 # The checks look at a sample of this many places, with all the rows at each.
@@ -47,7 +48,9 @@ class _Places(NamedTuple):
     def of(training: Training, timed: bool) -> "_Places":
         """A place is a site or, if `timed`, a visit to one."""
         extent = np.array([training.lower, training.upper])
-        return _Places(*training.blocks.reduce(_place_sums, extent, timed).sums.T)
+        fields, start = training.recipe.fields, len(training.recipe.parsed.sources)
+        times = [fields.time_column(each.name, start) for each in fields.timelines if timed]
+        return _Places(*training.blocks.reduce(_place_sums, extent, times).sums.T)
 
 
 def check_weights(training: Training, options: Options) -> None:
@@ -56,10 +59,16 @@ def check_weights(training: Training, options: Options) -> None:
         _check_background(training, options)
     if training.recipe.weights is None:
         return
-    if options.family.support == "successes" and VARIANCE not in options.fixed:
+    if options.family.support == "successes" and not _all_fixed(VARIANCE, training, options):
         _check_presences(training, options)
     elif options.family.support not in DISCRETE and "dispersion" not in options.fixed:
         _check_measurements(training, options)
+
+
+def _all_fixed(parameter: str, training: Training, options: Options) -> bool:
+    """Whether there are fields, and each has this parameter fixed."""
+    fields = training.recipe.fields
+    return bool(fields) and all(qualified(parameter, each.name) in options.fixed for each in fields)
 
 
 def _check_measurements(training: Training, options: Options) -> None:
@@ -88,7 +97,7 @@ def _entropy(presences: float, rows: float) -> float:
 def _can_be_interpolated(training: Training, options: Options) -> bool:
     recipe = training.recipe
     terms = other_terms(recipe, np.array([training.lower, training.upper]))
-    if any(isinstance(term, FormulaTerm) and term.saturates(training.n_obs) for term in terms):
+    if any(call.saturates(training.n_obs) for call in recipe.calls):
         return True
     if isinstance(recipe.locator, Nowhere):
         return False
@@ -114,7 +123,8 @@ def _check_background(training: Training, options: Options) -> None:
     """A point pattern written as weighted rows lets a field rise without limit at each point."""
     recipe = training.recipe
     uneven = options.family.support == "counts" and training.offset_range > np.log(LOPSIDED_EXPOSURE)
-    if not isinstance(recipe.locator, Points) or RANGE in options.fixed or not (recipe.weights or uneven):
+    free = isinstance(recipe.locator, Points) and not _all_fixed(RANGE, training, options)
+    if not free or not (recipe.weights or uneven):
         return
     places = _Places.of(training, timed=False)
     events = places.responses > 0
@@ -134,10 +144,10 @@ def _check_background(training: Training, options: Options) -> None:
             )
 
 
-def _place_sums(rows: Rows, extent: Array, timed: bool) -> Lowest:
+def _place_sums(rows: Rows, extent: Array, times: list[int]) -> Lowest:
     keys = site_keys(rows.sites, extent)
-    if timed:  # the time is the last of a row's inputs
-        keys = scramble(keys ^ np.ascontiguousarray(rows.inputs[:, -1]).view(np.uint64))
+    for column in times:
+        keys = scramble(keys ^ np.ascontiguousarray(rows.inputs[:, column]).view(np.uint64))
     with np.errstate(over="ignore"):
         weighted = rows.weights * [np.ones(len(rows)), rows.response, np.exp(rows.offset)]
     values = np.column_stack([np.ones(len(rows)), rows.trials, rows.response, *weighted])

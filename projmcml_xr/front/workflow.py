@@ -18,8 +18,10 @@ from ..labelled.files import storage
 from ..labelled.files.opening import sources
 from ..labelled.files.targets import check_apart
 from ..labelled.rows.training import Training, digest, read_part, read_training
-from ..labelled.space.locate import Areas
-from ..labelled.space.spatial import Lattice, Matern
+from ..labelled.space import coordinates
+from ..labelled.space.areas import Areas
+from ..labelled.space.points import Points
+from ..labelled.space.spatial import Spatial
 from ..numerics.control import Control
 from ..numerics.estimation.maximum import Maximum
 from ..numerics.estimation.methods import estimate
@@ -28,20 +30,23 @@ from ..numerics.estimation.restricted import has_run_away, restricted_maximum
 from ..numerics.prediction.alternatives import with_alternatives
 from ..numerics.prediction.separation import involved_columns, runaway_directions
 from ..numerics.prediction.surface import Surface
-from ..numerics.ranks.base import FieldSearch
+from ..numerics.resolution.covariance import choose
+from ..numerics.resolution.guide import Guide
+from ..numerics.resolution.loop import Plan, Resolved
 from ..numerics.rows import Array
 from ..numerics.uncertainty.inference import Inference
+from . import defaults
 from .description import results, smooths, warning_records
-from .description.advice import Advice
+from .description.advice import Advice, rank_of
 from .description.specification import Options, ParameterTable, Specification, store_identity
 from .description.unused import unused_settings
 from .description.warning_records import WarningRecord
+from .fields import fields_of, identity_of
 from .fit import Fit
 from .hurdles.fit import HurdleFit
 from .hurdles.parts import POSITIVE, PRESENCE, Whole, check_levels, part_options, part_seed
 from .opening import STORED_FIT, open_fit
-from .posing import pose
-from .spaces import Space
+from .posing import plan_for, pose
 from .weights import check_weights
 
 _NO_REML = WarningRecord(
@@ -58,7 +63,7 @@ def fit(
     *,
     family: str = "poisson",
     link: str | None = None,
-    spatial: Matern | Lattice | bool | None = None,
+    spatial: Spatial = None,
     rank: int | float | str = "auto",
     trials: str | None = None,
     exposure: str | None = None,
@@ -89,8 +94,9 @@ def fit(
         ``"hurdle_gamma"``, ``"hurdle_lognormal"``, ``"hurdle_poisson"`` or ``"hurdle_negative_binomial"``.
     link : str, optional
         The family's usual link by default; ``"probit"`` and ``"cloglog"`` for the binomial.
-    spatial : Matern, Lattice or False, optional
-        By default `Matern`, on coordinates found by their CF attributes or usual names. False fits no field.
+    spatial : Matern, Lattice, dict of them by name, or False, optional
+        By default a `Matern` whose covariance the data chooses, on coordinates found by their CF attributes
+        or usual names. A dict gives several fields, each with its own parameters. False fits no field.
     rank : "auto", int, "full", float or "aic"
         The number of components of the field, or a rule for it: those that the data can see, all, a
         share of the variance such as 0.95, or the best AIC among ordinary regressions.
@@ -133,9 +139,10 @@ def fit(
     training = read_training(
         ds, formula, support=options.family.whole_support, spatial=spatial, fixed=options.fixed, **roles
     )
-    training = _with_implied_prior(training, spatial, options)
-    Space.of(training.recipe).check(options.method)
-    warning_records.warn(unused_settings(options, training.recipe.locator))
+    training = defaults.with_implied_priors(training, spatial, options)
+    for each in fields_of(training.recipe):
+        each.check_method(options.method)
+    warning_records.warn(unused_settings(options, training.recipe.fields))
     if options.family.hurdle:
         found = _hurdle(ds, training, options, seed, store, progress)
     else:
@@ -145,43 +152,32 @@ def fit(
     return found
 
 
-def _with_implied_prior(
-    training: Training, spatial: Matern | Lattice | bool | None, options: Options
-) -> Training:
-    """A `Lattice` that names no prior has BYM2, unless the call asks for what only the Moran basis has."""
-    areas = training.recipe.locator
-    if not isinstance(spatial, Lattice) or not isinstance(areas, Areas) or spatial.prior is not None:
-        return training
-    if not options.asks_for_moran_basis(areas.count):
-        return training
-    recipe = replace(training.recipe, locator=areas.with_prior("moran", spatial.restricted))
-    return replace(training, recipe=recipe)
-
-
 def _single(
     ds: xr.Dataset, training: Training, options: Options, seed: Any, store: Target | None, show: bool | None
 ) -> Fit:
-    model = _model_fingerprint(training, options, Space.of(training.recipe).identity())
+    training = defaults.with_ruled_out_choices(training, options)
     if store is None:
-        return _estimate(ds, training, options, model, checked_seed(seed), None, show)
-    return _through_store(ds, training, options, model, seed, store, show)
+        return _estimate(
+            ds, training, options, _fingerprint(training, options), checked_seed(seed), None, show
+        )
+    return _through_store(ds, training, options, seed, store, show)
 
 
 def _hurdle(
     ds: xr.Dataset, whole: Training, options: Options, seed: Any, store: Target | None, show: bool | None
 ) -> Fit:
     """Fit each part on its own. In a store each has a store of its own, beside the finished whole."""
+    if store is not None:
+        check_apart(store, sources(ds))
+    recorded = None if store is None else Checkpoints.recorded(store)
+    whole, model = _as_recorded(ds, whole, options, recorded)
     own = part_options(options)
     trainings = {part: read_part(ds, whole.recipe, part, own[part].fixed) for part in own}
     check_levels(trainings[PRESENCE], trainings[POSITIVE])
     for part, training in trainings.items():  # what is wrong must be refused before either part is fitted
         check_weights(training, own[part])
         ParameterTable.of(training.recipe, own[part].family).given(own[part].start | own[part].fixed)
-    if store is not None:
-        check_apart(store, sources(ds))
-    recorded = None if store is None else Checkpoints.recorded(store)
     seed = checked_seed(seed, None if recorded is None else int(recorded["seed"]))
-    model = _model_fingerprint(whole, options, Space.of(whole.recipe).identity())
     checkpoints = (
         None if store is None else Checkpoints.open(store, store_identity(whole.fingerprint, model, seed))
     )
@@ -213,17 +209,22 @@ def _estimate(
     checkpoints: Checkpoints | None,
     show: bool | None,
 ) -> Fit:
-    """Choose the field's basis, find the maximum, measure its uncertainty, and label it all."""
-    recipe, extent = training.recipe, np.array([training.lower, training.upper])
+    """Choose the covariances and the bases, find the maximum, measure its uncertainty, and label it all."""
+    extent = np.array([training.lower, training.upper])
     bar = bars.bar(show, "fitting")
     with breakdown_explained(), DaskRunner.open(options.control.memory, checkpoints, bar) as runner:
         problem = pose(training, options, runner)
         # REML is sought at once only where its likelihood is sure to have a highest point.
         first = replace(problem, reml=problem.reml and problem.family.support == "real")
-        search = Space.of(recipe).search(first, ds, extent)
-        maximum = _maximised(search, options, seed)
+        plan = plan_for(training.recipe, first, ds, extent, options)
+        openings = defaults.openings(training, options, plan)
+        found, choices = choose(plan, openings)
+        training, chosen = defaults.with_choices(training, openings, choices)
+        recipe, plan = training.recipe, found.plan
+        maximum = _maximised(found, options, seed)
+        del found  # its rows and factors may be as large as the maximum's
         fitted = maximum.approximation.model
-        problem = replace(first, reml=fitted.reml, runaway=fitted.runaway)
+        problem = replace(plan.problem, reml=fitted.reml, runaway=fitted.runaway)
         inference = Inference.of(maximum, problem, options.method, seed)
         runaway = runaway_directions(maximum.approximation, problem)
         surface = Surface.of(maximum, problem.whitening, runaway).separated(problem.source, runaway)
@@ -231,6 +232,7 @@ def _estimate(
         # Laid out in memory as a reopened fit's is, so that the two round alike and predict identically.
         stored = storage.pack(storage.stored_surface(surface))
         surface, p = storage.surface_from(storage.unpack(*stored), recipe.calls), problem.covariates
+        records, notes = _warnings_and_notes(training, options, plan, maximum, inference, runaway, surface)
         specification = Specification(
             recipe,
             replace(options, reml=problem.reml),
@@ -241,7 +243,8 @@ def _estimate(
             extent.tolist(),
             inference.calibration.inflation[:p].tolist(),
             inference.calibration.freedom[:p].tolist(),
-            *_warnings_and_notes(training, options, search, maximum, inference, runaway, surface),
+            records,
+            (*chosen, *notes),
         )
         return Fit(
             results.estimates(specification, inference, surface),
@@ -254,27 +257,26 @@ def _estimate(
         )
 
 
-def _maximised(search: FieldSearch, options: Options, seed: int) -> Maximum:
+def _maximised(resolved: Resolved, options: Options, seed: int) -> Maximum:
     """The estimate. It is the likelihood's own if REML was asked for but has no maximum."""
-    problem, found = search.problem, search.run(options.rank)
+    plan, problem, found = resolved.plan, resolved.plan.problem, resolved.fit
     method, control = options.method, options.control
     if options.reml and not problem.reml:
         restricted = restricted_maximum(found, runaway_directions(found, problem))
         if not has_run_away(restricted):
-            maximum = estimate(restricted, method, control, seed, keys=search.row_keys)
+            maximum = estimate(restricted, method, control, seed, keys=plan.row_keys)
             if not has_run_away(maximum.approximation):
                 return maximum
     start = None
     if method == "park-haran" and found.model.size:
-        start = papers_start(problem, found.model, search.papers_start)
-    return estimate(found, method, control, seed, start=start, refresh=search.refreshed, keys=search.row_keys)
+        start = papers_start(problem, found.model, plan.papers_start)
+    return estimate(found, method, control, seed, start=start, refresh=plan.refreshed, keys=plan.row_keys)
 
 
 def _through_store(
     ds: xr.Dataset,
     training: Training,
     options: Options,
-    model: str,
     seed: Any,
     store: Target,
     show: bool | None,
@@ -282,9 +284,7 @@ def _through_store(
     """Finish the fit in a store if it is not finished, and open it."""
     check_apart(store, sources(ds))
     recorded = Checkpoints.recorded(store)
-    if recorded is not None and recorded.get("model") != model:
-        unmapped = _model_fingerprint(training, options, Space.of(training.recipe).unmapped_identity(ds))
-        model = unmapped if recorded.get("model") == unmapped else model
+    training, model = _as_recorded(ds, training, options, recorded)
     seed = checked_seed(seed, None if recorded is None else int(recorded["seed"]))
     checkpoints = Checkpoints.open(store, store_identity(training.fingerprint, model, seed))
     if checkpoints.load("finished") is None:
@@ -301,26 +301,31 @@ def _through_store(
     for name in checkpoints.names(JOURNAL):
         checkpoints.discard(name)
     found = open_fit(checkpoints.location(STORED_FIT))
-    # The stored recipe lacks a lattice's graph.
-    specification = replace(found._specification, recipe=training.recipe)
+    # The stored recipe lacks a lattice's graph, and the new one lacks any covariance that was chosen.
+    lattices = {each.name: each for each in training.recipe.fields if isinstance(each.locator, Areas)}
+    fields = [lattices.get(each.name, each) for each in found._specification.recipe.fields]
+    specification = replace(found._specification, recipe=defaults.with_fields(training, fields).recipe)
     return replace(found, _specification=specification, _data=ds)
 
 
 def _warnings_and_notes(
     training: Training,
     options: Options,
-    search: FieldSearch,
+    plan: Plan,
     maximum: Maximum,
     inference: Inference,
     runaway: Array,
     surface: Surface,
 ) -> tuple[tuple[WarningRecord, ...], tuple[str, ...]]:
-    found, problem = maximum.approximation, search.problem
+    found, problem = maximum.approximation, plan.problem
     involved = involved_columns(runaway, problem.whitening)
     columns = training.separated or [training.recipe.columns[i] for i in involved]
     rivals, notes = warning_records.of_rivals(found, inference.boundaries)
-    rank = next((term.resolution for term in found.model.terms if term.spatial), 0)
-    advice, shortfall = Advice(training, options, surface), search.shortfall(found)
+    advice, guide, of_ranks = Advice(training, options, surface), Guide.of(found), []
+    for ladder in plan.ladders:
+        rank, shortfall = rank_of(ladder.own_terms(guide.terms)[0]), ladder.shortfall(guide)
+        by_rule, remedy = not isinstance(options.rank, int), advice.on_rank(rank, shortfall)
+        of_ranks += warning_records.of_rank(ladder.layers.name, rank, shortfall, by_rule, remedy)
     records = (
         *warning_records.of_exact_fit(problem.exact),
         *(
@@ -331,19 +336,36 @@ def _warnings_and_notes(
         *warning_records.of_separation(columns),
         *warning_records.of_boundaries(found.model.parameters, inference.boundaries, advice.on_boundary),
         *rivals,
-        *warning_records.of_rank(
-            rank, shortfall, not isinstance(options.rank, int), advice.on_rank(rank, shortfall)
-        ),
+        *of_ranks,
     )
     return records, (
         *notes,
-        *Space.of(training.recipe).notes_at(found.theta),
+        *(note for each in fields_of(training.recipe) for note in each.notes_at(found.theta)),
         *smooths.notes(found.model.terms),
     )
 
 
-def _model_fingerprint(training: Training, options: Options, space: dict[str, Any]) -> str:
+def _as_recorded(
+    ds: xr.Dataset, training: Training, options: Options, recorded: Mapping[str, str] | None
+) -> tuple[Training, str]:
+    """The model and its fingerprint, as the store that the same call began has them.
+
+    Before format 6 a field that named no smoothness had ν = 2.5. Format 1 did not read CF's extended form of
+    a grid mapping.
+    """
+    if recorded is None:
+        return training, _fingerprint(training, options)
+    plain = defaults.with_fields(training, [defaults.plain(each) for each in training.recipe.fields])
+    readings = [(plain, _fingerprint(plain, options))]
+    if isinstance(points := plain.recipe.locator, Points) and not points.geographic:
+        declared = [coordinates.declared_units(ds, name) for name in points.variables]
+        readings.append((plain, _fingerprint(plain, options, epsg=None, declared=declared)))
+    matching = (each for each in readings if each[1] == recorded.get("model"))
+    return next(matching, (training, _fingerprint(training, options)))
+
+
+def _fingerprint(training: Training, options: Options, **overruled: object) -> str:
     """A hash of the model and its options, but for the memory allowed, which changes no result."""
     asked = options.to_json()
     del asked["control"]["memory"]
-    return digest(training.recipe.formula, space, asked)
+    return digest(training.recipe.formula, identity_of(training.recipe) | overruled, asked)

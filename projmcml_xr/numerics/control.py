@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Literal
+from typing import ClassVar, Literal
 
 from ..errors import DataError
+from .policy import Policy
 
 RANK_LIMIT = 6000
 # Work grows as the cube of the neighbours, and accuracy has long stopped growing here.
@@ -52,6 +53,9 @@ class Control:
     memory : float
         Bytes of prepared blocks to keep between passes, per worker. Larger data is read again for each pass.
     """
+
+    # A test may subclass this with a smaller policy, so that small data takes every route.
+    policy: ClassVar[Policy] = Policy()
 
     chains: int | None = None
     ess: float | None = None

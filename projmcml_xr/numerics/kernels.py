@@ -56,7 +56,7 @@ class MaternKernel:
             correlation *= np.subtract(1, exponent, out=exponent)
         return correlation
 
-    def slope(self, distance: Array) -> Array:
+    def derivative(self, distance: Array) -> Array:
         """The derivative of the correlation in the log range, which is −d·ρ′(d)."""
         if self.nu == np.inf:
             return distance**2 * _decay(distance**2 / 2)
@@ -66,9 +66,9 @@ class MaternKernel:
         x = np.sqrt(2 * self.nu) * distance
         return _decay(x) * (x if self.nu == 0.5 else x * x if self.nu == 1.5 else x * x * (1 + x) * (1 / 3))
 
-    def between(self, first: Array, second: Array, log_range: float, slope: bool = False) -> Array:
-        """The correlations of two sets of sites, (n, k) and (l, k), or their `slope`, as an (n, l) matrix."""
-        return _pairwise(self.slope if slope else self, *self.placed(first, second, log_range), np.float64)
+    def between(self, first: Array, second: Array, log_range: float) -> Array:
+        """The correlations of two sets of sites, (n, k) and (l, k), as an (n, l) matrix."""
+        return _pairwise(self, *self.placed(first, second, log_range), np.float64)
 
     def roughly_between(self, first: Array, second: Array, log_range: float) -> Array:
         """The same correlations in float32, free of the tiny ones whose products would be subnormal."""
@@ -84,27 +84,58 @@ class MaternKernel:
         return first @ np.array(self.stretch), second @ np.array(self.stretch)
 
 
-def _pairwise(function: Callable[[Array], Array], first: Array, second: Array, precision: type) -> Array:
+@dataclass(frozen=True)
+class Mixture:
+    """A weighted sum of isotropic Matérn correlations, whose ranges are these `multiples` of one."""
+
+    stretch = None
+
+    kernels: tuple[MaternKernel, ...]
+    weights: tuple[float, ...]
+    multiples: tuple[float, ...]
+
+    def __call__(self, distance: Array) -> Array:
+        total = np.zeros_like(distance)
+        for kernel, weight, multiple in zip(self.kernels, self.weights, self.multiples, strict=True):
+            total += weight * kernel(distance / multiple)
+        return total
+
+    def between(self, first: Array, second: Array, log_range: float) -> Array:
+        """Unlike the other methods, this serves anisotropic kernels too."""
+        total = np.zeros((len(first), len(second)))
+        for kernel, weight, multiple in zip(self.kernels, self.weights, self.multiples, strict=True):
+            total += weight * kernel.between(first, second, log_range + math.log(multiple))
+        return total
+
+    def placed(self, first: Array, second: Array, log_range: float) -> tuple[Array, Array]:
+        return self.kernels[0].placed(first, second, log_range)
+
+
+# The correlation of a field in space.
+Correlation = MaternKernel | Mixture
+
+
+def _pairwise(function: Callable[[Array], Array], first: Array, second: Array, dtype: type) -> Array:
     """A function of the distances between two sets of sites, a few rows at a time."""
-    result: Array = np.empty((len(first), len(second)), precision)
+    result: Array = np.empty((len(first), len(second)), dtype)
     for top in range(0, len(first), height := max(_CACHED // len(second), 1)):
-        distances = cdist(first[top : top + height], second).astype(precision, copy=False)
+        distances = cdist(first[top : top + height], second).astype(dtype, copy=False)
         result[top : top + height] = function(distances)
     return result
 
 
 @dataclass(frozen=True)
-class RangeSlope:
+class RangeDerivative:
     """The derivative of a kernel in log φ."""
 
     kernel: MaternKernel
 
     def between(self, first: Array, second: Array, log_range: float) -> Array:
-        return self.kernel.between(first, second, log_range, slope=True)
+        return _pairwise(self.kernel.derivative, *self.kernel.placed(first, second, log_range), np.float64)
 
 
 @dataclass(frozen=True)
-class SmoothnessSlope:
+class SmoothnessDerivative:
     """The derivative of a kernel in log ν, by a central difference, since K_ν has none in closed form."""
 
     kernel: MaternKernel
@@ -118,7 +149,7 @@ class SmoothnessSlope:
 
 
 @dataclass(frozen=True, eq=False)
-class StretchSlope:
+class StretchDerivative:
     """The derivative of a kernel as its stretch changes.
 
     A difference h between placed sites moves by h·`strain`, so log d grows by h·strain·h′ / d². That has the
@@ -139,7 +170,7 @@ class StretchSlope:
                 for pair in zip(first[top : top + height].T, second.T, strict=True)
             ]
             square, growth = np.sum(parts, axis=0), np.tensordot(rates, parts, axes=1)
-            result[top : top + height] = -self.kernel.slope(np.sqrt(square)) * growth / (square + 1e-300)
+            result[top : top + height] = -self.kernel.derivative(np.sqrt(square)) * growth / (square + 1e-300)
         return result
 
 

@@ -94,6 +94,12 @@ class Lowest:
         np.add.at(sums, index, values)
         return Lowest(unique[:limit].copy(), sites[first[:limit]], sums[:limit].copy(), limit)
 
+    def count(self, most: int) -> int:
+        """How many distinct keys there are, up to `most`. Beyond the limit, their spacing tells."""
+        if len(self.keys) < self.limit:
+            return len(self.keys)
+        return max(min(most, round(self.limit * 2.0**64 / float(self.keys[-1]))), self.limit)
+
     def __add__(self, other: "Lowest") -> "Lowest":
         pairs = ((self.keys, other.keys), (self.sites, other.sites), (self.sums, other.sums))
         keys, sites, sums = map(np.concatenate, pairs)

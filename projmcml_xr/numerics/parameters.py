@@ -5,7 +5,7 @@ all else that it needs of a parameter from the `Parameter` that its owner declar
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -37,6 +37,11 @@ _ADVICE: dict[Boundary, str] = {
 }
 
 
+def qualified(parameter: str, field_name: str) -> str:
+    """What a field's parameter is called. The only field of a model has no name."""
+    return f"{parameter}[{field_name}]" if field_name else parameter
+
+
 class Transform(Protocol):
     """A monotone map from the working scale to a parameter's own."""
 
@@ -49,7 +54,7 @@ class Transform(Protocol):
     def working(self, natural: float) -> float:
         """The inverse of `natural`, which is not finite outside the domain."""
 
-    def slope(self, working: Any) -> Any:
+    def derivative(self, working: Any) -> Any:
         """The derivative of `natural`."""
 
 
@@ -67,7 +72,7 @@ class Log:
     def working(self, natural: float) -> float:
         return float(np.log(natural) / self.power) if natural > 0 else np.nan
 
-    def slope(self, working: Any) -> Any:
+    def derivative(self, working: Any) -> Any:
         return self.power * self.natural(working)
 
 
@@ -83,7 +88,7 @@ class Identity:
     def working(self, natural: float) -> float:
         return natural
 
-    def slope(self, working: Any) -> Any:
+    def derivative(self, working: Any) -> Any:
         return np.ones_like(working)
 
 
@@ -104,7 +109,7 @@ class Logit:
         inside = 0 <= natural < 1 or (natural == 1 and self.whole)
         return float(np.clip(special.logit(natural), -END_LOGIT, END_LOGIT)) if inside else np.nan
 
-    def slope(self, working: Any) -> Any:
+    def derivative(self, working: Any) -> Any:
         return special.expit(working) * special.expit(-working)
 
 
@@ -126,7 +131,7 @@ class Between:
         inside = self.low < natural < self.high
         return float(np.log((natural - self.low) / (self.high - natural))) if inside else np.nan
 
-    def slope(self, working: Any) -> Any:
+    def derivative(self, working: Any) -> Any:
         return (self.high - self.low) * special.expit(working) * special.expit(-working)
 
 
@@ -159,7 +164,7 @@ class Axis:
     def working(self, natural: float) -> float:
         return float(np.radians(2 * natural))
 
-    def slope(self, working: Any) -> Any:
+    def derivative(self, working: Any) -> Any:
         return np.full_like(working, np.degrees(0.5))
 
 
@@ -196,7 +201,7 @@ class Parameter:
     advice : mapping
         What to say at each boundary, where the usual words will not do. ``{names}`` becomes "name is".
         ``{noise}`` and ``{persistent}`` become the remedies that the rest of the model allows.
-    lively : (float, float), optional
+    responsive : (float, float), optional
         Beyond these values the likelihood is too flat for a climb to get going, so each begins within them.
         Such a parameter rests while another is scanned.
     """
@@ -211,7 +216,7 @@ class Parameter:
     vague: float = np.inf
     entangles: tuple[str, ...] = ()
     advice: Mapping[Boundary, str] = field(default_factory=dict)
-    lively: tuple[float, float] | None = None
+    responsive: tuple[float, float] | None = None
 
     @property
     def period(self) -> float | None:
@@ -229,9 +234,14 @@ class Parameter:
         return Parameter(name, first, lower, upper, **details)
 
     @staticmethod
-    def variance(name: str, scale: float, share: float, **details: Any) -> "Parameter":
-        """A term's variance, which starts at this share of `scale`, the variance of the errors in η."""
-        return Parameter.positive(name, share * scale, scale * np.array(VARIANCE_LIMITS), **details)
+    def variance(name: str, share: float, **details: Any) -> "Parameter":
+        """A term's variance, which starts at this share of that of the errors in η, taken to be 1."""
+        return Parameter.positive(name, share, VARIANCE_LIMITS, **details)
+
+    def scaled(self, factor: float) -> "Parameter":
+        """A variance whose start and limits are so many times as large."""
+        shift = float(np.log(factor))
+        return replace(self, start=self.start + shift, lower=self.lower + shift, upper=self.upper + shift)
 
     def boundary(self, value: float, error: float, held: bool) -> Boundary | None:
         """Where an estimate lies if the data does not pin it down. `held` says that the search gave it up."""
@@ -241,8 +251,8 @@ class Parameter:
         if self.visible is not None:
             low, high = self.visible
             return "low" if value < low else "high" if value > high else "flat" if held else None
-        if held and self.lively is not None:
-            return "low" if value < self.lively[0] else "high" if value > self.lively[1] else "flat"
+        if held and self.responsive is not None:
+            return "low" if value < self.responsive[0] else "high" if value > self.responsive[1] else "flat"
         if held:
             # Limits are set much further below any plausible value than above it.
             position = (value - self.lower) / (self.upper - self.lower)

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# What is stored of a fitted object: arrays, JSON values, and lists and dicts of them.
+Stored = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Rows:
     weights : (n,) float64
         What multiplies each row's log density; ones unless the model has weights.
     inputs : (n, l) float64
-        What the formula's random terms read, one column to each `Input`.
+        What the formula's random terms read, one column to each `Input`. Then what the fields read besides
+        `sites`: covariates, times, and the sites of fields on other coordinates.
     """
 
     response: Array
@@ -49,6 +52,12 @@ class Rows:
 
     def __getitem__(self, index: Array | slice) -> "Rows":
         return Rows(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    @staticmethod
+    def at(sites: Array) -> "Rows":
+        """Rows that are only places, at which to evaluate a basis."""
+        ones, nothing = np.ones(len(sites)), sites[:, :0]
+        return Rows(np.nan * ones, ones, 0 * ones, nothing, sites, np.arange(len(sites)), ones, nothing)
 
     @staticmethod
     def join(parts: Sequence["Rows"]) -> "Rows":

@@ -17,11 +17,12 @@ from ...labelled.space.labels import factorize
 from ...labelled.tables.faults import Faults, checked_sum, counted
 from ...labelled.tables.table import Cells, Table
 from ...labelled.tables.values import as_numbers, clean, mixed
+from ...numerics.extensions.base import Outline
 from ...numerics.keys import Lowest, occupied, scramble, site_keys
 from ...numerics.prediction.realisations import MixedDraws
 from ...numerics.prediction.totals import DRAWS, ESTIMATE, Chances, enlarged, regional_sums, too_noisy
 from ...numerics.rows import Array
-from ...numerics.running import AGGREGATION_STREAM, generator
+from ...numerics.running import AGGREGATION_STREAM, add_up, generator
 from ..description import smooths, warning_records
 from ..description.warning_records import WarningRecord
 from ..description.wording import described
@@ -48,11 +49,11 @@ COUNTS = 3
 
 @dataclass(frozen=True)
 class _Outline:
-    """The sorted labels of the regions, and a sample of the sites and of any times in them."""
+    """The sorted labels of the regions, and a sample of each set of sites and of times in them."""
 
     labels: Array
-    sample: Lowest
-    times: Lowest
+    sites: tuple[Lowest, ...]
+    times: tuple[Lowest, ...]
     name: str
 
     def __add__(self, other: "_Outline") -> "_Outline":
@@ -60,7 +61,17 @@ class _Outline:
         if len({each.dtype.kind == "U" for each in parts}) > 1:
             raise mixed(self.name)
         labels = np.unique(np.concatenate(parts))
-        return _Outline(labels, self.sample + other.sample, self.times + other.times, self.name)
+        return _Outline(labels, add_up(self.sites, other.sites), add_up(self.times, other.times), self.name)
+
+    def for_draws(self, recipe: Recipe) -> Outline:
+        fields, start = recipe.fields, len(recipe.parsed.sources)
+        others = zip(fields.other_locators, self.sites[1:], strict=True)
+        times = zip(fields.timelines, self.times, strict=True)
+        return Outline(
+            self.sites[0].sites,
+            {fields.site_columns(locator, start): sample.sites for locator, sample in others},
+            {fields.time_column(time.name, start): np.sort(sample.sites[:, 0]) for time, sample in times},
+        )
 
 
 @dataclass(frozen=True)
@@ -100,8 +111,7 @@ def aggregate(
     affordable = min(CELL_DRAWS / table.size, REGION_DRAWS / len(outline.labels))
     count = 2 * int(np.clip(affordable, FEWEST_DRAWS, MOST_DRAWS) / 2)
     rng = generator(specification.seed, AGGREGATION_STREAM)
-    places = outline.sample.sites, np.sort(outline.times.sites[:, 0])
-    draws = [MixedDraws.of(each._surface, extent, *places, count, rng) for each in parts]
+    draws = [MixedDraws.of(each._surface, extent, outline.for_draws(recipe), count, rng) for each in parts]
     arguments = recipes, column, weight, outline.labels, draws, weighted
     counts, sums = np.hsplit(_summed(table, arguments, len(outline.labels), count), [COUNTS])
     ds = _summary(counts, sums, dim, statistic, level)
@@ -195,10 +205,17 @@ def _only(cells: Cells, kept: Array) -> Cells:
 def _outline(cells: Cells, recipe: Recipe, column: str | None, extent: Array) -> _Outline:
     cells, _, labels = _regions(cells, column)
     chosen = recipe.select(cells, response=False)
-    sites, times = chosen.sites, np.unique([0.0] if chosen.times is None else chosen.times)[:, None]
-    sample = Lowest.of(site_keys(sites, extent), sites, sites[:, :0], SAMPLED_SITES)
-    when = Lowest.of(scramble(times[:, 0].view(np.uint64)), times, times[:, :0], SAMPLED_TIMES)
-    return _Outline(np.unique(labels), sample, when, str(column))
+    sites = [Lowest.of(site_keys(chosen.sites, extent), chosen.sites, chosen.sites[:, :0], SAMPLED_SITES)]
+    sites += [_sampled(each, SAMPLED_SITES) for each in chosen.other_sites]
+    times = [_sampled(np.unique(each)[:, None], SAMPLED_TIMES) for each in chosen.times]
+    return _Outline(np.unique(labels), tuple(sites), tuple(times), str(column))
+
+
+def _sampled(places: Array, limit: int) -> Lowest:
+    keys = np.zeros(len(places), np.uint64)
+    for column in places.T:
+        keys = scramble(keys ^ np.ascontiguousarray(column).view(np.uint64))
+    return Lowest.of(keys, places, places[:, :0], limit)
 
 
 def _sums(

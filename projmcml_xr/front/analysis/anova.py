@@ -9,7 +9,7 @@ from scipy import special
 from ...labelled.rows.effects import straight_parts
 from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array
-from ...numerics.terms.smooth import Smooth
+from ...numerics.terms.base import Term
 from ...numerics.uncertainty.omission import omission_p_value
 from ..description.smooths import line_columns, smooths_of
 from ..description.wording import described
@@ -37,7 +37,7 @@ def anova(fit: Result) -> xr.Dataset:
         for label, columns in recipe.term_columns.items()
         if label not in untested
     }
-    tests |= {term.label: of_smooth(fit, term) for term in smooths_of(fit._surface.terms)}
+    tests |= {term.name: of_smooth(fit, term) for term in smooths_of(fit._surface.terms)}
     columns: dict[str, tuple[str, Array]] = {
         name: ("term", np.array([getattr(each, name) for each in tests.values()], dtype))
         for name, dtype in zip(Verdict._fields, (float, int, float), strict=True)
@@ -63,11 +63,11 @@ def _of_columns(fit: Result, columns: tuple[int, ...]) -> Verdict:
     return Verdict(statistic, len(free), special.fdtrc(len(free), 1 / np.mean(1 / freedom[free]), ratio))
 
 
-def of_smooth(fit: Result, term: Smooth) -> Verdict:
+def of_smooth(fit: Result, term: Term) -> Verdict:
     """The likelihood ratio test against no curve at all. It counts the free lines, and the one variance."""
     lines = line_columns(fit._specification, term)
     if "curve_statistic" in fit.diagnostics:
-        statistic = fit.diagnostics.curve_statistic.sel(term=term.label).item()
+        statistic = fit.diagnostics.curve_statistic.sel(term=term.name).item()
     else:  # the earlier stored formats lack it
         statistic = _normal_statistic(fit._surface, term, lines)
     # A line that a field could mimic rests on the field's few broad patterns, as on a small sample.
@@ -76,7 +76,7 @@ def of_smooth(fit: Result, term: Smooth) -> Verdict:
     return Verdict(statistic, len(lines) + 1, omission_p_value(statistic / factor, len(lines)))
 
 
-def _normal_statistic(surface: Surface, term: Smooth, lines: list[int]) -> float:
+def _normal_statistic(surface: Surface, term: Term, lines: list[int]) -> float:
     """Twice the log-likelihood ratio, as the normal law of the coefficients gives it.
 
     The bends δ have the prior N(0, σ²I), and the law N(δ̂, V) given the data. The ratio against σ² = 0 is that

@@ -10,11 +10,11 @@ from ...errors import DataError
 from ...labelled.arguments import checked_level
 from ...labelled.rows.effects import CovariateEffect, as_column, covariate_effect
 from ...labelled.tables.faults import listed, nearest
+from ...numerics.extensions.base import Extensions, rooted
 from ...numerics.rows import Array, Rows
-from ...numerics.terms.base import FormulaTerm
-from ...numerics.terms.extension import Extensions, rooted
+from ...numerics.terms.base import Term
 from ..description import warning_records
-from ..description.smooths import beyond_in_effect, smooths_of
+from ..description.smooths import beyond_in_effect, curves_of, smooths_of
 from ..description.wording import described
 from ..result import Result
 from .prediction import link_units
@@ -33,7 +33,7 @@ def effect(fit: Result, name: Any, level: Any) -> xr.Dataset:
         raise DataError(f"effect takes the name of a covariate or a group, not a {type(name).__name__}.")
     if not recipe.spans and fit._data is not None and not recipe.calls:  # format 1 stored no spans
         recipe = fit._training("effect").recipe
-    terms = {_bare(term.label): term for term in fit._surface.terms if isinstance(term, FormulaTerm)}
+    terms = {_bare(term.name): term for term in fit._surface.terms if term.call is not None}
     # A variable that is both a covariate and a group is the covariate, and "1|g" the group.
     outer: dict[str, Array] = {}
     if (found := covariate_effect(recipe, name, POINTS)) is not None:
@@ -44,10 +44,10 @@ def effect(fit: Result, name: Any, level: Any) -> xr.Dataset:
             columns = _of_covariate(fit, found.design, level)
         held = [f"{key} = {value!r}" for key, value in found.held.items() if key not in outer]
         attrs = {"held": listed(held, str)} if held else {}
-    elif (term := terms.get(_bare(name))) is not None:
+    elif (term := terms.get(_bare(name))) is not None and term.call is not None:
         (values, columns), dim, attrs = _of_term(fit, term, level), term.call.inputs[0].name, {}
     else:
-        known = [*recipe.variables(response=False), *(term.label for term in terms.values())]
+        known = [*recipe.variables(response=False), *(term.name for term in terms.values())]
         hint = nearest(name, [each for each in dict.fromkeys(known) if each != name])
         raise DataError(f"The model has no covariate or group {name!r} with an effect to show. {hint}")
     dim = "value" if dim in OUTPUTS else dim
@@ -95,8 +95,10 @@ def _of_curves(
 ) -> tuple[dict[str, Array], tuple[Array, ...]]:
     """The effect of a variable that smooths read, and the levels of any factor that has a curve for each."""
     recipe = fit._specification.recipe
-    smooths = [term for term in smooths_of(fit._surface.terms) if term.label in found.smooths]
-    factors = [each for term in smooths for each in term.call.inputs[1:] if each.name != found.variable]
+    smooths = [term for term in smooths_of(fit._surface.terms) if term.name in found.smooths]
+    factors = [
+        each for term in smooths for each in curves_of(term).call.inputs[1:] if each.name != found.variable
+    ]
     if not factors:
         return {}, _of_smooths(fit, found, level)
     by = factors[0]
@@ -111,18 +113,19 @@ def _of_smooths(fit: Result, found: CovariateEffect, level: float) -> tuple[Arra
     beta, delta = np.split(surface.spread, [p])
     values = found.design @ surface.whitening @ np.column_stack([surface.psi.beta, beta])
     for term in smooths_of(surface.terms):
-        if term.label in found.smooths:
-            warning_records.warn(beyond_in_effect(term, found.smooths[term.label]))
+        if term.name in found.smooths:
+            warning_records.warn(beyond_in_effect(term, found.smooths[term.name]))
             place = surface.terms.index(term)
             own = np.column_stack([surface.by_term(each)[place] for each in (surface.delta, delta)])
-            values += term.at(*found.smooths[term.label]) @ rooted(surface.roots[place], own)
+            values += curves_of(term).at(*found.smooths[term.name]) @ rooted(surface.roots[place], own)
     estimate, error = values[:, 0], np.linalg.norm(values[:, 1:], axis=1)
     reach = error * special.ndtri((1 + level) / 2)
     return estimate, error, estimate - reach, estimate + reach
 
 
-def _of_term(fit: Result, term: FormulaTerm, level: float) -> tuple[Array, tuple[Array, ...]]:
+def _of_term(fit: Result, term: Term, level: float) -> tuple[Array, tuple[Array, ...]]:
     """Over the values of the term's first variable, with any other at 1, given the data."""
+    assert term.call is not None
     surface, (first, *others) = fit._surface, term.call.inputs
     codes = (
         np.arange(len(first.levels), dtype=float)

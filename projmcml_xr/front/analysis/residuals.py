@@ -107,12 +107,12 @@ def _given_data(fit: Result, streams: Sequence[np.random.Generator]) -> Array:
         return normal()
     stored = chains.values.reshape(-1, chains.shape[-1])
     reported = stored[[rng.integers(len(stored)) for rng in streams]].T
-    hidden = any(term.components < term.rank for term in surface.terms)
+    hidden = any(term.prior.components < term.prior.rank for term in surface.terms)
     deltas = normal() if hidden else np.empty((len(surface.delta), len(streams)))
     for term, root, delta in zip(surface.terms, surface.roots, surface.by_term(deltas), strict=True):
-        shown = term.reported(root)
+        shown = term.prior.reported(root)
         own, reported = np.split(reported, [len(shown)])
-        delta[: term.components] = unrooted(shown, own)
+        delta[: term.prior.components] = unrooted(shown, own)
     return deltas
 
 

@@ -22,6 +22,7 @@ from ..description import results, warning_records
 from ..description.specification import ParameterTable, store_identity
 from ..description.warning_records import WarningRecord
 from ..description.wording import described
+from ..posing import refreshing_plan
 from ..result import Result
 
 
@@ -77,12 +78,12 @@ def _labelled(fit: Result, found: Replicates, level: float) -> xr.Dataset:
     """The replicates and their summaries, on the parameters' own scales."""
     parameters, surface = fit._specification.parameters, fit._surface
     centre = working_values(surface.psi, surface.whitening)
-    error = fit.estimates.std_error.values / np.abs(parameters.slopes(centre))
+    error = fit.estimates.std_error.values / np.abs(parameters.derivatives(centre))
     lower, upper = parameters.limits(*found.limits(centre, error, level, parameters.coefficients))
     natural, edge = parameters.natural(found.estimate), fit.estimates.boundary.values
     free = ~np.isin(parameters.names, list(fit._specification.options.fixed))
     usable = natural[~found.failed] if np.sum(~found.failed) > 1 else np.full((2, len(free)), np.nan)
-    errors = found.error * np.abs(parameters.slopes(found.estimate))
+    errors = found.error * np.abs(parameters.derivatives(found.estimate))
     by_parameter = {
         "estimate": fit.estimates.estimate.values,
         "std_error": np.where(free, usable.std(axis=0, ddof=1), np.nan),
@@ -135,15 +136,15 @@ def profile(fit: Result, parameter: str, level: Any, show: bool | None) -> xr.Da
     if specification.options.reml and coefficient:
         raise DataError("REML integrates the coefficients out, so they have no profile. Fit with reml=False.")
     row = fit.estimates.isel(parameter=index)
-    error = float(row.std_error) / abs(transform.slope(transform.working(float(row.estimate))))
+    error = float(row.std_error) / abs(transform.derivative(transform.working(float(row.estimate))))
     if coefficient and not np.isfinite(error):
         raise DataError(
             f"{parameter} has no standard error to set the profile's scale. See the fit's warnings."
         )
     with fit._refitting("profile", progress.bar(show, "profiling")) as fitted:
         ds, extent = fit._training_data("profile"), np.array(specification.extent)
-        search = specification.space.refresher(fitted.problem, ds, extent)
-        found = numerics.profile(fitted, search, index, error, level, specification.seed)
+        plan = refreshing_plan(specification.recipe, fitted.problem, ds, extent, specification.options)
+        found = numerics.profile(fitted, plan, index, error, level, specification.seed)
         loglik = found.loglik + results.loglik_constant(fitted.problem)
     grid, limits = transform.natural(found.values), np.sort(transform.natural(np.array(found.limits(level))))
     ds = xr.Dataset(

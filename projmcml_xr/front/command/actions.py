@@ -161,7 +161,7 @@ def simulate(args: Namespace) -> Status:
 def _identified(new: xr.Dataset, result: Fit, args: Namespace) -> xr.Dataset:
     """`new` with the sites, or all of a table's columns, as coordinates, which the output then keeps."""
     recipe = result._specification.recipe
-    names = {*recipe.locator.variables, *([recipe.time.name] if recipe.time else [])}
+    names = {*recipe.fields.located, *(each.name for each in recipe.fields.timelines)}
     taken = {*OUTPUTS, *OBSERVED * bool(args.observed), "exceedance", "threshold", "output"}
     taken |= set(slopes.output_names(recipe))
     if shapes_of(new) is not None:

@@ -8,8 +8,8 @@ from ...labelled.space.locate import Areas, Points
 from ...numerics.control import NUGGET_ROW_LIMIT, RANK_LIMIT
 from ...numerics.parameters import Boundary, Parameter
 from ...numerics.prediction.surface import Surface
-from ...numerics.ranks.base import Shortfall
-from ..spaces import Space
+from ...numerics.resolution.ladder import Shortfall
+from ...numerics.terms.base import Term
 from .specification import Options
 
 # For each family without a dispersion, the one that adds it.
@@ -67,15 +67,16 @@ class Advice:
 
     def on_correlation(self) -> str:
         """For a field that has missed a pattern."""
-        locator, remedies = self.training.recipe.locator, []
-        fields = [term for term in self.surface.terms if term.spatial]
-        if fixed := [name for name in self.options.fixed if any(name in term.names for term in fields)]:
+        locators, remedies = [each.locator for each in self.training.recipe.fields], []
+        fields = [term for term in self.surface.terms if term.field is not None]
+        if fixed := [name for name in self.options.fixed if any(name in term.prior.names for term in fields)]:
             remedies.append(f"a free {' and '.join(fixed)}")
         if self._rank_could_rise:
             remedies.append("a higher rank")
-        if isinstance(locator, Points) and locator.nu != "estimate" and locator.nu > ROUGHEST:
+        smoothness = [each.nu for each in locators if isinstance(each, Points) and not each.law]
+        if smoothness and all(not isinstance(nu, str) and nu > ROUGHEST for nu in smoothness):
             remedies.append(f"a rougher field, as with nu={ROUGHEST}")
-        if isinstance(locator, Areas) and locator.prior == "moran":
+        if any(isinstance(each, Areas) and each.prior == "moran" for each in locators):
             remedies.append("prior='bym2', with the default rank and method")
         return "Look for a missing covariate that varies over short distances." + _sentence(" Try", remedies)
 
@@ -99,7 +100,7 @@ class Advice:
         message = message.replace("{persistent}", ", or persistent=False" if time and time.persistent else "")
         if parameter.name == "zero_probability" and self._lacks_zeros:
             return f"{message} {_NEVER_ZERO}"
-        if boundary == "absent" and getattr(self.training.recipe.locator, "nugget", False):
+        if boundary == "absent" and any(each.has_nugget for each in self.training.recipe.fields):
             message += " To keep the nugget without the field, use a group with a level for each site."
         of_term = parameter.name not in (each.name for each in family.parameters(1.0))
         if self.training.recipe.part and of_term and boundary in ("low", "absent"):
@@ -130,11 +131,10 @@ class Advice:
         """The ways to let each response vary more."""
         recipe, options = self.training.recipe, self.options
         # With one row to a site, a nugget cannot be told from a measurement's error, nor seen in presences.
-        useful = options.family.support != "real" and not _is_binary(self.training)
+        useful = options.family.support != "real" and not is_binary(self.training)
         allowed = (
             isinstance(recipe.locator, Points)
-            and not recipe.locator.nugget
-            and Space.of(recipe).layers.plain
+            and all(each.plain and not each.has_nugget for each in recipe.fields)
             and options.method != "park-haran"
             and options.control.projection != "splines"
             and self.training.n_obs <= NUGGET_ROW_LIMIT
@@ -171,22 +171,36 @@ class Advice:
     @property
     def _rank_could_rise(self) -> bool:
         surface, options = self.surface, self.options
-        fields = [pair for pair in zip(surface.terms, surface.roots, strict=True) if pair[0].spatial]
-        if not fields or options.rank == "full" or fields[0][0].resolution >= RANK_LIMIT:
-            return False
-        if Space.of(self.training.recipe).projection(surface) == "neighbours":
+        fields = [
+            (term, root)
+            for term, root in zip(surface.terms, surface.roots, strict=True)
+            if term.field is not None and term.field.projection != "neighbours" and rank_of(term) < RANK_LIMIT
+        ]
+        if not fields or options.rank == "full":
             return False
         explained = min(term.explained(surface.theta, root) for term, root in fields)
         chosen_by_data = options.rank == "auto" and options.control.max_rank is None
         return explained < (NEARLY_WHOLE if chosen_by_data else 1 - 1e-9)
 
 
+def rank_of(term: Term) -> int:
+    """What users know as the rank of a term's field."""
+    return 0 if term.field is None else term.field.components
+
+
+def projection_of(surface: Surface) -> str:
+    """How the fields are held: the largest that is not exact, if there is one."""
+    fields = [term.field for term in surface.terms if term.field is not None]
+    ordered = sorted(fields, key=lambda each: (each.projection == "exact", -each.components))
+    return ordered[0].projection if fields else "none"
+
+
 def wider_family(training: Training, options: Options) -> str | None:
     """The family that lets these responses vary more, if there is one. Presences cannot."""
-    return None if _is_binary(training) else WIDER.get(options.family.name)
+    return None if is_binary(training) else WIDER.get(options.family.name)
 
 
-def _is_binary(training: Training) -> bool:
+def is_binary(training: Training) -> bool:
     """Whether no row has several successes or several failures."""
     return training.recipe.support == "successes" and training.observed.upper[:2].max() <= 1
 

@@ -7,17 +7,18 @@ from ...labelled.rows.effects import straight_parts
 from ...labelled.rows.training import Training
 from ...numerics.estimation.maximum import Maximum
 from ...numerics.estimation.problem import Problem
+from ...numerics.extensions.base import rooted
 from ...numerics.prediction.surface import Surface
-from ...numerics.terms.extension import rooted
 from ...numerics.uncertainty.inference import Inference, working_values
 from . import smooths
+from .advice import projection_of, rank_of
 from .specification import Specification
 from .wording import LONG_NAMES, described
 
 
 def estimates(specification: Specification, found: Inference, surface: Surface) -> xr.Dataset:
     parameters, p = specification.parameters, len(surface.whitening)
-    estimate, scale = parameters.natural(found.estimate), np.abs(parameters.slopes(found.estimate))
+    estimate, scale = parameters.natural(found.estimate), np.abs(parameters.derivatives(found.estimate))
     for name, value in specification.options.fixed.items():
         estimate[parameters.index(name)] = value
     lower, upper = parameters.limits(found.lower, found.upper)
@@ -34,7 +35,7 @@ def estimates(specification: Specification, found: Inference, surface: Surface) 
         "p_value": p_value,
         "boundary": np.isin(np.arange(len(estimate)) - p, list(found.boundaries)),
     }
-    if specification.recipe.locator.restricted:
+    if any(each.locator.restricted for each in recipe.fields):
         columns["unrestricted"] = np.append(surface.unrestricted(), np.full(len(estimate) - p, np.nan))
     ds = xr.Dataset(
         {name: ("parameter", each) for name, each in columns.items()}, {"parameter": parameters.coordinate}
@@ -43,7 +44,7 @@ def estimates(specification: Specification, found: Inference, surface: Surface) 
 
 
 def covariance(specification: Specification, found: Inference) -> xr.DataArray:
-    slopes = specification.parameters.slopes(found.estimate)
+    slopes = specification.parameters.derivatives(found.estimate)
     matrix = found.covariance * np.outer(slopes, slopes)
     coords = dict.fromkeys(("parameter", "parameter_other"), specification.parameters.coordinate)
     attrs = {"long_name": LONG_NAMES["covariance"], **specification.provenance()}
@@ -64,7 +65,7 @@ def diagnostics(
     loglik = float(maximum.loglik) + loglik_constant(problem)
     count = len(parameters.names) - len(specification.options.fixed)
     path = parameters.natural(np.array([working_values(each.psi, problem.whitening) for each in history]))
-    fields = [(term, root) for term, root in zip(surface.terms, surface.roots, strict=True) if term.spatial]
+    fields = [(term, root) for term, root in zip(surface.terms, surface.roots, strict=True) if term.field]
     ds = xr.Dataset(
         {
             "converged": not maximum.warnings,
@@ -76,7 +77,7 @@ def diagnostics(
             "n_rows": training.n_obs,
             "n_dropped": training.n_dropped,
             "n_parameters": count,
-            "rank": fields[0][0].resolution if fields else 0,
+            "rank": max((rank_of(term) for term, _ in fields), default=0),
             "variance_explained": min(
                 (term.explained(surface.theta, root) for term, root in fields), default=np.nan
             ),
@@ -91,7 +92,7 @@ def diagnostics(
     )
     ds = ds.assign(smooths.diagnostics(maximum.approximation, problem, specification))
     how = {
-        "projection": specification.space.projection(surface),
+        "projection": projection_of(surface),
         "sampler": getattr(sample, "sampler", "none"),
     }
     warned = {"warnings": "\n".join(each.message for each in specification.warnings)}
@@ -104,7 +105,8 @@ def draws(specification: Specification, maximum: Maximum, surface: Surface) -> x
     flat = sampled.reshape(sampled.shape[0] * sampled.shape[1], sampled.shape[2]).T
     owners = zip(surface.terms, surface.roots, surface.by_term(flat), strict=True)
     parts = [
-        rooted(term.reported(root).astype(own.dtype), own[: term.components]) for term, root, own in owners
+        rooted(term.prior.reported(root).astype(own.dtype), own[: term.prior.components])
+        for term, root, own in owners
     ]
     shown = np.concatenate([flat[:0], *parts])
     delta = shown.T.reshape(*sampled.shape[:2], len(shown)).swapaxes(0, 1)
@@ -113,7 +115,11 @@ def draws(specification: Specification, maximum: Maximum, surface: Surface) -> x
         {"delta": (dims, np.ascontiguousarray(delta))},
         {dim: np.arange(size) for dim, size in zip(dims, delta.shape, strict=True)},
     )
-    if specification.recipe.calls or not specification.space.layers.plain:
-        labels = np.array([term.label for term in surface.terms], dtype=object)
+    if (
+        specification.recipe.calls
+        or sum(term.field is not None for term in surface.terms) > 1
+        or specification.recipe.time
+    ):
+        labels = np.array([term.name for term in surface.terms], dtype=object)
         ds = ds.assign_coords(term=("component", np.repeat(labels, [len(part) for part in parts])))
     return described(ds, specification.provenance())

@@ -7,11 +7,11 @@ import xarray as xr
 
 from ...labelled.formulas.smooths import MOST_K
 from ...labelled.rows.effects import straight_parts
+from ...numerics.bases.curves import Curves
 from ...numerics.estimation.approximation import Approximation
 from ...numerics.estimation.problem import Problem
 from ...numerics.rows import Array, Rows
 from ...numerics.terms.base import Term
-from ...numerics.terms.smooth import Smooth
 from ...numerics.uncertainty.freedom import effective_freedom
 from ...numerics.uncertainty.omission import omission_statistic
 from .specification import Specification
@@ -27,14 +27,19 @@ MARGIN = 0.1
 SKEWED = 0.25
 
 
-def smooths_of(terms: Iterable[Term]) -> list[Smooth]:
-    return [term for term in terms if isinstance(term, Smooth)]
+def smooths_of(terms: Iterable[Term]) -> list[Term]:
+    return [term for term in terms if isinstance(term.basis, Curves)]
 
 
-def line_columns(specification: Specification, term: Smooth) -> list[int]:
+def curves_of(term: Term) -> Curves:
+    assert isinstance(term.basis, Curves)
+    return term.basis
+
+
+def line_columns(specification: Specification, term: Term) -> list[int]:
     """The design's columns that hold its straight lines, but for those whose coefficients are fixed."""
     recipe = specification.recipe
-    columns = recipe.term_columns.get(straight_parts(recipe).get(term.label, ""), ())
+    columns = recipe.term_columns.get(straight_parts(recipe).get(term.name, ""), ())
     return [each for each in columns if recipe.columns[each] not in specification.options.fixed]
 
 
@@ -42,7 +47,7 @@ def diagnostics(at: Approximation, problem: Problem, specification: Specificatio
     """Over ``term``, each smooth's ``edf``, ``max_edf`` and ``curve_statistic``. All count its lines."""
     if not (terms := smooths_of(at.model.terms)):
         return xr.Dataset()
-    lines = np.array([0 if term.cyclic else term.curves for term in terms])
+    lines = np.array([0 if curves_of(term).cyclic else curves_of(term).curves for term in terms])
     found = {
         "edf": lines + [effective_freedom(at, term) for term in terms],
         "max_edf": lines + [term.size for term in terms],
@@ -50,7 +55,7 @@ def diagnostics(at: Approximation, problem: Problem, specification: Specificatio
             omission_statistic(at, problem, term, line_columns(specification, term)) for term in terms
         ],
     }
-    labels = np.array([term.label for term in terms], dtype=object)
+    labels = np.array([term.name for term in terms], dtype=object)
     return xr.Dataset({name: ("term", each) for name, each in found.items()}, {"term": labels})
 
 
@@ -63,26 +68,26 @@ def _span(first: float, second: float) -> str:
 
 def notes(terms: Iterable[Term]) -> list[str]:
     return [
-        f"{term.label} was fitted from {_span(x.lower, x.upper)}, and beyond that it goes on in a straight "
+        f"{term.name} was fitted from {_span(x.lower, x.upper)}, and beyond that it goes on in a straight "
         f"line. Coefficients of center{x.name.removeprefix('s')} are only its straight part: see effect for "
         "the whole curve."
         for term in smooths_of(terms)
-        for x in term.call.inputs[:1]
-        if not term.cyclic
+        for x in curves_of(term).call.inputs[:1]
+        if not curves_of(term).cyclic
     ]
 
 
-def crowding(term: Smooth, label: str, edf: float, max_edf: float) -> list[str]:
+def crowding(term: Term, label: str, edf: float, max_edf: float) -> list[str]:
     """A note if a smooth uses nearly all of its basis, and another basis could do better."""
-    if edf <= CROWDED * max_edf or not term.has_room:
+    if edf <= CROWDED * max_edf or not curves_of(term).has_room:
         return []
-    x = term.call.inputs[0]
+    x = curves_of(term).call.inputs[0]
     values, counts = x.distribution
     skewed = np.average(values, weights=counts) - x.lower < SKEWED * (x.upper - x.lower)
     remedies = []
-    if term.k < MOST_K:
+    if curves_of(term).k < MOST_K:
         remedies.append("a larger k")
-    if skewed and x.lower > 0 and not term.cyclic:
+    if skewed and x.lower > 0 and not curves_of(term).cyclic:
         remedies.append("a smooth of the logarithm, since its variable is skewed")
     advice = f" Try {', or '.join(remedies)}." if remedies else ""
     return [f"{label} uses nearly all its degrees of freedom, so the curve may be too stiff.{advice}"]
@@ -96,11 +101,11 @@ def beyond(terms: Iterable[Term], rows: Rows) -> list[WarningRecord]:
     return [
         WarningRecord("ExtrapolationWarning", f"Some new values lie {where} {remedy}")
         for term in smooths_of(terms)
-        for where in _unsampled(term, *term.inputs(rows))
+        for where in _unsampled(term, *curves_of(term).call.read(rows))
     ]
 
 
-def beyond_in_effect(term: Smooth, inputs: Array) -> list[WarningRecord]:
+def beyond_in_effect(term: Term, inputs: Array) -> list[WarningRecord]:
     """The same for an effect, whose values span the rows of all levels and all seasons."""
     return [
         WarningRecord("ExtrapolationWarning", f"Part of this effect lies {where} Disregard that part.")
@@ -108,26 +113,26 @@ def beyond_in_effect(term: Smooth, inputs: Array) -> list[WarningRecord]:
     ]
 
 
-def _unsampled(term: Smooth, x: Array, level: Array | None = None) -> Iterator[str]:
+def _unsampled(term: Term, x: Array, level: Array | None = None) -> Iterator[str]:
     """For each curve with values deep in a stretch that had no rows, where that is."""
-    for curve, gaps in enumerate(term.gaps):
-        own, name = x, term.label
+    for curve, gaps in enumerate(curves_of(term).gaps):
+        own, name = x, term.name
         if level is not None:
-            factor = term.call.inputs[1]
+            factor = curves_of(term).call.inputs[1]
             own, name = x[level == curve], f"{name} for {factor.name} = {factor.levels[curve]!r}"
         starts, ends = gaps.T
-        if term.cyclic:
-            own = starts[0] + (own - starts[0]) % term.period
-            sampled = term.period - np.max(ends - starts)
+        if curves_of(term).cyclic:
+            own = starts[0] + (own - starts[0]) % curves_of(term).period
+            sampled = curves_of(term).period - np.max(ends - starts)
         else:
             sampled = starts[1] - ends[0]
         gap = np.searchsorted(starts, own, side="right") - 1
         far = gap[np.minimum(own - starts[gap], ends[gap] - own) > MARGIN * sampled]
         if not len(far):
             continue
-        if term.cyclic:
+        if curves_of(term).cyclic:
             start, end = gaps[far.min()]
-            wrapped = end - term.period if far.min() == len(gaps) - 1 else end
+            wrapped = end - curves_of(term).period if far.min() == len(gaps) - 1 else end
             yield (
                 f"in a part of the period where {name} had no data, from {_span(start, wrapped)}. "
                 "There the curve is only a guess."

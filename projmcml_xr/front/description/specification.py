@@ -17,11 +17,13 @@ from ...numerics.estimation.methods import Method
 from ...numerics.estimation.model import declared
 from ...numerics.estimation.problem import Given
 from ...numerics.families import Family, find_family
-from ...numerics.parameters import Axis, Identity, Log, Transform
-from ...numerics.ranks.rules import Rule
+from ...numerics.parameters import Axis, Identity, Log, Transform, qualified
+from ...numerics.priors.moran import PRECISION
+from ...numerics.resolution.rules import Rule
 from ...numerics.rows import Array
-from ...numerics.terms.base import FORMULA_CALLS, Term
-from ...numerics.terms.moran import PRECISION
+from ...numerics.terms.base import Term, called_for
+from ...numerics.terms.nugget import nugget
+from ..fields import description_of, fields_of
 from ..spaces import Space
 from .warning_records import WarningRecord
 from .wording import CONVENTIONS, origin
@@ -97,11 +99,13 @@ class Options:
                 control[name] = None
         return Options.checked(**{**stored, "control": Control(**control)})
 
-    def asks_for_moran_basis(self, areas: int) -> bool:
-        """Whether the call names something that no other prior for so many areas has."""
+    def asks_for_moran_basis(self, field_name: str, areas: int, ranked: bool) -> bool:
+        """Whether the call names what no other prior has. A rank counts only if the field is `ranked`."""
         names = {name.rpartition("/")[2] for name in self.fixed | self.start}
         reduced = self.rank not in ("auto", "full") or (self.control.max_rank or areas) < areas
-        return reduced or self.method == "park-haran" or PRECISION in names
+        return (
+            (ranked and reduced) or self.method == "park-haran" or qualified(PRECISION, field_name) in names
+        )
 
 
 def _rule(rank: Any) -> Rule:
@@ -132,8 +136,9 @@ def _values(role: str, given: Any) -> dict[str, float]:
 
 
 def other_terms(recipe: Recipe, extent: Array) -> tuple[Term, ...]:
-    """A model's terms after its field, given the bounds of its sites."""
-    return *Space.of(recipe).terms(extent), *(FORMULA_CALLS[call.function](call) for call in recipe.calls)
+    """A model's terms after its fields, given the bounds of its sites."""
+    nuggets = (nugget(extent, each.name) for each in recipe.fields if each.has_nugget)
+    return *nuggets, *map(called_for, recipe.calls)
 
 
 @dataclass(frozen=True)
@@ -147,7 +152,13 @@ class ParameterTable:
     @staticmethod
     def of(recipe: Recipe, family: Family) -> "ParameterTable":
         others = declared(other_terms(recipe, np.empty(0)), family, 1.0)
-        named = Space.of(recipe).transforms | {each.name: each.transform for each in others}
+        of_fields = [each for field in fields_of(recipe) for each in field.parameters]
+        named = {each.name: each.transform for each in (*of_fields, *others)}
+        for each in of_fields:
+            if each.name in (other.name for other in others):
+                raise DataError(
+                    f"A field and a term of the formula would both have {each.name}. Rename the field."
+                )
         columns = [f"`{name}`" if name in named else name for name in recipe.columns]
         return ParameterTable(
             (*columns, *named), (*[Identity()] * len(columns), *named.values()), len(columns)
@@ -181,16 +192,20 @@ class ParameterTable:
             result[..., place] = transform.natural(working[..., place])
         return result
 
-    def slopes(self, working: Array) -> Array:
+    def derivatives(self, working: Array) -> Array:
         """The derivative of each parameter in its working value."""
         result = np.empty_like(working)
         for place, transform in enumerate(self.transforms):
-            result[..., place] = transform.slope(working[..., place])
+            result[..., place] = transform.derivative(working[..., place])
         return result
 
     def limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Working limits on the parameters' own scales, where a falling transform swaps them."""
-        low, high, falling = self.natural(lower), self.natural(upper), self.slopes(np.zeros_like(lower)) < 0
+        low, high, falling = (
+            self.natural(lower),
+            self.natural(upper),
+            self.derivatives(np.zeros_like(lower)) < 0,
+        )
         return np.where(falling, high, low), np.where(falling, low, high)
 
     @property
@@ -239,7 +254,7 @@ class Specification:
             "formula": self.recipe.formula,
             "family": self.options.family.name,
             "link": self.options.family.link_name,
-            "spatial": self.space.description,
+            "spatial": description_of(self.recipe),
             "method": self.options.method,
             **origin(self.seed if seed is None else seed),
         }

@@ -7,9 +7,9 @@ from html import escape
 from typing import Any, Self
 
 from ...labelled.tables.faults import counted
-from ...numerics.terms.base import FormulaTerm
 from ...version import __version__
 from ..analysis.anova import of_smooth
+from ..fields import description_of, fields_of, units_of
 from ..result import Result
 from .smooths import crowding, smooths_of
 from .wording import columns_of, inert, number, probability
@@ -150,13 +150,11 @@ class _Page:
 
 def _record(fit: Result) -> dict[str, Any]:
     specification = fit._specification
-    recipe, options, locator = specification.recipe, specification.options, specification.recipe.locator
+    recipe, options, lengths = specification.recipe, specification.options, units_of(specification.recipe)
     columns = {str(name): each.values.tolist() for name, each in fit.estimates.data_vars.items()}
     scalars = {str(name): each.item() for name, each in fit.diagnostics.data_vars.items() if not each.ndim}
     smooths, crowded = _smooths(fit)
-    terms = [
-        term for term in fit._surface.terms if isinstance(term, FormulaTerm) and term.label not in smooths
-    ]
+    terms = [term for term in fit._surface.terms if term.call is not None and term.name not in smooths]
     return {
         "model": {
             "formula": recipe.formula,
@@ -165,11 +163,12 @@ def _record(fit: Result) -> dict[str, Any]:
             "trials": recipe.trials,
             "exposure": recipe.exposure,
             "weights": recipe.weights,
-            "spatial": specification.space.description,
+            "spatial": description_of(recipe),
             "crs": recipe.crs and recipe.crs.name,
-            "range_units": next(iter(specification.space.units.values()), None),
-            "lengths": list(specification.space.units),
-            "groups": {term.label: term.size for term in terms},
+            "range_units": next(iter(lengths.values()), None),
+            "lengths": list(lengths),
+            **({"units": lengths} if len(set(lengths.values())) > 1 else {}),
+            "groups": {term.name: term.size for term in terms},
             **({"smooths": smooths} if smooths else {}),
             "method": options.method,
             "reml": options.reml,
@@ -184,8 +183,7 @@ def _record(fit: Result) -> dict[str, Any]:
         "left_out": [{"variable": name, "rule": rule, "rows": rows} for name, rule, rows in recipe.dropped],
         "notes": [
             *recipe.notes,
-            *locator.notes,
-            *specification.space.notes,
+            *dict.fromkeys(note for each in fields_of(recipe) for note in each.notes),
             *specification.notes,
             *crowded,
         ],
@@ -200,13 +198,13 @@ def _smooths(fit: Result) -> tuple[dict[str, dict[str, float]], list[str]]:
     found, notes = {}, []
     for prefix, part in fit._by_prefix.items():
         for term in smooths_of(part._surface.terms):
-            edf, most = (part.diagnostics[name].sel(term=term.label).item() for name in ("edf", "max_edf"))
-            found[prefix + term.label] = {
+            edf, most = (part.diagnostics[name].sel(term=term.name).item() for name in ("edf", "max_edf"))
+            found[prefix + term.name] = {
                 "edf": edf,
                 "max_edf": most,
                 "p_value": of_smooth(part, term).p_value,
             }
-            notes += crowding(term, prefix + term.label, edf, most)
+            notes += crowding(term, prefix + term.name, edf, most)
     return found, notes
 
 
@@ -215,13 +213,12 @@ def _model(record: dict[str, Any]) -> dict[str, str]:
     roles = "".join(
         f", {role} from {model[role]}" for role in ("trials", "exposure", "weights") if model[role]
     )
-    units = model["range_units"] or "the coordinates' units"
     smooths = model.get("smooths", {})
     exact = not (found["rank"] or model["groups"] or smooths)  # with no random term nothing is approximated
     facts = {
         "Formula": " ".join(model["formula"].split()),
         "Family": f"{model['family'].replace('_', ' ')}, {model['link']} link{roles}",
-        "Space": model["spatial"] + "".join(f"; range {name} in {units}" for name in model["lengths"]),
+        "Space": model["spatial"] + _lengths(model),
         "CRS": model["crs"],
         "Groups": ", ".join(f"{label} ({count:,})" for label, count in model["groups"].items()),
         "Smooths": "; ".join(
@@ -240,6 +237,18 @@ def _model(record: dict[str, Any]) -> dict[str, str]:
         + f"; seed {record['seed']}",
     }
     return {label: fact for label, fact in facts.items() if fact}
+
+
+def _lengths(model: dict[str, Any]) -> str:
+    """The units of the ranges."""
+    by_units: dict[str, list[str]] = {}
+    for name in model["lengths"]:
+        units = model.get("units", {}).get(name, model["range_units"])
+        by_units.setdefault(units or "the coordinates' units", []).append(name)
+    return "".join(
+        f"; range{'s' * (len(names) > 1)} {' and '.join(names)} in {units}"
+        for units, names in by_units.items()
+    )
 
 
 def _rank(rank: int, share: float, projection: str) -> str:

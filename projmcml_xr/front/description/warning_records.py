@@ -10,8 +10,8 @@ from ... import errors
 from ...numerics.estimation.approximation import Approximation, Rival
 from ...numerics.estimation.search import STEP
 from ...numerics.parameters import Boundary, Parameter
-from ...numerics.ranks.base import Shortfall
-from ...numerics.ranks.rules import NEEDED
+from ...numerics.policy import Policy
+from ...numerics.resolution.ladder import Shortfall
 from .wording import number
 
 # The signal-to-noise ratio of an omitted component from which the data plainly sees it.
@@ -92,14 +92,17 @@ def of_separation(columns: Iterable[str]) -> list[WarningRecord]:
     return [WarningRecord("SeparationWarning", message)]
 
 
-def of_rank(rank: int, shortfall: Shortfall, by_rule: bool, remedy: str) -> list[WarningRecord]:
+def of_rank(
+    field_name: str, rank: int, shortfall: Shortfall, by_rule: bool, remedy: str
+) -> list[WarningRecord]:
     """A warning if the rank leaves out what the data can see."""
     capped, needed = shortfall.capped and by_rule, shortfall.needed
-    if shortfall.signal_to_noise < (NEEDED if capped else VISIBLE):
+    if shortfall.signal_to_noise < (Policy.needed_ratio if capped else VISIBLE):
         return []
     enough = f"About rank {needed:,} would hold it. " if needed and needed > rank else ""
+    whose = f" of the field {field_name!r}" if field_name else ""
     message = (
-        f"Rank {rank:,} leaves out spatial signal that the data can see, so the map is too smooth, "
+        f"Rank {rank:,}{whose} leaves out spatial signal that the data can see, so the map is too smooth, "
         f"the field's parameters may be biased and intervals too narrow. {enough}{remedy}"
     )
     return [WarningRecord("RankWarning", message)]

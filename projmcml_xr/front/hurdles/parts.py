@@ -13,8 +13,8 @@ from ...errors import DataError
 from ...labelled.rows.recipe import Recipe
 from ...labelled.rows.training import Training, digest
 from ...labelled.tables.faults import listed
+from ...numerics.calls import SMOOTH
 from ...numerics.families import find_family
-from ...numerics.terms.base import SMOOTH
 from ..description.specification import Options, Specification
 from ..description.warning_records import WarningRecord
 from ..description.wording import described

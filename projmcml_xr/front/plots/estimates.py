@@ -16,6 +16,7 @@ from ..analysis import effects, slopes
 from ..analysis import uncertainty as analysis
 from ..analysis.prediction import OUTPUTS, predict
 from ..description.wording import inert, number
+from ..fields import units_of
 from ..result import Result
 from . import maps, times
 from .canvas import BLUE, GREY, LITERAL, RED, chart, legend, panels
@@ -39,7 +40,7 @@ def field(fit: Result, new: xr.Dataset | None, coords: Sequence[str] | None, sho
     space = fit._specification.space
     dims = recipe.table(ds, response=False).dims
     names = axis_names(ds, space, coords, dims)
-    ds = numbered(ds, [*names, *locator.variables])
+    ds = numbered(ds, [*names, *recipe.fields.located])
     outputs = (*OUTPUTS, *slopes.output_names(recipe))
     if not isinstance(show, str) or show not in outputs:
         raise DataError(f"show must be one of {outputs}, not {show!r}.")
@@ -47,8 +48,8 @@ def field(fit: Result, new: xr.Dataset | None, coords: Sequence[str] | None, sho
         return times.panels_of(fit, ds, names, dims, show, lenient=new is None)
     layer = first_layer(ds, names or locator.variables, dims)
     # The layers of a stack share one field, unless it is restricted or they lie along one of its coordinates.
-    differs = locator.restricted or len(locator.variables) > 2
-    differs |= bool(recipe.varying) or show != "field"
+    differs = any(each.locator.restricted for each in recipe.fields) or len(recipe.fields.located) > 2
+    differs |= bool(recipe.fields.varying) or show != "field"
     spread = f"{show}_sd" if f"{show}_sd" in outputs else None
     if spread is None:
         drawn = [name for name in outputs if f"{name}_sd" in outputs]
@@ -238,7 +239,7 @@ def _draw(axes: "Axes", fit: Result, profile: xr.Dataset) -> None:
     if len(value) > 1:
         axes.set_xlim(value[0], value[-1])
     axes.set_ylim(2.6 * cut, -0.15 * cut)
-    units = specification.space.units.get(name)
+    units = units_of(specification.recipe).get(name)
     title = f"{100 * level:g}% interval: {number(lower, 3)} to {number(upper, 3)}"
     chart(axes, title, f"{name} ({units})" if units else name)
 

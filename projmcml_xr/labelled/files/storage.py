@@ -1,7 +1,7 @@
 """The stored form of a fitted surface: JSON that names the arrays of one Dataset. No part of it is code.
 
-The schema is in docs/format.md. It is written out here and in each term's `stored`, so that renaming a field
-of a class cannot change it.
+The schema is in docs/format.md. It is written out here and in numerics/terms/stored.py, so that renaming a
+field of a class cannot change it.
 """
 
 import json
@@ -13,27 +13,21 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DataError
+from ...numerics.calls import TermCall
 from ...numerics.estimation.model import declared
 from ...numerics.families import find_family
 from ...numerics.parameters import Values
 from ...numerics.prediction.separation import Separation
 from ...numerics.prediction.surface import Surface, Widening
-from ...numerics.terms.base import FORMULA_CALLS, STORED_KINDS, FormulaTerm, Term, TermCall
-from . import version_1, version_2
+from ...numerics.terms.stored import stored_term, term_from
+from . import version_1, version_2, version_5
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 FORMAT_MARK, SPECIFICATION_MARK = "projmcml_format", "projmcml_specification"
-# The kind of every term that is rebuilt from the formula.
-FROM_FORMULA = "formula"
 
 
 def stored_surface(surface: Surface) -> dict[str, Any]:
     """The surface in the schema, with its arrays in place."""
-
-    def term(each: Term) -> dict[str, Any]:
-        if isinstance(each, FormulaTerm):
-            return {"kind": FROM_FORMULA, "label": each.call.label}
-        return {"kind": each.kind, "label": each.label, **each.stored()}
 
     def at_one_theta(each: Surface) -> dict[str, Any]:
         return {"beta": each.psi.beta, "theta": each.theta, "delta": each.delta, "spread": each.spread}
@@ -48,7 +42,8 @@ def stored_surface(surface: Surface) -> dict[str, Any]:
         "separation": surface.separation
         and {"root": surface.separation.root, "rate": surface.separation.rate},
         "terms": [
-            term(each) | {"root": root} for each, root in zip(surface.terms, surface.roots, strict=True)
+            stored_term(each) | {"root": root}
+            for each, root in zip(surface.terms, surface.roots, strict=True)
         ],
         **at_one_theta(surface),
         "alternatives": [at_one_theta(each) | {"roots": list(each.roots)} for each in surface.alternatives],
@@ -58,17 +53,7 @@ def stored_surface(surface: Surface) -> dict[str, Any]:
 def surface_from(stored: dict[str, Any], calls: tuple[TermCall, ...]) -> Surface:
     """The inverse of `stored_surface`, given the formula's random terms."""
     by_label = {call.label: call for call in calls}
-
-    def term(each: dict[str, Any]) -> Term:
-        if each["kind"] == FROM_FORMULA:
-            return FORMULA_CALLS[by_label[each["label"]].function](by_label[each["label"]])
-        if each["kind"] not in STORED_KINDS:
-            raise DataError(
-                f"The stored fit has a term of the unknown kind {each['kind']!r}. Upgrade projmcml-xr."
-            )
-        return STORED_KINDS[each["kind"]].from_stored(each)
-
-    terms, scale = tuple(map(term, stored["terms"])), stored["scale"]
+    terms, scale = tuple(term_from(each, by_label) for each in stored["terms"]), stored["scale"]
 
     # Before version 5 there were neither.
     rules, separation = stored.get("rules", 1), stored.get("separation")
@@ -141,5 +126,9 @@ def read_stored(tree: xr.DataTree, where: str) -> tuple[dict[str, Any], dict[str
     stored = json.loads(tree.attrs[SPECIFICATION_MARK])
     model, surface = stored["model"], unpack(stored["surface"], tree["surface"].to_dataset())
     if version == 1:
-        return version_1.migrated(model, surface, tree["estimates"].to_dataset())
-    return unpack(model, xr.Dataset()), version_2.migrated(surface) if version == 2 else surface
+        model, surface = version_1.migrated(model, surface, tree["estimates"].to_dataset())
+    else:
+        model = unpack(model, xr.Dataset())
+    if version == 2:
+        surface = version_2.migrated(surface)
+    return version_5.migrated(model) if version <= 5 else model, surface

@@ -12,7 +12,8 @@ from typing import Any
 from formulaic.errors import FormulaicError
 
 from ...errors import DataError
-from ...numerics.terms.base import FORMULA_CALLS, GROUPS, SMOOTH
+from ...numerics.calls import GROUPS, SMOOTH
+from ...numerics.terms.base import FORMULA_CALLS
 from .algebra import (
     Factor,
     bound_as_in_r,

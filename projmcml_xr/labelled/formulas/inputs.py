@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ...errors import DataError
+from ...numerics.calls import GROUPS, Input, Stretches, TermCall
 from ...numerics.rows import Array
-from ...numerics.terms.base import GROUPS, Input, Stretches, TermCall
 from ..tables.faults import listed
 from ..tables.values import is_text
 from .expressions import Scope

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError
+from ...numerics.calls import Stretches
 from ...numerics.rows import Array
-from ...numerics.terms.base import Stretches
 from .algebra import Factor, read_factor
 from .expressions import Expression
 from .syntax import Reader

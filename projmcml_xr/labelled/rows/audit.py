@@ -35,7 +35,7 @@ class Audit:
     def of(cells: Cells, chosen: Selection, recipe: Recipe, responses: Array) -> "Audit":
         """Audit one block, given the hashes of the kept rows' responses with their trials and weights."""
         columns = {name: chosen.scope.columns[name] for name in recipe.variables(response=False)}
-        columns |= {name: cells.columns[name][chosen.mask] for name in recipe.locator.variables}
+        columns |= {name: cells.columns[name][chosen.mask] for name in recipe.fields.located}
         columns[POSITION] = cells.position[chosen.mask]
         pairings = {name: int(mixed_in(responses, column).sum()) for name, column in columns.items()}
         return Audit(Counter() if chosen.mask.all() else _dropped(cells, chosen, recipe), pairings)
@@ -59,7 +59,7 @@ def same_pairing(first: Mapping[str, str], second: Mapping[str, str]) -> bool:
 
 
 def _dropped(cells: Cells, chosen: Selection, recipe: Recipe) -> Counter[tuple[str, str]]:
-    gaps = {name: _count_gaps(cells.columns[name]) for name in recipe.locator.variables} | chosen.gaps
+    gaps = {name: _count_gaps(cells.columns[name]) for name in recipe.fields.located} | chosen.gaps
     dropped = Counter({(name, "zero"): count for name, count in chosen.zeros.items()})
     for name, count in gaps.items():
         marked = cells.marked.get(name, {})

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError
+from ...numerics.calls import SMOOTH
 from ...numerics.rows import Array
-from ...numerics.terms.base import SMOOTH
 from ..arguments import checked_count
 from ..formulas.expressions import Scope
 from ..formulas.inputs import read_inputs

@@ -11,6 +11,7 @@ from ..space.clocks import Reading, readings
 from ..space.numbered_times import Units
 from ..tables.faults import checked_sum
 from ..tables.table import Cells, Table
+from .fields import FieldRecipe, Fields
 from .recipe import Recipe
 from .summaries import RowCounts, Spread
 
@@ -21,10 +22,10 @@ REMOTE = 3.0
 
 @dataclass(frozen=True)
 class _Seen:
-    """The rows at each time, and the spreads of each varying covariate and of its square."""
+    """The rows at each value of each time, and the spreads of each varying covariate and of its square."""
 
     missing: RowCounts
-    times: Counter[Reading]
+    times: Counter[tuple[str, Reading]]
     spreads: dict[tuple[str, int], Spread]
 
     def __add__(self, other: "_Seen") -> "_Seen":
@@ -35,40 +36,45 @@ class _Seen:
 
 
 def learn_field_inputs(recipe: Recipe, table: Table) -> Recipe:
-    """The recipe with its timeline and its centres, which takes a pass if its field has either."""
-    for name in recipe.varying:
+    """The recipe with its timelines and its centres, which takes a pass if a field has either."""
+    for name in recipe.fields.varying:
         if isinstance(dtype := table.variables[name].dtype, pd.CategoricalDtype) or dtype.kind in "SUT":
             raise DataError(
                 f"varying= takes numbers, but {name!r} is a factor. For one of its levels, make a variable "
                 "of zeros and ones."
             )
-    time = recipe.time
-    if time is None and not recipe.varying:
+    if all(each.plain for each in recipe.fields):
         return recipe
-    seen = checked_sum(table.blocks, _seen, replace(recipe, time=None), time and time.name)
+    timeless = replace(recipe, fields=Fields(tuple(replace(each, time=None) for each in recipe.fields)))
+    seen = checked_sum(table.blocks, _seen, timeless, [each.name for each in recipe.fields.timelines])
     seen.missing.require_rows(recipe)
-    if time is not None:
-        if not seen.times:
+    return replace(recipe, fields=Fields(tuple(_learned(each, seen, table) for each in recipe.fields)))
+
+
+def _learned(field: FieldRecipe, seen: _Seen, table: Table) -> FieldRecipe:
+    if (time := field.time) is not None:
+        rows = Counter({reading: count for (name, reading), count in seen.times.items() if name == time.name})
+        if not rows:
             raise DataError(f"The time {time.name!r} is missing in every row that could be used.")
-        time = time.learned(seen.times, Units.of(table.variables[time.name].attrs))
+        time = time.learned(rows, Units.of(table.variables[time.name].attrs))
     centres = {
         name: seen.spreads[name, 1].rounded()[2]
-        for name in recipe.varying
+        for name in field.varying
         if (name, 2) in seen.spreads and _is_remote(seen.spreads[name, 1], seen.spreads[name, 2].mean)
     }
-    return replace(recipe, time=time, centres=centres)
+    return replace(field, time=time, centres=centres)
 
 
-def _seen(cells: Cells, timeless: Recipe, time: str | None) -> _Seen:
+def _seen(cells: Cells, timeless: Recipe, names: list[str]) -> _Seen:
     chosen = timeless.select(cells, response=True)
-    times = Counter[Reading]()
+    times = Counter[tuple[str, Reading]]()
     spreads: dict[tuple[str, int], Spread] = {}
-    if time is not None:
+    for time in names:
         codes, found = readings(time, cells.columns[time][chosen.mask])
         for each, rows in zip(found, np.bincount(codes).tolist(), strict=True):
             if each is not None:
-                times[each] += rows
-    for name in timeless.varying:
+                times[time, each] += rows
+    for name in timeless.fields.varying:
         values = chosen.scope.columns[name]
         if (spread := Spread.of(values)) and (squares := Spread.of(np.square(values, dtype=float))):
             spreads |= {(name, 1): spread, (name, 2): squares}

@@ -8,7 +8,6 @@ import scipy.linalg
 from ...errors import DataError
 from ...numerics.rows import Array
 from ..formulas.design import DesignLayout
-from ..space.locate import Nowhere
 from ..tables.faults import counted, listed
 from .recipe import Recipe
 from .summaries import RowSummary, triangular
@@ -27,11 +26,14 @@ PARTNER_SHARE = 1e-4
 def check_variation(recipe: Recipe, summary: RowSummary) -> None:
     """Raise if the sites or the response do not vary."""
     rows = counted(summary.missing.kept, "row")
-    if not isinstance(recipe.locator, Nowhere) and np.all(summary.sites.lower == summary.sites.upper):
-        raise DataError(
-            f"There is only one site in the {rows} used, and a spatial model needs several. "
-            f"Check {listed(recipe.locator.variables)}."
-        )
+    for field in recipe.fields:
+        columns = list(recipe.fields.site_columns(field.locator, len(recipe.parsed.sources)))
+        span, own = (summary.inputs, columns) if columns else (summary.sites, slice(None))
+        if np.all(span.lower[own] == span.upper[own]):
+            raise DataError(
+                f"There is only one site in the {rows} used, and a spatial model needs several. "
+                f"Check {listed(field.locator.variables)}."
+            )
     lower, upper = summary.observed.lower, summary.observed.upper
     if recipe.support != "real" and upper[0] == 0:
         problem = "is zero"
@@ -49,7 +51,7 @@ def check_variation(recipe: Recipe, summary: RowSummary) -> None:
 
 def check_varying(recipe: Recipe, summary: RowSummary) -> None:
     """Raise if a covariate with a varying coefficient never changes."""
-    for column, name in enumerate(recipe.varying, len(recipe.parsed.sources)):
+    for column, name in enumerate(recipe.fields.varying, len(recipe.parsed.sources)):
         if summary.inputs.lower[column] == summary.inputs.upper[column]:
             raise DataError(
                 f"{name!r} is constant, at {summary.inputs.lower[column]:g}, in the rows used, so its "

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from ...errors import DataError
+from ...numerics.calls import SMOOTH
 from ...numerics.control import NODE_LIMIT
-from ...numerics.terms.base import SMOOTH
 from ..formulas.algebra import Factor
 from ..formulas.design import Levels, in_bytes, memory_needed
 from ..formulas.expressions import Expression

@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DataError
+from ...numerics.calls import Stretches, TermCall
 from ...numerics.rows import Array, Rows
-from ...numerics.terms.base import Stretches, TermCall
 from ..files.opening import check_sources
 from ..formulas.design import DesignLayout, Levels
 from ..formulas.expressions import Expression, Scope
@@ -32,7 +32,8 @@ from ..space.timeline import Timeline
 from ..tables.faults import BadValues, Faults, counted, listed
 from ..tables.table import Cells, Table, named_variable, require
 from ..tables.values import clean
-from .stored import STORED_FIELDS, fields_from_json
+from .fields import Fields
+from .stored import STORED_KEYS, arguments_from_json
 
 # A block's design matrix holds about this many numbers at most.
 BLOCK_VALUES = 2**23
@@ -47,7 +48,7 @@ class Selection:
     """The complete rows of a block, before the formula is evaluated on them.
 
     `gaps` counts each variable's missing values, and `zeros` the rows with no weight, trials or exposure.
-    `times` is in steps, if the field changes over time.
+    `times`, in steps, and `other_sites` follow the fields' `timelines` and `other_locators`.
     """
 
     scope: Scope
@@ -55,7 +56,8 @@ class Selection:
     mask: Array
     gaps: dict[str, int]
     zeros: dict[str, int]
-    times: Array | None
+    times: list[Array]
+    other_sites: list[Array]
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Recipe:
     Attributes
     ----------
     formula : str
-    locator : Locator
+    fields : Fields
     support : {"counts", "successes", "real", "positive"}
     trials, exposure, weights : str or None
         Names of variables.
@@ -99,16 +101,10 @@ class Recipe:
         The coordinate reference system of the training data.
     part : {"presence", "positive"} or None
         Which part of a hurdle model it reads.
-    time : Timeline or None
-    varying : tuple of str
-        The covariates whose coefficients vary in space. In `Rows.inputs` they follow what the formula's
-        random terms read, and any time follows them.
-    centres : dict of str to float
-        What is subtracted from any of those whose zero lies far from its values.
     """
 
     formula: str
-    locator: Locator
+    fields: Fields
     support: str
     trials: str | None = None
     exposure: str | None = None
@@ -127,10 +123,17 @@ class Recipe:
     pairings: dict[str, str] = field(default_factory=dict, compare=False)
     crs: System | None = field(default=None, compare=False)
     part: str | None = None
-    time: Timeline | None = None
-    varying: tuple[str, ...] = ()
-    centres: dict[str, float] = field(default_factory=dict)
     sampled: dict[str, Stretches] = field(default_factory=dict)
+
+    @property
+    def locator(self) -> Locator:
+        """What gives the rows their own sites."""
+        return self.fields.locator
+
+    @property
+    def time(self) -> Timeline | None:
+        """That of the first field which changes."""
+        return next(iter(self.fields.timelines), None)
 
     @functools.cached_property
     def parsed(self) -> Formula:
@@ -212,28 +215,28 @@ class Recipe:
             f"{'was' if count == 1 else 'were'} left out."
             for name, count in self.ungrouped.items()
         ]
-        notes += [self.time.note] if self.time else []
+        notes += dict.fromkeys(each.time.note for each in self.fields if each.time)
         notes += [
             f"{name} has no term of its own in the formula, so its coefficient varies about zero."
-            for name in self.varying
+            for name in self.fields.varying
             if not self.own_column(name).any()
         ]
         notes += [
             f"The zero of {name} lies far from its values, so the varying part of its coefficient multiplies "
             f"{name} less its mean, {centre:.10g}."
-            for name, centre in self.centres.items()
+            for name, centre in self.fields.centres.items()
         ]
         return tuple(notes)
 
     def variables(self, *, response: bool, trials: bool = False) -> tuple[str, ...]:
-        """The variables that are read, apart from the locator's and the time."""
+        """The variables that are read, apart from the coordinates and the times."""
         outcome = self.outcome
         parts = [
             outcome.response.expression if response else None,
             outcome.trials if response or trials else None,
         ]
         parts += [*self.parsed.covariates, outcome.exposure, outcome.weights if response else None]
-        parts += map(Expression, self.varying)
+        parts += map(Expression, self.fields.varying)
         return tuple(dict.fromkeys(name for part in parts if part for name in part.variables))
 
     def table(self, ds: xr.Dataset, *, response: bool, extra: Iterable[str] = ()) -> Table:
@@ -251,17 +254,15 @@ class Recipe:
 
     def table_for(self, ds: xr.Dataset, width: int, *, response: bool, extra: Iterable[str] = ()) -> Table:
         """As `table`, with blocks that suit a design of ``width`` columns."""
-        names = [*self.variables(response=response), *self.locator.variables]
-        if self.time:
-            self.time.require(ds)
-            names.append(self.time.name)
-        check_covariates(
-            ds, names, (*self.locator.variables, *(self.crs.axes if self.crs else ())), self.spans
-        )
+        names = [*self.variables(response=response), *self.fields.located]
+        for time in self.fields.timelines:
+            time.require(ds)
+            names.append(time.name)
+        check_covariates(ds, names, (*self.fields.located, *(self.crs.axes if self.crs else ())), self.spans)
         # A formula may read the coordinates, as a trend does, in a model whose field does not.
         trend = self.crs and not isinstance(self.locator, Points) and set(self.crs.axes) & set(names)
         adopted = self.crs.adopt(ds) if self.crs and trend else None
-        prepared = self.locator.prepare(ds if adopted is None else adopted)
+        prepared = self.fields.prepare(ds if adopted is None else adopted)
         for role, parts in (("exposure", [self.outcome.exposure]), ("offset", self.parsed.offsets)):
             reason = f"The model's {role} is read from it. For rates per unit, supply a constant."
             require(ds, [name for part in parts if part for name in part.variables], reason)
@@ -308,23 +309,26 @@ class Recipe:
             if missing is not None:
                 mask &= ~missing
                 gaps[name] = int(np.count_nonzero(missing))
-        columns, sites = _subset(columns, mask), self._sites(cells, mask)
-        keep = np.ones(len(sites), dtype=bool)
-        if np.isnan(sites).any():
-            keep &= ~np.isnan(sites).any(axis=1)
-        times = self._times(cells, self.time) if self.time else None
-        if self.time and times is not None and (undated := np.isnan(times)).any():
-            gaps[self.time.name] = int(np.count_nonzero(undated))
-            keep &= ~undated[mask]
+        columns = _subset(columns, mask)
+        sites = [_sites(each, cells, mask) for each in (self.locator, *self.fields.other_locators)]
+        keep = np.ones(len(sites[0]), dtype=bool)
+        for each in sites:
+            if np.isnan(each).any():
+                keep &= ~np.isnan(each).any(axis=1)
+        times = {each.name: self._times(cells, each) for each in self.fields.timelines}
+        for name, each in times.items():
+            if (undated := np.isnan(each)).any():
+                gaps[name] = int(np.count_nonzero(undated))
+                keep &= ~undated[mask]
         zeros = {}
         if response and (empty := self.outcome.empty(Scope(columns, self.states, Faults()))).any():
             keep &= ~empty
             zeros = self._zeros(columns, int(np.count_nonzero(empty)))
         if not keep.all():
             mask[np.flatnonzero(mask)] = keep
-            columns, sites = _subset(columns, keep), sites[keep]
-        times = None if times is None else times[mask]
-        return Selection(Scope(columns, self.states, Faults()), sites, mask, gaps, zeros, times)
+            columns, sites = _subset(columns, keep), [each[keep] for each in sites]
+        scope, steps = Scope(columns, self.states, Faults()), [each[mask] for each in times.values()]
+        return Selection(scope, sites[0], mask, gaps, zeros, steps, sites[1:])
 
     def _times(self, cells: Cells, time: Timeline) -> Array:
         units = Units.of(cells.attrs[time.name])
@@ -342,13 +346,6 @@ class Recipe:
             zeros[size.text] = zeros.get(size.text, 0) + empty - sum(zeros.values())
         return zeros
 
-    def _sites(self, cells: Cells, mask: Array) -> Array:
-        if isinstance(self.locator, Nowhere):
-            return cells.position[mask].astype(float)[:, None]
-        return self.locator.sites(
-            _subset({name: cells.columns[name] for name in self.locator.variables}, mask)
-        )
-
     def evaluate(self, cells: Cells, chosen: Selection, *, response: bool) -> tuple[Rows, dict[str, Array]]:
         """The selected rows, and the values of each factor on them."""
         scope, count = chosen.scope, len(chosen.sites)
@@ -356,8 +353,9 @@ class Recipe:
         weights = self.outcome.read_weights(scope, count) if response else np.ones(count)
         factors = self.design.evaluate(scope)
         inputs = read_inputs(scope, self.parsed, self.groups, count)
-        further = [scope.numbers(Expression(name)) - self.centres.get(name, 0.0) for name in self.varying]
-        further += [] if chosen.times is None else [chosen.times]
+        centres = self.fields.centres
+        further = [scope.numbers(Expression(name)) - centres.get(name, 0.0) for name in self.fields.varying]
+        further += [*chosen.times, *(each.T for each in chosen.other_sites)]
         inputs = np.vstack([inputs.T, *further]).T if further else inputs
         scope.faults.check()
         position = cells.position if count == len(cells) else cells.position[chosen.mask]
@@ -388,29 +386,19 @@ class Recipe:
         usable = replace(cells, columns=_subset(cells.columns, mask), position=cells.position[mask])
         return self.rows(usable, response=response)[0], mask
 
-    @property
-    def layers_json(self) -> dict[str, Any]:
-        """The time and the varying coefficients, each only if there is any."""
-        found = {
-            "time": self.time and self.time.identity,
-            "varying": list(self.varying),
-            "centres": self.centres,
-        }
-        return {key: each for key, each in found.items() if each}
-
     def to_json(self) -> dict[str, Any]:
         """The recipe as plain JSON values."""
-        stored = {name: getattr(self, name) for name in (*STORED_FIELDS, "columns")}
+        stored = {name: getattr(self, name) for name in (*STORED_KEYS, "columns")}
         stored["crs"] = self.crs and self.crs.to_json()
         stored |= {"part": self.part} if self.part else {}
-        stored |= self.layers_json | ({"time": self.time.to_json()} if self.time else {})
-        return {**json.loads(json.dumps(stored)), "locator": self.locator.to_json()}
+        stored["fields"] = [each.to_json() for each in self.fields]
+        return dict(json.loads(json.dumps(stored)))
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> "Recipe":
         """The inverse of `to_json`. The formula is checked anew; the rest can only be numbers and text."""
         try:
-            recipe = Recipe(**fields_from_json(stored))
+            recipe = Recipe(**arguments_from_json(stored))
             recipe._check_stored(stored["columns"])
         except DataError:
             raise
@@ -431,6 +419,12 @@ class Recipe:
                     trial = np.atleast_2d(node.detail.apply(np.zeros(1), self.states[node.text]))
                 if len(trial) != len(node.detail.labels() or [0]) or not np.isfinite(trial).all():
                     raise ValueError(f"the state of {node.text} does not suit it")
+
+
+def _sites(locator: Locator, cells: Cells, mask: Array) -> Array:
+    if isinstance(locator, Nowhere):
+        return cells.position[mask].astype(float)[:, None]
+    return locator.sites(_subset({name: cells.columns[name] for name in locator.variables}, mask))
 
 
 def _subset(columns: dict[str, Array], mask: Array) -> dict[str, Array]:

@@ -1,8 +1,7 @@
-"""The fields of a recipe as JSON holds them, checked as they are read."""
+"""The attributes of a recipe as JSON holds them, checked as they are read."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from ...errors import DataError
@@ -10,18 +9,17 @@ from ..formulas.design import Levels
 from ..formulas.formula import FIRST_GRAMMAR, GRAMMAR
 from ..formulas.inputs import Combinations
 from ..formulas.outcome import PARTS, SUPPORTS
-from ..space.locate import Points, locator_from_json
 from ..space.systems import System
-from ..space.timeline import Timeline
+from .fields import FieldRecipe, Fields
 
-# The fields that are stored as they are, beside the locator.
-STORED_FIELDS = (
+# Those that are stored as they are.
+STORED_KEYS = (
     *("formula", "grammar", "support", "trials", "exposure", "weights", "response_attrs", "tolerance"),
     *("levels", "states", "outcomes", "groups", "bounds", "ungrouped", "spans", "dropped", "pairings"),
     "sampled",
 )
 
-# What a recipe means by leaving a field out, as those of the first format do.
+# What a recipe means by leaving a key out, as those of the first format do.
 _DEFAULTS: dict[str, Any] = {
     "grammar": FIRST_GRAMMAR,
     "weights": None,
@@ -34,13 +32,10 @@ _DEFAULTS: dict[str, Any] = {
     "pairings": {},
     "crs": None,
     "part": None,
-    "time": None,
-    "varying": [],
-    "centres": {},
 }
 
 
-def fields_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
+def arguments_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `Recipe`. Damage raises whichever built-in error it runs into."""
     stored = _DEFAULTS | dict(stored)
     if stored["grammar"] not in range(FIRST_GRAMMAR, GRAMMAR + 1):
@@ -48,12 +43,11 @@ def fields_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
             f"The stored fit's formula has an unknown grammar, {stored['grammar']!r}. Upgrade projmcml-xr."
         )
     roles = ("trials", "exposure", "weights")
-    locator, crs = locator_from_json(stored["locator"]), stored["crs"] and System.from_json(stored["crs"])
     return {
         "formula": stored["formula"],
         "grammar": int(stored["grammar"]),
-        "locator": replace(locator, crs=crs) if isinstance(locator, Points) else locator,
-        "crs": crs,
+        "fields": Fields(tuple(map(FieldRecipe.from_json, stored["fields"]))),
+        "crs": stored["crs"] and System.from_json(stored["crs"]),
         "support": SUPPORTS[SUPPORTS.index(stored["support"])],
         "part": stored["part"] and PARTS[PARTS.index(stored["part"])],
         **{role: None if stored[role] is None else str(stored[role]) for role in roles},
@@ -74,9 +68,6 @@ def fields_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
         },
         "dropped": tuple((str(name), str(rule), int(count)) for name, rule, count in stored["dropped"]),
         "pairings": {str(name): str(each) for name, each in stored["pairings"].items()},
-        "time": stored["time"] and Timeline.from_json(stored["time"]),
-        "varying": tuple(map(str, stored["varying"])),
-        "centres": {str(name): _limits([each, each], 2)[0] for name, each in stored["centres"].items()},
     }
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import DataError
+from ...numerics.calls import SMOOTH
 from ...numerics.rows import Array, Rows
-from ...numerics.terms.base import SMOOTH
 from ..formulas.outcome import FRACTION_REMEDIES
 from ..formulas.smooths import Coverage
 from ..tables.faults import counted
@@ -248,8 +248,8 @@ class RowSummary:
         }
         # The inputs are hashed rather than the design, which carries the rounding of learned states.
         inputs = [chosen.scope.columns[name] for name in recipe.variables(response=False)]
-        inputs += [cells.columns[name][chosen.mask] for name in recipe.locator.variables]
-        inputs += [] if chosen.times is None else [chosen.times]
+        inputs += [cells.columns[name][chosen.mask] for name in recipe.fields.located]
+        inputs += chosen.times
         observed = [rows.response, rows.trials] + [rows.weights] * (recipe.weights is not None)
         responses = row_hashes(observed, len(rows))
         reads = *recipe.design.term_variables.values(), *recipe.parsed.smooth_variables.values()

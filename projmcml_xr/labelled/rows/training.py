@@ -18,12 +18,12 @@ from ..formulas.design import DesignLayout
 from ..formulas.expressions import Expression
 from ..formulas.formula import Formula, parse_formula
 from ..formulas.outcome import FRACTION_REMEDIES, SUPPORTS, TRIALS_REMEDY
-from ..space.locate import Locator, locate, system_of
-from ..space.spatial import Lattice, Matern
-from ..space.timeline import Timeline
+from ..space.locate import system_of
+from ..space.spatial import Spatial
 from ..tables.faults import checked_sum, counted, listed
 from ..tables.table import BLOCK_CELLS, Cells, Table, dimensions, named_variable, require
 from .field_inputs import learn_field_inputs
+from .fields import Fields
 from .identifiability import check_collinearity, check_inputs, check_variation, check_varying, separated
 from .learning import learn
 from .recipe import BLOCK_VALUES, Recipe
@@ -85,7 +85,7 @@ def read_training(
     formula: str,
     *,
     support: str,
-    spatial: Matern | Lattice | bool | None,
+    spatial: Spatial,
     trials: str | None = None,
     exposure: str | None = None,
     weights: str | None = None,
@@ -97,7 +97,7 @@ def read_training(
     ----------
     support : str
         The values that the family can describe.
-    spatial : Matern, Lattice, bool or None
+    spatial : Matern, Lattice, a mapping of them, bool or None
         False for a model without a field. True and None mean the default `Matern`.
     trials, exposure, weights : str, optional
         Names of variables.
@@ -114,27 +114,12 @@ def read_training(
     names = parsed.response.expression.variables
     check_sources(ds)
     require(ds, names)
-    locator = locate(ds, spatial, dimensions(named_variable(ds, name) for name in names))
-    _check_not_located(names, locator)
-    recipe = Recipe(formula, locator, support, trials, exposure, weights=weights, crs=system_of(ds, locator))
-    recipe = _layered(recipe, spatial)
+    fields = Fields.of(ds, spatial, dimensions(named_variable(ds, name) for name in names))
+    _check_not_read(names, fields)
+    crs = system_of(ds, fields.locator)
+    recipe = Recipe(formula, fields, support, trials, exposure, weights=weights, crs=crs)
     table = recipe.table_for(ds, 1, response=True)
     return _learned(ds, learn_field_inputs(_described(recipe, table), table), table, fixed)
-
-
-def _layered(recipe: Recipe, spatial: Any) -> Recipe:
-    """The recipe with the field's time and its varying coefficients."""
-    time, varying = getattr(spatial, "time", None), getattr(spatial, "varying", ())
-    if time and time.name in recipe.locator.variables:
-        raise DataError(
-            f"{time.name!r} is both the time and a coordinate of the field. Name it only in Time."
-        )
-    for name in recipe.parsed.response.expression.variables:
-        if name in varying or (time and name == time.name):
-            raise DataError(
-                f"The response {name!r} cannot be the field's time, or have a varying coefficient."
-            )
-    return dataclasses.replace(recipe, time=time and Timeline.of(time), varying=varying)
 
 
 def read_part(ds: xr.Dataset, whole: Recipe, part: str, fixed: Collection[str]) -> Training:
@@ -207,13 +192,17 @@ def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any, wei
         )
 
 
-def _check_not_located(response: Collection[str], locator: Locator) -> None:
+def _check_not_read(response: Collection[str], fields: Fields) -> None:
     """A response called ``y`` is easily taken for the second coordinate, and then explains itself."""
     for name in response:
-        if name in locator.variables:
+        if name in fields.located:
             raise DataError(
-                f"The response {name!r} was also taken as a coordinate, in {listed(locator.variables)}. "
+                f"The response {name!r} was also taken as a coordinate, in {listed(fields.located)}. "
                 "Name the true coordinates, as in spatial=Matern('east', 'north')."
+            )
+        if name in (*fields.varying, *(each.name for each in fields.timelines)):
+            raise DataError(
+                f"The response {name!r} cannot be the field's time, or have a varying coefficient."
             )
 
 

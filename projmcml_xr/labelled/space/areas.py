@@ -92,6 +92,14 @@ class Areas:
         return replace(self, prior=prior, restricted=prior == "moran" if restricted is None else restricted)
 
     @property
+    def width(self) -> int:
+        """How many numbers make a site."""
+        return 1
+
+    def has_sites_of(self, other: object) -> bool:
+        return isinstance(other, Areas) and (self.variables, self.labels) == (other.variables, other.labels)
+
+    @property
     def count(self) -> int:
         """The number of areas."""
         return prod(map(len, self.labels))

@@ -24,17 +24,10 @@ class Nowhere:
     """What ``spatial=False`` settles to. Each row is a site of its own, numbered by its position."""
 
     variables: ClassVar[tuple[str, ...]] = ()
-    restricted: ClassVar[bool] = False
-    notes: ClassVar[tuple[str, ...]] = ()
-    description: ClassVar[str] = "No field"
 
     def prepare(self, ds: xr.Dataset) -> xr.Dataset:
         """`ds` as it is, since no coordinate is read."""
         return ds
-
-    def to_json(self) -> dict[str, Any]:
-        """Plain JSON."""
-        return {"kind": "nowhere"}
 
 
 def blank_cells(ds: xr.Dataset, response: tuple[str, ...]) -> xr.Variable:
@@ -62,17 +55,12 @@ def blank_cells(ds: xr.Dataset, response: tuple[str, ...]) -> xr.Variable:
 Locator: TypeAlias = Points | Areas | Nowhere
 
 
-def locate(ds: xr.Dataset, spatial: Matern | Lattice | bool | None, dims: tuple[str, ...]) -> Locator:
+def locate(ds: xr.Dataset, field: Matern | Lattice, dims: tuple[str, ...]) -> Points | Areas:
     """What turns rows of `ds`, and of new data, into sites. `dims` are the response's dimensions."""
-    if isinstance(spatial, bool | np.bool_):
-        return Points.from_dataset(ds, Matern(), dims) if spatial else Nowhere()
-    if isinstance(spatial, Lattice):
-        return Areas.from_dataset(ds, spatial, dims)
-    if spatial is None or isinstance(spatial, Matern):
-        return Points.from_dataset(ds, spatial or Matern(), dims)
-    raise DataError(
-        "spatial must be a Matern or a Lattice, such as Matern('x', 'y'), or False for no field, "
-        f"not a {type(spatial).__name__}."
+    return (
+        Areas.from_dataset(ds, field, dims)
+        if isinstance(field, Lattice)
+        else Points.from_dataset(ds, field, dims)
     )
 
 
@@ -111,11 +99,9 @@ def check_covariates(
             )
 
 
-def locator_from_json(stored: Mapping[str, Any]) -> Locator:
+def locator_from_json(stored: Mapping[str, Any]) -> Points | Areas:
     """The inverse of a locator's `to_json`."""
     kind = stored.get("kind")
-    if kind == "nowhere":
-        return Nowhere()
     if kind not in ("points", "areas"):
         raise DataError(f"The stored fit has an unknown spatial structure, {kind!r}. Upgrade projmcml-xr.")
     try:

@@ -12,7 +12,7 @@ from ..tables.masking import mask_missing
 from . import coordinates
 from .coordinates import DERIVED, GEOMETRY_AXES
 from .references import Reference
-from .spatial import Matern
+from .spatial import FieldOf, Matern
 from .systems import System, wgs84
 from .units import DEGREES, EARTH_RADIUS, conversion, metres
 
@@ -25,6 +25,8 @@ class Points:
     ----------
     variables : tuple of str
         The coordinates' names.
+    nu, nugget
+        They are "auto" and perhaps None only until the data has chosen them.
     declared : tuple of str or None
         Each coordinate's units in the training data, where known.
     counted : tuple of str
@@ -40,11 +42,13 @@ class Points:
         For the same reason it is stored only if it is true.
     crs : System or None
         The coordinates' reference system, which the recipe stores.
+    law : str
+        The kind of a field that is no Matérn, and is stored only then.
     """
 
     variables: tuple[str, ...]
-    nu: float | Literal["estimate"]
-    nugget: bool
+    nu: float | Literal["auto", "estimate"]
+    nugget: bool | None
     restricted: bool
     geographic: bool
     declared: tuple[str | None, ...]
@@ -54,6 +58,7 @@ class Points:
     references: tuple[Reference, ...] = field(default=(), compare=False, repr=False)
     anisotropic: bool = False
     crs: System | None = field(default=None, compare=False, repr=False)
+    law: str = ""
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset, spatial: Matern, dims: tuple[str, ...]) -> Self:
@@ -77,7 +82,7 @@ class Points:
         return cls(
             variables=names,
             nu=spatial.nu,
-            nugget=spatial.nugget,
+            nugget=spatial.nugget if spatial.nu == "auto" else bool(spatial.nugget),
             restricted=spatial.restricted,
             geographic=geographic,
             declared=declared,
@@ -87,6 +92,18 @@ class Points:
             references=tuple(coordinates.possible_references(ds, names)) if projected else (),
             anisotropic=spatial.anisotropic,
             crs=_system(ds, names, geographic),
+            law=spatial.kind if isinstance(spatial, FieldOf) else "",
+        )
+
+    @property
+    def width(self) -> int:
+        """How many numbers make a site."""
+        return 3 if self.geographic else len(self.variables)
+
+    def has_sites_of(self, other: object) -> bool:
+        return isinstance(other, Points) and (self.variables, self.geographic) == (
+            other.variables,
+            other.geographic,
         )
 
     @property
@@ -99,10 +116,12 @@ class Points:
     @property
     def description(self) -> str:
         """One line for a summary."""
-        smoothness = "estimated" if self.nu == "estimate" else f"= {self.nu:g}".replace("inf", "∞")
+        if self.law:
+            return f"{self.law} on {', '.join(self.variables)}"
+        smoothness = "estimated" if isinstance(self.nu, str) else f"= {self.nu:g}".replace("inf", "∞")
         origin = "east" if self.geographic else self.variables[0]
         axis = f", anisotropic (angle in degrees anticlockwise from {origin})" * self.anisotropic
-        options = ", with a nugget" * self.nugget + ", restricted" * self.restricted
+        options = ", with a nugget" * bool(self.nugget) + ", restricted" * self.restricted
         return f"Matérn (ν {smoothness}) on {', '.join(self.variables)}{axis}{options}"
 
     def prepare(self, ds: xr.Dataset) -> xr.Dataset:
@@ -169,8 +188,9 @@ class Points:
         """Plain JSON, which has no infinity."""
         stored = {each.name: getattr(self, each.name) for each in fields(self) if each.compare}
         plain = {name: list(item) if isinstance(item, tuple) else item for name, item in stored.items()}
-        if not self.anisotropic:
-            del plain["anisotropic"]
+        for name in ("anisotropic", "law"):
+            if not plain[name]:
+                del plain[name]
         return {"kind": "points", **plain, "nu": "inf" if self.nu == np.inf else self.nu}
 
     @classmethod
@@ -187,6 +207,7 @@ class Points:
             epsg=stored["epsg"],
             notes=tuple(stored["notes"]),
             anisotropic=stored.get("anisotropic", False),
+            law=str(stored.get("law", "")),
         )
 
     def _adopted(self, ds: xr.Dataset) -> xr.Dataset | None:

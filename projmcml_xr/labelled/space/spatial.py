@@ -1,15 +1,25 @@
 """The two ways to say where the rows lie, at points or on the areas of a graph, and the way to say when."""
 
-from collections.abc import Sequence
+import copy
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, Self
+
+import numpy as np
 
 from ...errors import DataError
+from ...numerics.priors.base import FIELD_KINDS
 from ...numerics.processes import PROCESSES
 from ..arguments import checked_flag
 
 PRIORS = ("moran", "bym2", "leroux")
+
+_NUGGET_ALONE = (
+    "nugget=True goes with neither time= nor varying=. Add a group to the formula instead: (1|site) for an "
+    "effect that lasts, or (1|site:year) for a new one at each visit."
+)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -64,13 +74,14 @@ class Matern:
     *coords : str
         Names of one to three coordinates, longitude first. With none, they are found by their CF
         attributes or usual names.
-    nu : float or "estimate"
-        The smoothness ν > 0. 0.5 is the exponential correlation and ``inf`` is exp(−d²/2φ²).
+    nu : "auto", float or "estimate"
+        The smoothness ν > 0. 0.5 is the exponential correlation and ``inf`` is exp(−d²/2φ²). With "auto" it
+        is 2.5, unless the likelihood plainly calls for 0.5, for a second field with ν = 0.5, or for a nugget.
     geographic : bool, optional
         Whether the coordinates are longitude and latitude. Distance is then the chord through the Earth
         and φ is in km; otherwise φ is in the coordinates' units. Detected by default.
-    nugget : bool
-        Whether each distinct site also has an independent effect.
+    nugget : bool, optional
+        Whether each distinct site also has an independent effect. By default only ``nu="auto"`` may add one.
     restricted : bool
         Whether the field is projected off the covariates.
     anisotropic : bool
@@ -88,9 +99,9 @@ class Matern:
     """
 
     coords: tuple[str, ...]
-    nu: float | Literal["estimate"]
+    nu: float | Literal["auto", "estimate"]
     geographic: bool | None
-    nugget: bool
+    nugget: bool | None
     restricted: bool
     anisotropic: bool
     time: Time | None
@@ -99,9 +110,9 @@ class Matern:
     def __init__(
         self,
         *coords: str,
-        nu: float | Literal["estimate"] = 2.5,
+        nu: float | Literal["auto", "estimate"] = "auto",
         geographic: bool | None = None,
-        nugget: bool = False,
+        nugget: bool | None = None,
         restricted: bool = False,
         anisotropic: bool = False,
         time: Time | None = None,
@@ -110,39 +121,55 @@ class Matern:
         _check_names("Matern", coords)
         if len(coords) > 3:
             raise DataError(f"Matern takes one to three coordinates, not {len(coords)}.")
-        estimated = isinstance(nu, str) and nu == "estimate"
-        if not estimated and (isinstance(nu, bool) or not isinstance(nu, Real) or not float(nu) > 0):
+        by_data = isinstance(nu, str) and nu in ("auto", "estimate")
+        if not by_data and (isinstance(nu, bool) or not isinstance(nu, Real) or not float(nu) > 0):
             raise DataError(
-                f"nu must be a positive number, such as 0.5, 2.5 or inf, or 'estimate', not {nu!r}."
+                f"nu must be a positive number, such as 0.5, 2.5 or inf, or 'auto' or 'estimate', not {nu!r}."
             )
         if geographic and len(coords) not in (0, 2):
             raise DataError("geographic=True needs two coordinates: longitude, then latitude.")
         vars(self).update(
             coords=coords,
-            nu=nu if estimated else float(nu),
+            nu=nu if by_data else float(nu),
             geographic=None if geographic is None else checked_flag("geographic", geographic),
-            nugget=checked_flag("nugget", nugget),
+            nugget=None if nugget is None else checked_flag("nugget", nugget),
             restricted=checked_flag("restricted", restricted),
             anisotropic=checked_flag("anisotropic", anisotropic),
             time=_checked_time(time),
             varying=_checked_varying(varying),
         )
         if nugget and (time or self.varying):
-            raise DataError(
-                "nugget=True goes with neither time= nor varying=. Add a group to the formula instead: "
-                "(1|site) for an effect that lasts, or (1|site:year) for a new one at each visit."
-            )
+            raise DataError(_NUGGET_ALONE)
 
     def __repr__(self) -> str:
-        defaults: dict[str, Any] = {
-            "nu": 2.5,
+        nugget = False if self.nugget is False and self.nu != "auto" else None  # it then says nothing
+        defaults: dict[str, object] = {
+            "nu": "auto",
             "geographic": None,
-            "nugget": False,
+            "nugget": nugget,
             "restricted": False,
-            "anisotropic": False,
         }
-        defaults |= {"time": None, "varying": ()}
+        defaults |= {"anisotropic": False, "time": None, "varying": ()}
         return f"Matern({', '.join([*map(repr, self.coords), *_changed(self, defaults)])})"
+
+    def _changed(self, **changes: object) -> Self:
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+
+class FieldOf(Matern):
+    """A field over points whose law is the subclass of `Field` with this `kind`. See docs/architecture.md."""
+
+    kind: str
+
+    def __init__(
+        self, kind: str, *coords: str, time: Time | None = None, varying: str | Sequence[str] = ()
+    ) -> None:
+        if kind not in FIELD_KINDS:
+            raise DataError(f"No field has the kind {kind!r}. Define its class first.")
+        super().__init__(*coords, nu=np.inf, time=time, varying=varying)
+        vars(self).update(kind=kind)
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -230,6 +257,46 @@ class Lattice:
         given = [f"{name}=<{type(graph).__name__}>" for name, graph in graphs.items() if graph is not None]
         options = _changed(self, {"contiguity": "rook", "restricted": None, "prior": None, "time": None})
         return f"Lattice({', '.join([*map(repr, self.dims), *given, *options])})"
+
+
+Spatial = Matern | Lattice | Mapping[str, Matern | Lattice] | bool | None
+
+
+def named_fields(spatial: Spatial) -> dict[str, Matern | Lattice]:
+    """The fields that ``spatial=`` asks for. One that is given alone has an empty name."""
+    if spatial is None or isinstance(spatial, bool | np.bool_):
+        return {"": Matern()} if spatial is None or spatial else {}
+    if isinstance(spatial, Matern | Lattice):
+        return {"": spatial}
+    if not isinstance(spatial, Mapping):
+        raise DataError(
+            "spatial must be a Matern or a Lattice, such as Matern('x', 'y'), a dict of them by name, or "
+            f"False for no field, not a {type(spatial).__name__}."
+        )
+    if not spatial:
+        raise DataError("spatial={} names no field. For a model without one, pass spatial=False.")
+    for name, each in spatial.items():
+        if not isinstance(name, str) or not re.fullmatch(r"\w([\w .-]*\w)?", name):
+            raise DataError(
+                f"A field's name goes into its parameters' names, so it must be a few words, not {name!r}."
+            )
+        if not isinstance(each, Matern | Lattice):
+            raise DataError(f"spatial[{name!r}] must be a Matern or a Lattice, not a {type(each).__name__}.")
+    _check_together(spatial)
+    return dict(spatial)
+
+
+def _check_together(fields: Mapping[str, Matern | Lattice]) -> None:
+    points = [each for each in fields.values() if isinstance(each, Matern)]
+    nuggets, varying = sum(bool(each.nugget) for each in points), [x for each in points for x in each.varying]
+    if nuggets > 1:
+        raise DataError(
+            "Only one field can have a nugget. For effects at other sites, add a group such as (1|site)."
+        )
+    if nuggets and (varying or any(each.time for each in fields.values())):
+        raise DataError(_NUGGET_ALONE)
+    if twice := [name for name in varying if varying.count(name) > 1]:
+        raise DataError(f"The coefficient of {twice[0]!r} varies with two fields. Name it in only one.")
 
 
 def _check_names(owner: str, names: tuple[str, ...]) -> None:

@@ -105,11 +105,6 @@ class Approximation:
         lowest = self.model.bounds[places, 0] + REVIVAL
         return replace(self, psi=self.psi.with_theta(places, np.maximum(self.psi.theta[places], lowest)))
 
-    def guided_by(self, guide: "Approximation") -> "Approximation":
-        """With the free θ of a fit on other rows or nodes, within these bounds and `revived`."""
-        theta = np.clip(guide.psi.theta, *self.model.bounds.T)[self.model.free]
-        return replace(self, psi=self.psi.with_theta(self.model.free, theta)).revived()
-
     def moved_to(self, psi: Values) -> "Approximation":
         """At other values, with an expansion of the same kind that is good there."""
         if self.expansion.cavities is None:
@@ -203,7 +198,7 @@ def is_rough(approximation: Approximation) -> bool:
     if expansion.cavities is not None or not model.matchable or not model.size:
         return expansion.cavities is not None
     *_, variance, _, weight = expansion.marginals(psi)
-    names = list(dict.fromkeys(term.names[0] for term in model.terms))
+    names = [model.names[place] for place in model.variances]
     information = expansion.at(psi.theta).average_information(psi.beta, names).sum()
     unit = model.observation(psi.theta).family.unit
     return bool(weight @ variance**2 / (4 * unit**2) > np.sqrt(max(information, 1e-6)) / 3)
@@ -334,9 +329,10 @@ def identifiable(at: Approximation, information: Array) -> Array:
         kept = np.delete(kept, np.argmax(np.abs(vectors[:, flattest])))
     # A term that has vanished shows nothing of its other parameters, though another that shares them may.
     lost, hidden, shown = np.delete(at.model.free, kept), set[str](), set[str]()
-    for term, place in zip(at.model.terms, at.model.variances, strict=True):
-        vanished = place in lost and at.psi.theta[place] < at.model.bounds[place, 0] + REVIVAL
-        (hidden if vanished else shown).update(term.names)
+    for term in at.model.terms:
+        own = at.model.places(each.name for each in term.prior.variances)
+        vanished = np.all(np.isin(own, lost) & (at.psi.theta[own] < at.model.bounds[own, 0] + REVIVAL))
+        (hidden if vanished else shown).update(term.prior.names)
     return kept[~np.isin(at.model.free[kept], at.model.places(hidden - shown))]
 
 

@@ -15,6 +15,7 @@ from ..parameters import Values
 from ..rows import Array
 from ..running import Recent
 from ..solvers.base import Conditional, Solver
+from ..terms.base import Term
 from .model import Model
 from .optimise import Evaluation, Optimum, maximise
 
@@ -69,6 +70,10 @@ class Expansion:
         vars(other)["_solver"] = self._solver
         return other
 
+    def with_priors(self, terms: tuple[Term, ...]) -> "Expansion":
+        """The same quadratics, under other priors on the same bases."""
+        return Expansion(self.model.with_priors(terms), self.centre, self.cavities, self._quadratics)
+
     def emptied(self) -> "Expansion":
         """The same expansion without the matrices that it has cached."""
         return Expansion(self.model, self.centre, self.cavities)
@@ -76,7 +81,7 @@ class Expansion:
     def anchored(self, psi: Values) -> "Expansion":
         """The expansion with every term anchored at these values, so that draws move smoothly from there."""
         terms = tuple(term.anchored(self.model.named(psi.theta)) for term in self.model.terms)
-        if all(new is old for new, old in zip(terms, self.model.terms, strict=True)):
+        if all(new.prior is old.prior for new, old in zip(terms, self.model.terms, strict=True)):
             return self
         return replace(self, model=replace(self.model, terms=terms), _conditionals=Recent(KEPT))
 

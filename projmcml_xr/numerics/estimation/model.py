@@ -1,16 +1,18 @@
 """A model: a family and a list of terms, with its rows prepared for passes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from ..bases.levels import SiteEffects
 from ..families import Family
 from ..likelihood.blocks import Observation
-from ..likelihood.passes import Passes
+from ..likelihood.passes import Passes, SiteKeys
 from ..parameters import Parameter, Values
+from ..priors.base import Prior
 from ..rows import Array
 from ..solvers.base import Solver
 from ..solvers.dense import DenseSolver
@@ -28,13 +30,18 @@ ROWS_TO_A_FACTOR = 300
 
 def declared(terms: tuple[Term, ...], family: Family, scale: float) -> tuple[Parameter, ...]:
     """The parameters of a model, in the order of θ: each term's, and then the family's."""
-    owners: list[Term | Family] = [*terms, family]
+    owners: list[Prior | Family] = [*(term.prior for term in terms), family]
     found: dict[str, Parameter] = {}
     for each in (each for owner in owners for each in owner.parameters(scale)):
         if (first := found.get(each.name)) is not None:  # terms share it
             each = replace(first, entangles=(*first.entangles, *each.entangles))
         found[each.name] = each
     return tuple(found.values())
+
+
+def site_keys_of(terms: tuple[Term, ...]) -> SiteKeys | None:
+    """What tells apart the sites of an integrated term, if there is one."""
+    return next((term.basis.keys for term in terms if isinstance(term.basis, SiteEffects)), None)
 
 
 @dataclass(frozen=True)
@@ -87,13 +94,17 @@ class Model:
     @cached_property
     def variances(self) -> Array:
         """The places in θ of the terms' variances."""
-        return self.places(term.names[0] for term in self.terms)
+        return self.places(each.name for term in self.terms for each in term.prior.variances)
 
     @cached_property
     def of_rows(self) -> Array:
         """The places in θ of the parameters that change the rows' likelihood, rather than a prior."""
-        of_priors = {name for term in self.terms if not term.integrated for name in term.names}
+        of_priors = {name for term in self.terms if not term.integrated for name in term.prior.names}
         return self.places(name for name in self.names if name not in of_priors)
+
+    @property
+    def site_keys(self) -> SiteKeys | None:
+        return site_keys_of(self.terms)
 
     @property
     def size(self) -> int:
@@ -103,7 +114,7 @@ class Model:
     @property
     def rank(self) -> int:
         """m, the length of δ."""
-        return sum(term.rank for term in self.terms)
+        return sum(term.prior.rank for term in self.terms)
 
     @property
     def moving(self) -> int:
@@ -117,7 +128,7 @@ class Model:
             return self.directions
         return self.directions @ linalg.null_space(self.runaway.T @ self.directions)
 
-    def places(self, names: Any) -> Array:
+    def places(self, names: Iterable[str]) -> Array:
         return np.array([self.names.index(name) for name in names], int)
 
     def named(self, theta: Array) -> dict[str, float]:
@@ -126,7 +137,7 @@ class Model:
     def observation(self, theta: Array) -> Observation:
         """The family, and the variance of any integrated term, at θ."""
         values = {self.names[i]: float(self.parameters[i].transform.natural(theta[i])) for i in self.of_rows}
-        variance = sum(values.pop(term.names[0]) for term in self.terms if term.integrated)
+        variance = sum(values.pop(term.prior.names[0]) for term in self.terms if term.integrated)
         return Observation(self.family.at(**values), variance, self.laplace)
 
     @property
@@ -161,6 +172,12 @@ class Model:
         terms = tuple(term.running_on(passes.runner) for term in self.terms)
         workspace = None if self.workspace is None else Workspace(self.workspace.layout)
         return replace(self, passes=passes, terms=terms, workspace=workspace)
+
+    def with_priors(self, terms: tuple[Term, ...]) -> "Model":
+        """The model with other priors on the same bases, and no parameter free."""
+        passes = replace(self.passes, label=(self.passes.label, "other priors"))
+        other = replace(self, terms=terms, parameters=declared(terms, self.family, self.scale))
+        return replace(other.over(passes), free=self.free[:0])
 
     def solver(self) -> Solver:
         if self.workspace is not None:

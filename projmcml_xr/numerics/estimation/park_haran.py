@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from ..control import Control
+from ..extensions.base import rooted
 from ..families import Family
 from ..parameters import Values
 from ..rows import Array, Rows
@@ -24,7 +25,6 @@ from ..sampling.chains import (
     random_walk,
     split_rhat,
 )
-from ..terms.extension import rooted
 from . import held, mcml
 from .approximation import Approximation, find_mode
 from .expansion import Expansion
@@ -65,8 +65,10 @@ class Joint:
             self.expansion.centre,
             self.expansion.model.named(psi.theta),
         )
-        parts = np.split(delta, np.cumsum([term.rank for term in model.terms])[:-1], axis=1)
-        random = [rooted(term.root(theta), part.T).T for term, part in zip(model.terms, parts, strict=True)]
+        parts = np.split(delta, np.cumsum([term.prior.rank for term in model.terms])[:-1], axis=1)
+        random = [
+            rooted(term.prior.root(theta), part.T).T for term, part in zip(model.terms, parts, strict=True)
+        ]
         steps = np.hstack([np.tile(psi.beta, (len(delta), 1)), *random]) - centre
         score = self.expansion.quadratic(psi.theta).score
         value, gradient = model.passes.excess(model.observation(psi.theta), centre, steps)
@@ -85,12 +87,12 @@ class Joint:
         Steps are taken from a δ that is `near`, so that they lose no digits.
         """
         model, centre, theta = self.expansion.model, self.expansion.centre, psi.theta
-        roots = (term.root(model.named(theta)) for term in model.terms)
+        roots = (term.prior.root(model.named(theta)) for term in model.terms)
         loads = linalg.block_diag(np.empty((len(psi.beta), 0)), *map(_matrix, roots)).T
         start = np.pad(psi.beta, (0, model.size)) + near @ loads - centre
         excess = model.passes.excess_along(model.observation(theta), centre, np.vstack([start, loads]))
         pull = loads @ self.expansion.quadratic(theta).score
-        halves = np.repeat(np.exp(-theta[model.variances]) / 2, [term.rank for term in model.terms])
+        halves = np.repeat(np.exp(-theta[model.variances]) / 2, [term.prior.rank for term in model.terms])
 
         def values(delta: Array) -> Array:
             weights = np.hstack([np.ones((len(delta), 1)), delta - near])
@@ -219,7 +221,7 @@ def _sample(
     joint, rng, chains = Joint(expansion), generator(seed, index), control.chains or HAMILTONIAN_CHAINS
     conditional = expansion.at(psi.theta)
     # The paper walks on the coefficients that it reports. On a lattice those are correlated a priori.
-    shown = [term.reported(root) for term, root in zip(model.terms, conditional.roots, strict=True)]
+    shown = [term.prior.reported(root) for term, root in zip(model.terms, conditional.roots, strict=True)]
     reported = linalg.block_diag(*map(_matrix, shown))
     shape, first = np.linalg.pinv(reported), reported[0]
     delta = conditional.delta(psi.beta, 0.9 * rng.standard_normal((chains, rank)))

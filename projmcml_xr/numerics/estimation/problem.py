@@ -22,8 +22,10 @@ from ..rows import Array, Rows
 from ..running import InMemory, Runner, Source, add_up, listed
 from ..solvers.layout import Workspace
 from ..terms.base import Term
-from .model import Model, declared
-from .pilot import pilot
+from .approximation import Approximation
+from .expansion import Expansion
+from .family_starts import family_starts
+from .model import Model, declared, site_keys_of
 
 # An ordinary regression stops when Newton's decrement is below this, or after this many steps.
 REGRESSION_TOLERANCE, REGRESSION_STEPS = 0.01, 50
@@ -81,9 +83,13 @@ class Problem:
     whitening : (p, p)
         Makes the covariates orthogonal with unit mean square. The user's coefficients are whitening·β.
     terms
-        All but the field.
+        All but the fields.
     numbered : bool
         Whether the rows are held in memory, with positions that count from 0.
+    by_site : bool
+        Whether each site's rows lie together in one block, even if they are not numbered.
+    label : str
+        Tells its checkpoints from those of other models that the same fit tries.
     projected : bool
         Whether the method needs a projection and the dense solver, as the paper's does.
     runaway : (p, k), optional
@@ -104,6 +110,8 @@ class Problem:
     control: Control = field(default_factory=Control)
     runner: Runner = field(default_factory=Runner)
     runaway: Array | None = None
+    by_site: bool = False
+    label: str = ""
 
     @property
     def covariates(self) -> int:
@@ -143,6 +151,11 @@ class Problem:
             psi, model.parameters, Given(named={**self.baseline.starts, **(suggested or {})}) | self.given
         )
 
+    def first_guess(self, model: Model) -> Approximation:
+        """The regression on the covariates, with every random coefficient at zero."""
+        psi = self.first_values(model)
+        return Approximation(Expansion(model, np.concatenate([psi.beta, np.zeros(model.size)])), psi)
+
     @cached_property
     def _moments(self) -> tuple[Any, ...]:
         return self.source.reduce(_moments, self.family, self.whitening, combine=add_up)
@@ -161,7 +174,7 @@ class Problem:
         plain = self._regression(passes, Gaussian() if real and not self.family.quadratic else self.family)
         if plain.exact or not self.family.revised(np.empty(0), np.empty(0)):
             return plain
-        beta, starts = pilot(
+        beta, starts = family_starts(
             self.source,
             self.family.at(dispersion=plain.scale),
             self.whitening,
@@ -206,7 +219,7 @@ class Problem:
         An earlier model's `scale` keeps its limits, and spares the baseline.
         """
         terms = tuple(term.running_on(self.runner) for term in terms)
-        keys = next((term.keys for term in terms if term.integrated), None)
+        keys = site_keys_of(terms)
         bases, build = tuple(term.basis for term in terms), Columns if self.projected else columns_of
         columns = build(self.whitening, bases, restriction(terms, self.covariates), keys is not None)
         size, sparse = sum(term.size for term in terms), isinstance(columns, WideColumns)
@@ -215,9 +228,9 @@ class Problem:
         self.runner.expect(dense)
         # Where the rows take no more memory than the factor, each may as well have a quadratic of its own.
         gathered = sparse and (self.numbered or self.rows <= ROWS_TO_A_NODE * size)
-        passes = Passes.over(
-            self._gathered if gathered else self.source, self.rows, columns, self.runner, keys
-        )
+        unsorted = keys is not None and not (self.numbered or self.by_site)
+        source = self._gathered if gathered or unsorted else self.source
+        passes = replace(Passes.over(source, self.rows, columns, self.runner, keys), label=self.label or None)
         scale = scale or self.baseline.scale
         parameters, cost = declared(terms, self.family, scale), self.rows * columns.dense_size**2 + size**3
         affordable = gathered if sparse else self.numbered and cost <= MATCHING_COST

@@ -2,10 +2,11 @@
 
 A parameter such as a range can have several maxima, or a plateau on which a climb would stall. So if a
 parameter asks for a `Scan`, the likelihood is profiled along its whole span before any climb, and every peak
-that comes near the highest is climbed.
+that comes near the highest is climbed. Several such parameters are scanned in turn.
 """
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -43,48 +44,80 @@ TURNS = 4
 
 @dataclass(frozen=True)
 class Profile:
-    """A scan: the place in θ, its values in ascending order, and the profile likelihood at each."""
+    """A scan: the values in ascending order, and the profile likelihood at each."""
 
-    place: int
     values: Array
     loglik: Array
 
 
-def search(
-    start: Approximation, thorough: bool = False, whole: bool = True
-) -> tuple[Approximation, Profile | None]:
-    """The highest maximum, with the others as its `rivals`, and the scan that found them.
+class Effort(IntEnum):
+    """How widely a search looks."""
 
-    A quick scan keeps the first expansion throughout. A `thorough` one expands again at every point. Unless
-    `whole`, an earlier scan has found just one peak, and only its bumps are looked at.
-    """
+    # At the nearest maximum.
+    CLIMB = 0
+    # Also at the bumps beside it, if the likelihood has any.
+    BUMPS = 1
+    # Along each whole span, with the first expansion throughout.
+    SCAN = 2
+    # Along each whole span, expanding again at every point.
+    THOROUGH = 3
+
+
+def search(start: Approximation, effort: Effort = Effort.SCAN) -> Approximation:
+    """The highest maximum that so much effort finds, with the others as its `rivals`."""
     model = start.model
-    place = next((each for each in model.free if model.parameters[each].scan), None)
-    if place is None:
-        return climb(start), None
-    start, profile = start if start.expansion.cavities is not None else near_mode(start), None
+    places = [each for each in model.free if model.parameters[each].scan]
+    if effort == Effort.BUMPS:
+        places = [each for each in places if _request(model, each).bumpy]
+    if effort == Effort.CLIMB or not places:
+        return climb(start)
+    best, peaks = start, list[tuple[int, Array, float]]()
+    for place in places:
+        found = _peaks_along(best, place, effort)
+        best = max(found, key=lambda each: each.loglik)
+        peaks += [(place, each.psi.theta, each.loglik) for each in found]
+
+    def differs(theta: Array) -> bool:
+        """The same ranges on other fields are no other maximum."""
+        return bool(np.abs(np.sort(theta[places]) - np.sort(best.psi.theta[places])).max() > STEP / 2)
+
+    rivals = [
+        Rival(place, theta[place], best.loglik - height) for place, theta, height in peaks if differs(theta)
+    ]
+    return replace(best, rivals=tuple(sorted(rivals, key=lambda each: each.gap)))
+
+
+def height_at(found: Approximation, name: str, value: float) -> float:
+    """The profile log-likelihood at one working value of a scanned parameter, under the fit's expansion."""
+    scan = _Scan(found, found.model.names.index(name), thorough=False)
+    scan.points[found.psi.theta[scan.place]] = found, found.loglik
+    scan.add(value, scan.start)
+    return scan.points[value][1]
+
+
+def _peaks_along(start: Approximation, place: int, effort: Effort) -> list[Approximation]:
+    model, whole, thorough = start.model, effort >= Effort.SCAN, effort == Effort.THOROUGH
+    start = start if start.expansion.cavities is not None else near_mode(start)
     starts = [start]
     if whole:
         scan = _Scan(start, place, thorough)
         scan.announce_span(STEP)
         scan.walk(STEP, np.inf)
-        for step, within, most in REFINEMENTS[: 1 + thorough]:
+        for step, within, most in REFINEMENTS[: 2 if thorough else 1]:
             scan.refine(step, within, most)
         profile = scan.profile
         starts = [scan.points[profile.values[index]][0] for index in _peaks(profile.loglik)]
     peaks = [climb(each.under(model).revived()) for each in starts]
     best = max(peaks, key=lambda each: each.loglik)
     # The whole scan has been refined to the first of these steps already.
-    for step, drop in BUMP_SCANS[whole:] if _request(model, place).bumpy else ():
+    for step, drop in BUMP_SCANS[int(whole) :] if _request(model, place).bumpy else ():
         scan = _Scan(best, place, thorough=False)
         scan.walk(step, drop)
         top = max(scan.points, key=lambda value: scan.points[value][1])
         if abs(top - best.psi.theta[place]) > 0.6 * step:
             peaks.append(climb(scan.points[top][0].under(model)))
             best = max(peaks, key=lambda each: each.loglik)
-    rivals = (Rival(place, each.psi.theta[place], best.loglik - each.loglik) for each in peaks)
-    apart = [each for each in rivals if abs(each.value - best.psi.theta[place]) > STEP / 2]
-    return replace(best, rivals=tuple(sorted(apart, key=lambda each: each.gap))), profile
+    return peaks
 
 
 def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
@@ -111,12 +144,12 @@ def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
 
 
 def _off_plateaus(start: Approximation) -> Approximation:
-    """The start with each free parameter where it is `lively`, and each periodic one facing uphill."""
+    """The start with each free parameter where it is `responsive`, and each periodic one facing uphill."""
     free = [(place, start.model.parameters[place]) for place in start.model.free]
     given = start.psi.theta
     for place, parameter in free:
-        if parameter.lively is not None:
-            inside = np.clip(start.psi.theta[place], *parameter.lively)
+        if parameter.responsive is not None:
+            inside = np.clip(start.psi.theta[place], *parameter.responsive)
             start = replace(start, psi=start.psi.with_theta(place, inside))
     if start.model.large and np.array_equal(start.psi.theta, given):
         return start  # a start on no plateau comes from an earlier fit, which has found its direction
@@ -142,7 +175,7 @@ class _Scan:
         model, self.place, self.thorough = start.model, place, thorough
         # A quick scan holds what would take a pass to change.
         free_of_charge = thorough or model.observation(start.psi.theta).quadratic
-        resting = [index for index, each in enumerate(model.parameters) if each.lively]
+        resting = [index for index, each in enumerate(model.parameters) if each.responsive or each.scan]
         self.start = start.under(model.holding(place, *resting, *(() if free_of_charge else model.of_rows)))
         self.parameter, self.origin = model.parameters[place], _request(model, place).origin
         self.visible = self.parameter.visible or (self.parameter.lower, self.parameter.upper)
@@ -151,7 +184,7 @@ class _Scan:
     @property
     def profile(self) -> Profile:
         values = sorted(self.points)
-        return Profile(self.place, np.array(values), np.array([self.points[each][1] for each in values]))
+        return Profile(np.array(values), np.array([self.points[each][1] for each in values]))
 
     @property
     def top(self) -> float:
@@ -166,15 +199,15 @@ class _Scan:
     def _announce(self, values: Array) -> None:
         name = self.start.model.names[self.place]
         for term in self.start.model.terms:
-            if name in term.names:
-                term.foresee(name, values)
+            if term.field is not None and name in term.field.names:
+                term.field.foresee(name, values)
 
     def walk(self, step: float, drop: float) -> None:
         """Step out each way from the start, to the bounds or until the profile has fallen by `drop`."""
         lower, upper = self.parameter.lower, self.parameter.upper
         inside = np.clip(self.start.psi.theta[self.place], lower, upper)
         first = self.origin + step * round((inside - self.origin) / step)
-        self._add(first, self.start)
+        self.add(first, self.start)
         for direction in (-step, step):
             value = first
             while lower <= value + direction <= upper:
@@ -184,7 +217,7 @@ class _Scan:
                 if not loglik > self.top - (min(drop, 2 * CONTENDER) if levelled else drop):
                     break
                 value += direction
-                self._add(value, near, second_start=value < self.visible[0] + ALIKE)
+                self.add(value, near, second_start=value < self.visible[0] + ALIKE)
 
     def refine(self, step: float, within: float, most: int) -> None:
         """Halve up to `most` of the highest intervals of twice this step, if they come so near the top."""
@@ -197,9 +230,9 @@ class _Scan:
         self._announce(profile.values[chosen] + step)
         for index in chosen:
             higher = profile.values[index + int(profile.loglik[index + 1] > profile.loglik[index] + 1e-6)]
-            self._add(profile.values[index] + step, self.points[higher][0])
+            self.add(profile.values[index] + step, self.points[higher][0])
 
-    def _add(self, value: float, near: Approximation, second_start: bool = False) -> None:
+    def add(self, value: float, near: Approximation, second_start: bool = False) -> None:
         near = replace(near, psi=near.psi.with_theta(self.place, value)).revived()
         try:
             found, loglik = self._fit(near, second_start)
@@ -227,12 +260,11 @@ def _taking_over(near: Approximation, place: int) -> Approximation:
     At a short range the two are nearly alike, and either may be the higher of two maxima.
     """
     model = near.model
-    owner = next(term for term in model.terms if model.names[place] in term.names)
     rivals = np.intersect1d(model.of_rows, model.free)
     starts, theta = np.array([each.start for each in model.parameters]), near.psi.theta.copy()
     taken = np.all(theta[rivals] < starts[rivals] - TAKEN_OVER / 2)
     theta[rivals] = starts[rivals] - (0 if taken else TAKEN_OVER)
-    variance = np.intersect1d(model.places(owner.names[:1]), model.free)
+    variance = np.intersect1d(model.places(model.parameters[place].entangles[:1]), model.free)
     theta[variance] = starts[variance] if taken else np.maximum(theta[variance], starts[variance])
     return replace(near, psi=replace(near.psi, theta=theta))
 

@@ -9,7 +9,7 @@ from ..parameters import Boundary, Parameter
 from ..rows import Array
 from .base import Nonconcave
 
-# Above the upper limit no amount of data tells the errors from normal ones. Outside the lively values the
+# Above the upper limit no amount of data tells the errors from normal ones. Outside the responsive values the
 # likelihood is a poor guide to where a climb should go.
 DF_START, DF_LIMITS, DF_LIVELY = 5.0, (0.3, 1e4), (1.0, 30.0)
 
@@ -32,8 +32,8 @@ class StudentT(Nonconcave):
     df: float = DF_START
 
     def parameters(self, scale: float) -> tuple[Parameter, ...]:
-        lively = tuple(np.log(DF_LIVELY).tolist())
-        df = Parameter.positive("df", DF_START, DF_LIMITS, advice=_ADVICE, lively=lively)
+        responsive = tuple(np.log(DF_LIVELY).tolist())
+        df = Parameter.positive("df", DF_START, DF_LIMITS, advice=_ADVICE, responsive=responsive)
         return *super().parameters(scale), df
 
     def revised(self, z: Array, eta: Array) -> dict[str, Array]:

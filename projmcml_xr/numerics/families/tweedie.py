@@ -43,8 +43,10 @@ class Tweedie(LogMean):
     power: float = 1.5
 
     def parameters(self, scale: float) -> tuple[Parameter, ...]:
-        lively = (-POWER_LIVELY, POWER_LIVELY)
-        power = Parameter("power", 0, -POWER_LIMIT, POWER_LIMIT, Between(1, 2), advice=_ADVICE, lively=lively)
+        responsive = (-POWER_LIVELY, POWER_LIVELY)
+        power = Parameter(
+            "power", 0, -POWER_LIMIT, POWER_LIMIT, Between(1, 2), advice=_ADVICE, responsive=responsive
+        )
         return Parameter.positive("dispersion", 1, DISPERSION_LIMITS), power
 
     def revised(self, z: Array, eta: Array) -> dict[str, Array]:

@@ -11,7 +11,7 @@ from ..rows import Array
 from .base import ONE_SIDED, Family, Nonconcave
 
 # The logit of the probability starts at a fifth, and is limited to what a billion rows could show. Outside
-# the lively values the likelihood is nearly flat in it.
+# the responsive values the likelihood is nearly flat in it.
 START, LIMITS, LIVELY = -1.4, (-20.0, 12.0), (-4.0, 4.0)
 
 _ADVICE: dict[Boundary, str] = {
@@ -37,7 +37,7 @@ class ZeroInflated(Nonconcave):
     def parameters(self, scale: float) -> tuple[Parameter, ...]:
         share = Logit(whole=False)
         own = Parameter(
-            "zero_probability", START, *LIMITS, share, vague=ONE_SIDED, advice=_ADVICE, lively=LIVELY
+            "zero_probability", START, *LIMITS, share, vague=ONE_SIDED, advice=_ADVICE, responsive=LIVELY
         )
         return *self.counts.parameters(scale), own
 

@@ -5,18 +5,16 @@ how they are stored, and may hold more than there are coefficients: splines carr
 thousands of nodes. `Columns` makes designs, and translates between the two.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from ..bases.base import Basis, written_out
 from ..rows import Array, Rows
 from .designs import DenseDesign, ExtendedDesign, TiledDesign
-from .splines import SplineDesign, spline_entries
+from .splines import SplineDesign
 
 Design = DenseDesign | TiledDesign | ExtendedDesign | SplineDesign
 
@@ -25,116 +23,6 @@ LONG_DESIGN, SHORT_DESIGN, NARROW = 2**18, 1024, 16
 # Compiled loops over splines serve runs of so many rows that lie so far into their table. Only so large a
 # table repays the second that numba takes to load.
 COMPILED_ROWS, COMPILED_POSITION = 2**16, 2**20
-
-
-@dataclass(frozen=True)
-class SparseColumns:
-    """Columns of which each row touches a few. Rows in the same cell touch the same ones.
-
-    Attributes
-    ----------
-    cell : (n,)
-    touched : (cells, k)
-        The columns of each cell.
-    places : (n, ...)
-        What `entries` needs to know of each row.
-    entries : callable
-        ``entries(places, out)`` writes the entries of some rows into an (rows, k) array.
-    """
-
-    cell: Array
-    touched: Array
-    places: Array
-    entries: Callable[[Array, Array], None]
-
-    @staticmethod
-    def indicators(index: Array, count: int, values: Array) -> "SparseColumns":
-        """Row i has `values[i]` in column `index[i]`, out of `count`."""
-        return SparseColumns(index, np.arange(count)[:, None], values[:, None], _copy)
-
-    @staticmethod
-    def listing(index: Array, values: Array) -> "SparseColumns":
-        """Each row has its own columns and entries, both (n, k)."""
-        return SparseColumns(np.arange(len(index)), index, values, _copy)
-
-    @property
-    def splines(self) -> bool:
-        return self.entries is spline_entries
-
-    def as_splines(self, matrix: Array, count: int, pattern: Any = None) -> SplineDesign:
-        """After these dense columns."""
-        return SplineDesign.of(matrix, self.cell, self.touched, self.places, count, pattern)
-
-    @staticmethod
-    def by_cell(cell: Array, touched: Array, values: Array) -> "SparseColumns":
-        """With the entries of each row written out, (n, k)."""
-        return SparseColumns(cell, touched, values, _copy)
-
-    def values(self) -> Array:
-        """The entries of each row, (n, k)."""
-        values = np.empty((len(self.cell), self.touched.shape[1]))
-        self.entries(self.places, values)
-        return values
-
-    def listed(self) -> tuple[Array, Array]:
-        """The columns and the entries of each row, both (n, k)."""
-        return self.touched[self.cell], self.values()
-
-
-def _copy(places: Array, out: Array) -> None:
-    out[...] = places
-
-
-class Basis(ABC):
-    """Functions that can be evaluated at any rows."""
-
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """The number of functions."""
-
-    @abstractmethod
-    def columns(self, rows: Rows) -> Array | SparseColumns:
-        """Their values, (n, size), or `SparseColumns` if the basis is `sparse`."""
-
-    @property
-    def sparse(self) -> bool:
-        return False
-
-    @property
-    def tiled(self) -> bool:
-        """Whether so many rows share each cell of a sparse basis that it pays to sort them by cell."""
-        return False
-
-    @property
-    def eliminable(self) -> bool:
-        """Whether its columns and its coefficients' precision are sparse, as the sparse solver needs."""
-        return False
-
-    @property
-    def wide(self) -> bool:
-        """Whether it needs that solver, whatever its size."""
-        return False
-
-    @property
-    def stencils(self) -> Array | None:
-        """Sets of columns, (sets, k), of which every training row touches one, if they are known."""
-        return None
-
-    @property
-    def width(self) -> int:
-        """How many sparse columns each row touches, if they are enough to matter for memory."""
-        return 0
-
-    @property
-    def lifting(self) -> Array | None:
-        """For a sparse basis whose functions are combinations of its columns, those combinations."""
-        return None
-
-    @property
-    def signature(self) -> Any:
-        """Tells it, in a checkpoint, from the other bases that the same term may try during one fit."""
-        return self.size
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,13 +60,15 @@ class Columns:
 
     @cached_property
     def _dense(self) -> list[int]:
-        return [k for k, each in enumerate(self.bases) if each.size and (self.written_out or not each.sparse)]
+        return [
+            k for k, each in enumerate(self.bases) if each.size and (self.written_out or not each.form.sparse)
+        ]
 
     @cached_property
     def _sparse(self) -> list[int]:
         """With a tiled basis first, as it sets the order of the rows."""
         rest = [k for k, each in enumerate(self.bases) if each.size and k not in self._dense]
-        return sorted(rest, key=lambda k: not self.bases[k].tiled)
+        return sorted(rest, key=lambda k: not self.bases[k].form.tiled)
 
     @cached_property
     def _unsorting(self) -> Array | None:
@@ -202,7 +92,7 @@ class Columns:
         if large and len(rest) == 1 and rest[0].splines:
             return rest[0].as_splines(matrix, int(rest[0].touched.max()) + 1)
         base: DenseDesign | TiledDesign = DenseDesign(matrix)
-        if rest and self.bases[self._sparse[0]].tiled:
+        if rest and self.bases[self._sparse[0]].form.tiled:
             first = rest.pop(0)
             base = TiledDesign.of(matrix, first.cell, first.touched, first.places, first.entries)
         if not rest:
@@ -227,7 +117,7 @@ class Columns:
             beta = beta - self.restriction @ coefficients[self.covariates :]
         parts = [beta, *(coefficients[self._places[k]] for k in self._dense)]
         for k in self._sparse:
-            lifting, own = self.bases[k].lifting, coefficients[self._places[k]]
+            lifting, own = self.bases[k].form.lifting, coefficients[self._places[k]]
             parts.append(own if lifting is None else lifting @ own)
         return np.concatenate(parts, dtype=coefficients.dtype)
 
@@ -256,10 +146,10 @@ class Columns:
         """From rows that stand for the sparse columns to rows that stand for their functions."""
         parts, start = [np.empty((0, *matrix.shape[1:]), matrix.dtype)], 0
         for basis in (self.bases[k] for k in self._sparse):
-            width = basis.size if basis.lifting is None else len(basis.lifting)
+            width = basis.size if basis.form.lifting is None else len(basis.form.lifting)
             own, start = matrix if len(self._sparse) == 1 else matrix[start : start + width], start + width
-            if basis.lifting is not None:
-                own = basis.lifting.T @ own
+            if basis.form.lifting is not None:
+                own = basis.form.lifting.T @ own
             parts.append(own if isinstance(own, np.ndarray) else own.toarray())
         return np.concatenate(parts)
 
@@ -271,20 +161,3 @@ class Columns:
             return gradient
         along, rest = np.split(gradient, [self.covariates])
         return np.concatenate([along, rest - self.restriction.T @ along])
-
-
-def written_out(basis: Basis, rows: Rows) -> Array:
-    """The values of its functions, (n, size)."""
-    columns = basis.columns(rows)
-    if not isinstance(columns, SparseColumns):
-        return columns
-    index, values = columns.listed()
-    if basis.lifting is not None:
-        starts = np.arange(len(rows) + 1) * index.shape[1]
-        return (
-            sparse.csr_array((values.ravel(), index.ravel(), starts), (len(rows), len(basis.lifting)))
-            @ basis.lifting
-        )
-    matrix = np.zeros((len(rows), basis.size))
-    np.put_along_axis(matrix, index, values, axis=1)
-    return matrix

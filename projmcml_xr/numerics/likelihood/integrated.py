@@ -161,6 +161,17 @@ class IntegratedBlock(Block):
 
         return self.design.sweep(steps, excess_of)
 
+    def marginals(
+        self, observation: Observation, centre: Array, cavities: Array | None, mean: Array, root: Array
+    ) -> tuple[list[Array]]:
+        """As for any block, with the effects integrated out. No cavities are matched, so none are found."""
+        _, share, score, weight = self._quadrature(observation, self._modes(observation, mean))
+        share, eta, variance = self._by_row(share), self.predictor(mean), self.design.variances(root)
+        expected = np.sum(share * score, axis=1)
+        apart = score - expected[:, None]
+        weight = np.sum(share * (weight - self._by_row(self._by_site(apart)) * apart), axis=1)
+        return ([np.array([self.rows.position, eta, variance, eta, variance, expected, weight])],)
+
     def _absorbed(self, modes: _Modes) -> tuple[DenseDesign, DenseDesign]:
         """By row, how its site's mode falls as the coefficients rise, and the design net of that."""
         pull = self._by_site(self.design.matrix * modes.weight[:, None]) / modes.precision[:, None]

@@ -14,11 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from .. import compiled
+from ..bases.base import Basis
 from ..control import RANK_LIMIT
 from ..rows import Array, Rows
 from ..running import Source
 from ..sparse.matrices import Pattern, Symmetric, touching
-from .columns import LONG_DESIGN, SHORT_DESIGN, Basis, Columns
+from .columns import LONG_DESIGN, SHORT_DESIGN, Columns
 from .designs import TILE, DenseDesign, ExcessOf, RowCovariance
 
 # Beyond this many levels in all, groups are quicker on the sparse solver.
@@ -41,8 +42,8 @@ def is_wide(bases: tuple[Basis, ...], written_out: bool = False) -> bool:
     Beside an integrated term, it takes only groups that are constant within a site. So others are
     `written_out` for as long as they fit.
     """
-    levels = sum(basis.size for basis in bases if basis.eliminable)
-    return levels > (RANK_LIMIT if written_out else DENSE_LEVELS) or any(basis.wide for basis in bases)
+    levels = sum(basis.size for basis in bases if basis.form.eliminable)
+    return levels > (RANK_LIMIT if written_out else DENSE_LEVELS) or any(basis.form.wide for basis in bases)
 
 
 @dataclass(frozen=True)
@@ -184,7 +185,9 @@ class WideColumns(Columns):
 
     def keeps(self, basis: Basis) -> bool:
         """Whether this basis stays sparse."""
-        return basis.eliminable and (not self.written_out or is_wide((basis,), True) or not self._has_wide)
+        return basis.form.eliminable and (
+            not self.written_out or is_wide((basis,), True) or not self._has_wide
+        )
 
     @property
     def _has_wide(self) -> bool:
@@ -202,7 +205,7 @@ class WideColumns(Columns):
 
     @property
     def rows_at_once(self) -> int:
-        width = self.dense_size + sum(self.bases[k].width for k in self._sparse)
+        width = self.dense_size + sum(self.bases[k].form.width for k in self._sparse)
         return int(np.clip(DENSE_ENTRIES // max(width, 1), SHORT_DESIGN, LONG_DESIGN))
 
     def patterned(self, source: Source) -> "WideColumns":

@@ -75,7 +75,7 @@ def _widening(surface: Surface, others: list[Surface], errors: list[float]) -> W
     """Given the mean squared `errors` at the estimate and then at the others. None if no term's law moves."""
     moved = {name for each in others for name, value in each.theta.items() if value != surface.theta[name]}
     pairs = zip(surface.terms, surface.variances, strict=True)
-    variances = [variance for term, variance in pairs if moved.intersection(term.names)]
+    variances = [variance for term, variance in pairs if moved.intersection(term.prior.names)]
     if not variances or not errors[0] > 0:
         return None
     return Widening(
@@ -94,7 +94,9 @@ def _points(maximum: Maximum, inference: Inference) -> tuple[Array, int]:
     p = len(inference.lower) - len(theta)
     lower, upper, covariance = inference.lower[p:], inference.upper[p:], inference.covariance[p:, p:]
     moves = np.isfinite(upper - lower)
-    moves[model.places(name for term in model.terms if not term.redrawn for name in term.names)] = False
+    moves[model.places(name for term in model.terms if term.prior.penalty for name in term.prior.names)] = (
+        False
+    )
     moves[model.of_rows] &= model.observation(theta).quadratic
     lower, upper, covariance = lower[moves], upper[moves], covariance[np.ix_(moves, moves)]
     scale = (upper - lower) / (2 * NORMAL * np.sqrt(covariance.diagonal()))

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from ..estimation.model import site_keys_of
+from ..extensions.base import Functions, OmittedDraws, Outline
 from ..families import Family
 from ..keys import antithetic, draw_salt, salted, site_keys, uniforms
 from ..rows import Array, Rows
-from ..terms.extension import Functions, OmittedDraws
 from .predictive import Effects
 from .separation import stretched_mean
 from .surface import RULES, Moments, Surface
@@ -45,8 +46,9 @@ class Realisations:
         free = Realisations(surface, smooth, salts, np.empty(0, np.uint64), np.empty((0, len(streams))))
         if data is None:
             return free
-        integrated = next(term for term in surface.terms if term.integrated)
-        keys, group = np.unique(integrated.keys(data), return_inverse=True)
+        site_keys_at = site_keys_of(surface.terms)
+        assert site_keys_at is not None
+        keys, group = np.unique(site_keys_at(data), return_inverse=True)
         variance = np.full(len(keys), surface.integrated_variance)
         effects = [
             Effects(surface.family, data, eta + data.offset, group, variance).draw(rng)
@@ -99,9 +101,9 @@ class JointDraws:
 
     @staticmethod
     def of(
-        surface: Surface, extent: Array, sites: Array, times: Array, draws: int, rng: np.random.Generator
+        surface: Surface, extent: Array, outline: Outline, draws: int, rng: np.random.Generator
     ) -> "JointDraws":
-        """`sites` and `times` are samples of those to be predicted, and `draws` is even."""
+        """`draws` is even."""
         normals = antithetic(surface.spread.shape[1], draws, rng).astype(surface.spread.dtype)
         mixing = normals if len(surface.spread) * draws > HELD_VALUES else None
         spread = surface.functions(surface.spread @ normals if mixing is None else surface.spread)
@@ -109,7 +111,7 @@ class JointDraws:
         # Every draw holds the same normal quantiles, so sharing them adds no error common to a region.
         quantiles = special.ndtri((np.arange(SERIES) + 0.5) / SERIES).astype(np.float32)
         series = rng.permuted(np.tile(quantiles, (draws, 1)), axis=1).T.copy()
-        omitted = [each.omitted_draws(sites, draws, rng, times) for each in surface.extensions.terms]
+        omitted = [each.omitted_draws(outline, draws, rng) for each in surface.extensions.terms]
         return JointDraws(surface, spread, mixing, omitted, series, extent, salt)
 
     @property
@@ -177,13 +179,13 @@ class MixedDraws:
 
     @staticmethod
     def of(
-        surface: Surface, extent: Array, sites: Array, times: Array, draws: int, rng: np.random.Generator
+        surface: Surface, extent: Array, outline: Outline, draws: int, rng: np.random.Generator
     ) -> "MixedDraws":
         """`draws` is even."""
         others = len(surface.alternatives)
         each = draws // (2 + 2 * others) * 2
         shares = [(surface, draws - others * each), *((other, each) for other in surface.alternatives)]
-        return MixedDraws([JointDraws.of(one.prepared(), extent, sites, times, n, rng) for one, n in shares])
+        return MixedDraws([JointDraws.of(one.prepared(), extent, outline, n, rng) for one, n in shares])
 
     @property
     def surface(self) -> Surface:

@@ -17,10 +17,10 @@ from scipy import special
 from ..estimation.approximation import Approximation
 from ..estimation.problem import Problem
 from ..estimation.runaways import separable_axes
+from ..extensions.base import Functions
 from ..families import Family
 from ..rows import Array, Rows
 from ..running import Source, add_up
-from ..terms.extension import Functions
 
 # A direction runs away if the rows that it moves have η this uncertain, in variance, given the random terms.
 # A level with a single count has about 1, and one with none has hundreds or more.

@@ -11,13 +11,13 @@ from scipy import linalg
 from ..algebra import cholesky
 from ..estimation.maximum import Maximum
 from ..estimation.model import declared
+from ..extensions.base import Extensions, Functions, rooted
 from ..families import Family
 from ..likelihood.columns import Design
 from ..parameters import Parameter, Values
 from ..rows import Array, Rows
 from ..running import Runner, Source
 from ..terms.base import Term
-from ..terms.extension import Extensions, Functions, rooted
 from .products import UncertainMean
 from .separation import Separation, holding
 
@@ -163,7 +163,7 @@ class Surface:
     @cached_property
     def variances(self) -> list[float]:
         """Each term's σ²."""
-        return [float(np.exp(self.theta[term.names[0]])) for term in self.terms]
+        return [float(np.exp(term.prior.log_variance(self.theta))) for term in self.terms]
 
     @property
     def integrated_variance(self) -> float:
@@ -171,20 +171,22 @@ class Surface:
 
     def by_term(self, delta: Array) -> list[Array]:
         """δ, of shape (m, ...), cut into each term's."""
-        return np.split(delta, np.cumsum([term.rank for term in self.terms], dtype=int))[:-1]
+        return np.split(delta, np.cumsum([term.prior.rank for term in self.terms], dtype=int))[:-1]
 
     def rooted(self, delta: Array) -> Array:
         """The terms' coefficients a = T·δ."""
         return np.concatenate([delta[:0], *map(rooted, self.roots, self.by_term(delta))])
 
     def new_delta(self, rng: np.random.Generator) -> Array:
-        """A draw of δ from its prior, in which the terms that are not `redrawn` keep their estimates."""
-        normals = rng.normal(0, np.sqrt(np.repeat(self.variances, [term.rank for term in self.terms])))
+        """A draw of δ from its prior, in which penalised terms keep their estimates."""
+        normals = rng.normal(0, np.sqrt(np.repeat(self.variances, [term.prior.rank for term in self.terms])))
         pairs = zip(self.terms, self.by_term(normals[:, None]), strict=True)
         drawn = np.concatenate(
-            [normals[:0], *(term.correlated(self.theta, own)[:, 0] for term, own in pairs)]
+            [normals[:0], *(term.prior.correlated(self.theta, own)[:, 0] for term, own in pairs)]
         )
-        redrawn = np.repeat([term.redrawn for term in self.terms], [term.rank for term in self.terms])
+        redrawn = np.repeat(
+            [not term.prior.penalty for term in self.terms], [term.prior.rank for term in self.terms]
+        )
         return np.where(redrawn, drawn, self.delta)
 
     def with_only(self, term: Term) -> "Surface":
@@ -221,7 +223,7 @@ class Surface:
         for term, root, extension, own in zip(
             self.terms, self.roots, self.extensions.terms, self.by_term(delta), strict=True
         ):
-            own = own if term.spatial or not spatial_only else np.zeros_like(own)
+            own = own if term.field is not None or not spatial_only else np.zeros_like(own)
             beta = beta if term.restriction is None else beta - term.restriction @ rooted(root, own)
             parts.append(rooted(extension.root.astype(own.dtype, copy=False), own))
         return np.concatenate([beta, *parts], dtype=columns.dtype)
@@ -243,9 +245,11 @@ class Surface:
 
     @cached_property
     def _held_loads(self) -> list[Array]:
-        """By route, a root of the covariance that β and any terms which are not `redrawn` explain."""
+        """By route, a root of the covariance that β and any penalised terms explain."""
         beta, delta = np.split(self.spread, [len(self.whitening)])
-        held = [root for term, root in zip(self.terms, self.by_term(delta), strict=True) if not term.redrawn]
+        held = [
+            root for term, root in zip(self.terms, self.by_term(delta), strict=True) if term.prior.penalty
+        ]
         if self.rules == RULES and beta.any():
             held.append(beta)
         if not held:
@@ -263,7 +267,7 @@ class Surface:
     def independent(self, rows: Rows) -> Iterator[tuple[int, Array, Array]]:
         """For each term with effects beyond its columns: its place, the rows' keys, and their deviations."""
         for index, (term, variance) in enumerate(zip(self.terms, self.variances, strict=True)):
-            if (found := term.independent(rows)) is not None and found[1].any():
+            if (found := term.basis.independent(rows)) is not None and found[1].any():
                 yield index, found[0], np.sqrt(variance) * found[1]
 
     def moments(self, rows: Rows) -> Moments:
@@ -280,7 +284,7 @@ class Surface:
                 if extension.omits:
                     found[place, index] = extension.omitted(rows[index], _variances(design, loads[place]))
         (field, link, field_variance, link_variance), omitted = found[:4], found[4:].T
-        field_variance += omitted @ [term.spatial for term in self.terms]
+        field_variance += omitted @ [term.field is not None for term in self.terms]
         link_variance += omitted.sum(axis=1) + sum(each**2 for _, _, each in self.independent(rows))
         absorbed = np.minimum(omitted, [each.absorbed for each in extensions]).sum(axis=1)
         room = np.zeros(len(rows)) if self.separation is None else self.separation.room(rows)

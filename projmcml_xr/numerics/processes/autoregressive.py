@@ -1,22 +1,21 @@
 """A stationary field whose correlation falls by the factor ρ with each step."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..parameters import Between, Parameter, Theta
+from ..parameters import Between, Boundary, Parameter, Theta, qualified
 from ..rows import Array
 from .base import Process
 
 CORRELATION = "rho"
 # The working value is searched this far beyond its start, where ρ^step is within 1e-4 of an end, and a climb
 # begins within the second distance.
-REACH, LIVELY = 9.0, 3.0
+REACH, RESPONSIVE = 9.0, 3.0
 # The search starts where the correlation is a half over the usual gap, or over this share of the whole span.
 START_SPAN = 0.02
 
-_ADVICE: Any = {
+_ADVICE: dict[Boundary, str] = {
     "high": "{names} at its boundary of 1, with no interval: the field hardly changes over these times. The "
     "model without time, or with process='rw', fits about as well.",
     "low": "{names} at its lower boundary, with no interval: the field does not carry over from one time to "
@@ -37,21 +36,18 @@ class Autoregressive(Process):
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         start = self._transform.working(0.5 ** (1 / max(self.usual_gap, START_SPAN * self.span)))
-        lively = -LIVELY, start + LIVELY
-        return (
-            Parameter(
-                CORRELATION, start, -REACH, start + REACH, self._transform, advice=_ADVICE, lively=lively
-            ),
-        )
+        responsive = -RESPONSIVE, start + RESPONSIVE
+        name, limits = qualified(CORRELATION, self.field_name), (-REACH, start + REACH)
+        return (Parameter(name, start, *limits, self._transform, advice=_ADVICE, responsive=responsive),)
 
     def covariance(self, theta: Theta, first: Array, second: Array) -> Array:
         rho = self._rho(theta)
         size = _power(abs(rho), np.abs(first - second))
         return size if rho >= 0 else size * self._signs(first, second)
 
-    def slope(self, theta: Theta, name: str, first: Array, second: Array) -> Array:
+    def derivative(self, theta: Theta, name: str, first: Array, second: Array) -> Array:
         rho, lag = self._rho(theta), np.abs(first - second)
-        size = lag * _power(abs(rho), np.where(lag > 0, lag - 1, 0)) * self._transform.slope(theta[name])
+        size = lag * _power(abs(rho), np.where(lag > 0, lag - 1, 0)) * self._transform.derivative(theta[name])
         return size if rho >= 0 else -size * self._signs(first, second)
 
     def decay(self, theta: Theta) -> float:
@@ -62,7 +58,7 @@ class Autoregressive(Process):
         return Between(-1.0 if self.regular or np.array_equal(self.times, np.round(self.times)) else 0.0, 1.0)
 
     def _rho(self, theta: Theta) -> float:
-        return float(self._transform.natural(theta[CORRELATION]))
+        return float(self._transform.natural(theta[self.names[0]]))
 
     def _signs(self, first: Array, second: Array) -> Array:
         """What a negative ρ multiplies |ρ|^lag by."""

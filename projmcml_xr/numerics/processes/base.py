@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
 
 from ..parameters import Parameter, Theta
-from ..rows import Array
+from ..rows import Array, Stored
 
 # The processes, by the names that users give them.
 PROCESSES: dict[str, type["Process"]] = {}
@@ -35,6 +35,8 @@ class Process(ABC):
         Whether the times that are no whole steps are only strays.
     start : float
         The variance at the first time, if it `accumulates`.
+    field_name : str
+        That of its field, which qualifies its parameters.
     """
 
     name: ClassVar[str]
@@ -45,6 +47,7 @@ class Process(ABC):
     times: Array
     regular: bool = False
     start: float = 1.0
+    field_name: str = ""
 
     def __init_subclass__(cls) -> None:
         PROCESSES[cls.name] = cls
@@ -61,7 +64,7 @@ class Process(ABC):
     def parameters(self) -> tuple[Parameter, ...]:
         return ()
 
-    def slope(self, theta: Theta, name: str, first: Array, second: Array) -> Array:
+    def derivative(self, theta: Theta, name: str, first: Array, second: Array) -> Array:
         """The derivative of K in the working value of one of its parameters."""
         raise NotImplementedError
 
@@ -81,14 +84,14 @@ class Process(ABC):
     def usual_gap(self) -> float:
         return float(np.median(np.diff(self.times)))
 
-    def precision(self, theta: Theta, slope_in: str | None = None) -> tuple[Array, Array, float]:
+    def precision(self, theta: Theta, derivative_in: str | None = None) -> tuple[Array, Array, float]:
         """The diagonal of K⁻¹, the entries beside it, and its log determinant; or the derivatives of all."""
         b, d = self._regression(theta)
-        if slope_in is None:
+        if derivative_in is None:
             return 1 / d + np.append(b**2 / d[1:], 0), -b / d[1:], -float(np.log(d).sum())
         times = self.times
         own, cross = (
-            self.slope(theta, slope_in, *pair) for pair in ((times, times), (times[1:], times[:-1]))
+            self.derivative(theta, derivative_in, *pair) for pair in ((times, times), (times[1:], times[:-1]))
         )
         db = (cross - b * own[:-1]) / self.covariance(theta, times[:-1], times[:-1])
         growth = (own - np.append(0, 2 * b * cross - b**2 * own[:-1])) / d
@@ -134,13 +137,13 @@ class Process(ABC):
         """The steps for which a constant effect would last, to have the same integral of its correlation."""
         return max(2 / self.decay(theta), 1.0)
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Stored:
         return {"name": self.name, "times": self.times, "regular": self.regular, "start": self.start}
 
     @staticmethod
-    def from_stored(stored: dict[str, Any]) -> "Process":
+    def from_stored(stored: Stored, field_name: str) -> "Process":
         return PROCESSES[stored["name"]](
-            stored["times"], stored.get("regular", False), stored.get("start", 1.0)
+            stored["times"], stored.get("regular", False), stored.get("start", 1.0), field_name
         )
 
     def _regression(self, theta: Theta) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Products with a correlation matrix that is made strip by strip and never stored."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ TASK_SIZE = 150_000_000
 
 
 @dataclass(frozen=True)
-class Correlation:
+class CorrelationMatrix:
     """The correlation matrix R(φ) of some nodes. Only its lower half is evaluated."""
 
     kernel: Kernel
@@ -36,10 +35,12 @@ class Correlation:
 
         Ranges up to `rough_below` are worked in float32, which takes less than half the time.
         """
-        asked = [(each, np.float32 if each <= rough_below else float) for each in log_ranges]
+        asked: list[tuple[float, type]] = [
+            (each, np.float32 if each <= rough_below else float) for each in log_ranges
+        ]
         if len(asked) < 2 or self._tasks(matrix) > 1 or len(asked) * self._work(matrix) < 2 * TASK_SIZE:
             return _sandwiches(asked, self, matrix)
-        found, serial = list[Any](asked), Correlation(self.kernel, self.nodes, Runner())
+        found, serial = [matrix] * len(asked), CorrelationMatrix(self.kernel, self.nodes, Runner())
         found[0::2], found[1::2] = self.runner.each(_sandwiches, [asked[0::2], asked[1::2]], serial, matrix)
         return found
 
@@ -64,10 +65,12 @@ class Correlation:
         return int(np.clip(self._work(matrix) // TASK_SIZE, 1, 8 if len(self.nodes) > 6000 else 2))
 
 
-def _sandwiches(asked: list[tuple[float, Any]], correlation: Correlation, matrix: Array) -> list[Array]:
+def _sandwiches(
+    asked: list[tuple[float, type]], correlation: CorrelationMatrix, matrix: Array
+) -> list[Array]:
     return [
-        correlation.sandwich(log_range, matrix.astype(precision, copy=False)).astype(float)
-        for log_range, precision in asked
+        correlation.sandwich(log_range, matrix.astype(dtype, copy=False)).astype(float)
+        for log_range, dtype in asked
     ]
 
 

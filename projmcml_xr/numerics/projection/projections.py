@@ -5,24 +5,22 @@ Each writes R = W·K·W′, with K the correlations of some nodes and W the weig
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..algebra import cholesky
+from ..bases.grid import Grid
+from ..bases.projected import SPARSE_REPEATS, KernelBasis, LookupBasis, NodeBasis, SplineBasis
 from ..kernels import MaternKernel
 from ..likelihood.columns import Columns
 from ..rows import Array, Rows
 from ..running import Runner, Source
-from .bases import SPARSE_REPEATS, Grid, KernelBasis, LookupBasis, SplineBasis
 from .eigenvectors import canonical
-from .products import Correlation
+from .products import CorrelationMatrix
 from .sites import SiteSummary
-from .subspace import Subspace
+from .subspace import FLOOR, Subspace
 
-# Eigenvalues below this share of the largest are rounding.
-FLOOR = 1e-12
 # So few nodes are solved densely, at no more cost than a projection.
 DENSE_NODES = 500
 NODE_LIMIT = 10_000
@@ -91,7 +89,7 @@ class Projection:
         return min(wanted, max(NODE_LIMIT, size))
 
     def _subspace(
-        self, basis: Any, nodes: Array, weights: Array, log_range: float, spectrum: Array
+        self, basis: NodeBasis, nodes: Array, weights: Array, log_range: float, spectrum: Array
     ) -> Subspace:
         return Subspace(
             basis, self.kernel, nodes, weights, log_range, spectrum, len(spectrum), self.sites.rows
@@ -109,15 +107,15 @@ class Projection:
         The span of R·(R·Ω) is the Nyström subspace of Park and Haran's algorithm 5. Rough kernels, whose
         eigenvalues fall slowly, get further products. Ω is fixed, so the model does not depend on the seed.
         """
-        correlation = Correlation(self.kernel, nodes, self.runner)
+        correlation = CorrelationMatrix(self.kernel, nodes, self.runner)
         if len(nodes) <= max(1.3 * size, DENSE_NODES * self.careful):
             span = np.eye(len(nodes))
         else:
             span = np.random.default_rng(5).uniform(-1, 1, (len(nodes), size))
             for index in range(2 + self.careful * (1 if self.kernel.nu >= 1.5 else 3)):
                 # Rounding in the first of three or more products is only more of the random start.
-                precision = np.float32 if self.careful and not index else float
-                span = correlation.times(log_range, weigh(span).astype(precision, copy=False)).astype(
+                dtype = np.float32 if self.careful and not index else float
+                span = correlation.times(log_range, weigh(span).astype(dtype, copy=False)).astype(
                     float, copy=False
                 )
                 span = linalg.lu(span, permute_l=True, overwrite_a=True, check_finite=False)[0]
@@ -144,7 +142,7 @@ def _descending(matrix: Array, size: int) -> tuple[Array, Array]:
     return values[::-1][:size], vectors[:, ::-1][:, :size]
 
 
-def _spline_gram(rows: Rows, grid: Grid) -> Any:
+def _spline_gram(rows: Rows, grid: Grid) -> sparse.csr_array:
     if not len(rows):
         return 0
     design = Columns(np.eye(0), (SplineBasis(np.empty((0, 1)), grid),)).design(rows)

@@ -7,15 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
+from ..bases.grid import Chart
 from ..keys import Lowest, site_keys
 from ..rows import Array, Rows
-from ..running import Source, add_up
-from .bases import Chart
+from ..running import Source
 
-# Up to this many distinct sites are listed.
-SITE_SAMPLE = 25_000
-# A large fit is rehearsed on about this many rows.
-PILOT_ROWS = 4000
 # The spacing of the sites is measured from this many of them, and their distances among this many.
 SPACING_SAMPLE, DISTANCE_SAMPLE = 2000, 400
 
@@ -49,8 +45,6 @@ class SiteSummary:
         The distinct sites with their numbers of rows, or a random sample of them if there are too many.
     distinct : int
         The number of distinct sites, estimated if they are not all listed.
-    pilot : Rows or None
-        A few thousand rows on which to rehearse a large fit.
     planar : (Chart, lower, upper) or None
         Bounds of all the sites on a chart, if they lie on one.
     """
@@ -60,34 +54,19 @@ class SiteSummary:
     sites: Array
     counts: Array
     distinct: int
-    pilot: Rows | None
     planar: tuple[Chart, Array, Array] | None
 
     @staticmethod
-    def of(source: Source, box: Box, rows: int, spherical: bool) -> "SiteSummary":
-        share = PILOT_ROWS / rows if rows > 3 * PILOT_ROWS else 0.0
-        sample, parts = source.reduce(_sample, box, share, SITE_SAMPLE, combine=add_up)
-        distinct = len(sample.keys)
-        if distinct == SITE_SAMPLE:
-            distinct = max(min(rows, round(distinct * 2.0**64 / float(sample.keys[-1]))), distinct)
-        # With many rows to a site, a pilot would hold too few sites to say anything of the field.
-        usable = distinct > 2 * PILOT_ROWS and share * distinct > PILOT_ROWS / 4
-        pilot = Rows.join(parts)
+    def of(source: Source, box: Box, rows: int, spherical: bool, listed: int) -> "SiteSummary":
+        """With up to so many sites `listed`."""
+        sample = source.reduce(_lowest_sites, box, listed)
         planar = _planar(source, box, sample.sites, spherical)
-        return SiteSummary(
-            box,
-            rows,
-            sample.sites,
-            sample.sums[:, 0],
-            distinct,
-            pilot[site_order(pilot, box)] if usable else None,
-            planar,
-        )
+        return SiteSummary(box, rows, sample.sites, sample.sums[:, 0], sample.count(rows), planar)
 
-    def sample(self, source: Source, rows: int) -> Rows:
-        """About so many rows, at sites that include the `pilot`'s. It takes a pass."""
-        found = Rows.join(source.reduce(_sample, self.box, rows / self.rows, 1, combine=add_up)[1])
-        return found[site_order(found, self.box)]
+    @property
+    def complete(self) -> bool:
+        """Whether every site is listed."""
+        return len(self.sites) == self.distinct
 
     @property
     def plane(self) -> tuple[Chart, Array, Array]:
@@ -146,11 +125,8 @@ def site_order(rows: Rows, box: Box) -> Array:
     )
 
 
-def _sample(rows: Rows, box: Box, share: float, listed: int) -> tuple[Lowest, list[Rows]]:
-    """So many distinct sites with the lowest keys, and the rows at this share of all sites."""
-    keys = box.keys(rows.sites)
-    pilot = rows[keys < np.uint64(share * 2.0**64)]
-    return Lowest.of(keys, rows.sites, np.ones((len(rows), 1)), listed), [pilot]
+def _lowest_sites(rows: Rows, box: Box, listed: int) -> Lowest:
+    return Lowest.of(box.keys(rows.sites), rows.sites, np.ones((len(rows), 1)), listed)
 
 
 def _planar(source: Source, box: Box, sites: Array, spherical: bool) -> tuple[Chart, Array, Array] | None:

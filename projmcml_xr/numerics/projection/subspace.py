@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..algebra import dual
-from ..kernels import Kernel, MaternKernel
+from ..bases.projected import NodeBasis
+from ..kernels import Kernel, MaternKernel, RangeDerivative
 from ..rows import Array
 from ..running import Runner
-from .bases import NodeBasis
-from .products import Correlation
+from .products import CorrelationMatrix
 
 # C(φ) is computed at multiples of this step in log φ from the reference range, and interpolated.
 KNOT_STEP = 0.25
+# Eigenvalues below this share of the largest are rounding.
+FLOOR = 1e-12
 # Variances are kept above this share of the largest, below which they are rounding.
 LEAST_VARIANCE = 1e-14
 # Lagrange's cubics through the knots −1, 0, 1 and 2, as the coefficients of 1, t, t² and t³.
@@ -64,6 +66,11 @@ class Subspace:
         """Whether the field's own subspace moves with the range, which makes the likelihood bumpy."""
         return self.rank < self.size
 
+    @property
+    def exhausted(self) -> bool:
+        """Whether a larger one would add nothing but rounding."""
+        return bool(self.spectrum[-1] < 100 * FLOOR * self.spectrum[0])
+
     def cut(self, size: int, rank: int) -> "Subspace":
         """The leading `size` functions, of which the field uses `rank`."""
         if self.weights is None:
@@ -78,22 +85,24 @@ class Subspace:
         """V, such that the field F·root·δ extends to any site s as ρ(s, nodes)·V·δ (Nyström's formula)."""
         return dual(root) if self.weights is None else self.weights @ dual(root)
 
-    def covariance(self, log_range: float, runner: Runner, slope: bool = False) -> Array:
-        """C(φ), of shape (r, r), or its `slope` in log φ.
+    def covariance(self, log_range: float, runner: Runner, derivative: bool = False) -> Array:
+        """C(φ), of shape (r, r), or its `derivative` in log φ.
 
         Between knots, the logarithm of C's diagonal, which is nearly linear in log φ, and C's correlations
         are each interpolated by the cubic through the four nearest knots.
         """
         if self.weights is None:
-            return self.kernel.between(self.nodes, self.nodes, log_range, slope)
+            return self.projected(
+                RangeDerivative(self.kernel) if derivative else self.kernel, log_range, runner
+            )
         step = self._step
         below, t = divmod(round((log_range - self.log_range) / step, 12), 1)
-        on_knot = t < 1e-9 and not slope
+        on_knot = t < 1e-9 and not derivative
         indices = [int(below)] if on_knot else range(int(below) - 1, int(below) + 3)
         self._add_knots(indices, runner)
         knots = [self._knots[index] for index in indices]
         log_scale, matrix = knots[0] if on_knot else _blend(knots, np.array([1, t, t**2, t**3]) @ _CUBICS)
-        if slope:
+        if derivative:
             growth, change = _blend(knots, np.array([0, 1, 2 * t, 3 * t**2]) @ _CUBICS / step)
             matrix = change + matrix * np.add.outer(growth, growth)
         return matrix * np.exp(log_scale) * np.exp(log_scale)[:, None]
@@ -102,7 +111,7 @@ class Subspace:
         """A′KA, (r, r), for any kernel. Unlike `covariance` it visits every pair of nodes at each call."""
         if self.weights is None:
             return kernel.between(self.nodes, self.nodes, log_range)
-        return Correlation(kernel, self.nodes, runner).sandwich(log_range, self.weights)
+        return CorrelationMatrix(kernel, self.nodes, runner).sandwich(log_range, self.weights)
 
     def prepare(self, log_ranges: Array, runner: Runner) -> None:
         """Compute together the knots nearest these ranges."""
@@ -127,7 +136,7 @@ class Subspace:
         if not missing and 0 in self._knots:
             return
         log_ranges = [self.log_range + index * self._step for index in missing]
-        correlation = Correlation(self.kernel, self.nodes, runner)
+        correlation = CorrelationMatrix(self.kernel, self.nodes, runner)
         products = correlation.sandwiches(log_ranges, self.weights, self._rough_below)
         matrices = dict(zip(missing, products, strict=True))
         if 0 not in self._knots:

@@ -14,12 +14,12 @@ import numpy as np
 from scipy import linalg
 
 from ..algebra import cholesky, dual, is_lower_triangular
+from ..extensions.base import rooted
 from ..likelihood.passes import Quadratic
 from ..parameters import Theta
 from ..rows import Array
 from ..running import Recent
 from ..terms.base import Term
-from ..terms.extension import rooted
 from .base import Conditional, Solver
 
 # Added to the information on β, relative to its trace, so that a separated coefficient leaves it invertible.
@@ -96,8 +96,8 @@ class DenseSolver(Solver):
         and leaves v with the mean L⁻ᵀX·x.
         """
         products = self._multiply(quadratic, theta)
-        deviations = np.exp([theta[term.names[0]] / 2 for term in self.terms])
-        scales = np.repeat(deviations, [term.rank for term in self.terms])
+        deviations = np.exp([term.prior.log_variance(theta) / 2 for term in self.terms])
+        scales = np.repeat(deviations, [term.prior.rank for term in self.terms])
         precision = products.whole * scales
         precision *= scales[:, None]
         precision.flat[:: len(precision) + 1] += 1
@@ -113,13 +113,15 @@ class DenseSolver(Solver):
         return DenseConditional(quadratic, form, means, theta, products, scales, factor, whitened)
 
     def _multiply(self, quadratic: Quadratic, theta: Theta) -> _Products:
-        key = (id(quadratic), *(theta[name] for term in self.terms for name in term.names[1:]))
+        key = (id(quadratic), *(theta[name] for term in self.terms for name in term.prior.shaping))
         if (known := self._products.get(key)) is not None:
             return known
         parts, r, m, p = [], 0, 0, self.covariates
         for term in self.terms:
-            parts.append(_Part(term, term.root(theta), slice(r, r + term.size), slice(m, m + term.rank)))
-            r, m = r + term.size, m + term.rank
+            parts.append(
+                _Part(term, term.prior.root(theta), slice(r, r + term.size), slice(m, m + term.prior.rank))
+            )
+            r, m = r + term.size, m + term.prior.rank
         # The quadratic, written about a = 0.
         information, centre = quadratic.information, quadratic.centre[p:]
         pull = information[:, p:] @ centre
@@ -202,13 +204,13 @@ class DenseConditional(Conditional):
         return self.scales[:, None] * np.hstack(parts)
 
     def _owners(self, name: str) -> Iterator[tuple[_Part, Array | None]]:
-        """The terms with this parameter, each with its ∂C, or with None if the parameter is its variance."""
+        """The terms with this parameter, each with its ∂C, or with None if the parameter only scales it."""
         for part in self.products.parts:
-            variance, *others = part.term.names
-            if name == variance:
+            prior = part.term.prior
+            if name in prior.shaping:
+                yield part, np.exp(prior.log_variance(self.theta)) * prior.derivative(self.theta, name)
+            elif name in prior.names:
                 yield part, None
-            elif name in others:
-                yield part, np.exp(self.theta[variance]) * part.term.slope(self.theta, name)
 
     def prior_derivative(self, name: str) -> Array:
         """The score is ½[α′·∂C·α − tr(M·∂C)], with M = (C + H⁻¹)⁻¹ = H − HΣH.
@@ -217,23 +219,23 @@ class DenseConditional(Conditional):
         components.
         """
         total, p = np.zeros_like(self.form), len(self.form) - 1
-        for part, slope in self._owners(name):
-            if slope is None:
+        for part, change in self._owners(name):
+            if change is None:
                 total += self.whitened[part.components].T @ self.whitened[part.components]
                 total[0, 0] -= self._determined[part.components].sum()
                 continue
             own, duals = part.coefficients, self._duals[part.coefficients]
-            if slope.ndim == 1:  # with T diagonal too, each component is a variance of its own
-                growth = slope / (self.scales[part.components] * part.root) ** 2
-                total += duals.T @ rooted(slope, duals)
+            if change.ndim == 1:  # with T diagonal too, each component is a variance of its own
+                growth = change / (self.scales[part.components] * part.root) ** 2
+                total += duals.T @ rooted(change, duals)
                 total[0, 0] -= self._determined[part.components] @ growth
                 continue
             seen = linalg.blas.dtrmm(
                 1.0, self._inverse, self.products.half[:, own].T * self.scales, side=1, lower=1, trans_a=1
             )
-            total += duals.T @ (slope @ duals)
+            total += duals.T @ (change @ duals)
             unseen = self.quadratic.information[p:, p:][own, own] - seen @ seen.T
-            total[0, 0] -= np.einsum("ij,ij->", unseen, slope)
+            total[0, 0] -= np.einsum("ij,ij->", unseen, change)
         return total
 
     def covariance_trace(self, information: Array) -> float:
@@ -249,10 +251,10 @@ class DenseConditional(Conditional):
         """∂C·α for each parameter, (r, names)."""
         x, moves = self.homogeneous(beta), np.zeros((len(self.means), len(names)))
         for column, name in enumerate(names):
-            for part, slope in self._owners(name):
+            for part, change in self._owners(name):
                 own = part.coefficients
                 moves[own, column] = (
-                    self.means[own] @ x if slope is None else rooted(slope, self._duals[own] @ x)
+                    self.means[own] @ x if change is None else rooted(change, self._duals[own] @ x)
                 )
         return moves
 
@@ -271,15 +273,17 @@ class DenseConditional(Conditional):
         apart = _solve(self.factor, u.T, True)
         pulled = _solve(self.factor, self.gather(gradient).T, True)
         for column, name in enumerate(names):
-            for part, slope in self._owners(name):
+            for part, change in self._owners(name):
                 own, some = part.coefficients, part.components
-                if slope is None:
+                if change is None:
                     moves = (self.whitened[some] @ x)[:, None] + apart[some] / 2
                     result[:, column] += np.einsum("ik,ik->k", pulled[some], moves)
                     continue
-                moves = rooted(slope, rooted(part.dual, apart[some] / scales[some]))
-                moves -= (moves if part.term.rank == part.term.size else part.times(part.dual.T @ moves)) / 2
-                moves += rooted(slope, self._duals[own] @ x)[:, None]
+                moves = rooted(change, rooted(part.dual, apart[some] / scales[some]))
+                moves -= (
+                    moves if part.term.prior.rank == part.term.size else part.times(part.dual.T @ moves)
+                ) / 2
+                moves += rooted(change, self._duals[own] @ x)[:, None]
                 unseen = gradient.T[own] - self.products.half[:, own].T @ (scales * pulled)
                 result[:, column] += np.einsum("ik,ik->k", unseen, moves)
         return result

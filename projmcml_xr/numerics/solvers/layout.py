@@ -23,14 +23,14 @@ class Layout:
 
     def __init__(self, columns: WideColumns, terms: Sequence[Term]) -> None:
         assert columns.pattern is not None
-        priors = sparse.block_diag([term.pattern.lower() for term in terms], format="csr")
+        priors = sparse.block_diag([term.prior.pattern.lower() for term in terms], format="csr")
         self.pattern = Pattern.of(priors + columns.pattern.lower())
         self.offsets = np.cumsum([0, *(term.size for term in terms)]).tolist()
         self.of_data = self.pattern.places_of(columns.pattern)
         self.of_terms: list[Any] = [
             slice(None)
-            if len(term.pattern) == len(self.pattern)
-            else self.pattern.places_of(term.pattern, at)
+            if len(term.prior.pattern) == len(self.pattern)
+            else self.pattern.places_of(term.prior.pattern, at)
             for term, at in zip(terms, self.offsets, strict=False)
         ]
         self.tree = Tree.of(self.pattern, _places(terms), _order(terms))
@@ -38,7 +38,7 @@ class Layout:
 
 def _places(terms: Sequence[Term]) -> Array | None:
     """NaN for a term that has none. One that lacks a coordinate, such as a time, lies in the middle of it."""
-    own = [term.places for term in terms]
+    own = [term.prior.places for term in terms]
     known = [each for each in own if each is not None]
     if not known:
         return None
@@ -55,7 +55,7 @@ def _places(terms: Sequence[Term]) -> Array | None:
 
 def _order(terms: Sequence[Term]) -> Array | None:
     """By a term's `turns` and then the other terms, unless those would make too large a front at the end."""
-    turns = [term.turns for term in terms]
+    turns = [term.prior.turns for term in terms]
     if all(each is None for each in turns):
         return None
     whole = np.concatenate(

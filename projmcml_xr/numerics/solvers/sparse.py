@@ -16,10 +16,11 @@ from ..likelihood.designs import RowCovariance
 from ..likelihood.passes import Passes, Quadratic
 from ..likelihood.wide import WideColumns
 from ..parameters import Theta
+from ..priors.base import Precision
 from ..rows import Array
 from ..sparse.factor import Factor, trace
 from ..sparse.matrices import Symmetric
-from ..terms.base import Precision, Term
+from ..terms.base import Term
 from .base import Conditional, Solver
 from .dense import DenseConditional, DenseSolver
 from .layout import Layout, Workspace
@@ -96,19 +97,19 @@ class _System:
         """The interior's terms, or those that have this parameter, with their places in it."""
         start = 0
         for term in self.solver.interior:
-            if name is None or name in term.names:
+            if name is None or name in term.prior.names:
                 yield term, slice(start, start + term.size)
             start += term.size
 
-    def prior(self, term: Term, slope_in: str | None = None) -> Precision:
+    def prior(self, term: Term, derivative_in: str | None = None) -> Precision:
         """A term's precision with its variance, or the derivative of that."""
-        variance = self.theta[term.names[0]]
+        variance = term.prior.log_variance(self.theta)
         scale = float(np.exp(-variance))
-        if slope_in not in (None, term.names[0]):
-            slope = term.precision_slope(self.theta, str(slope_in))
-            return Precision(slope.matrix * scale, slope.log_det)
-        unit = term.precision(self.theta)
-        if slope_in is None:
+        if derivative_in is not None and derivative_in in term.prior.shaping:
+            change = term.prior.precision_derivative(self.theta, derivative_in)
+            return Precision(change.matrix * scale, change.log_det)
+        unit = term.prior.precision(self.theta)
+        if derivative_in is None:
             return Precision(unit.matrix * scale, unit.log_det - term.size * variance)
         return Precision(unit.matrix * -scale, -term.size)
 
@@ -142,7 +143,7 @@ class _System:
     @property
     def quick_factor(self) -> Factor:
         """The factor with which to shape draws. float32 holds its range if η has no units."""
-        theta = np.array([self.theta[term.names[0]] for term in self.solver.interior])
+        theta = np.array([term.prior.log_variance(self.theta) for term in self.solver.interior])
         if self.solver.layout.tree.stored < SINGLE_PRECISION or np.abs(theta).max() > 30:
             return self.factor
         return self._kept("single", lambda: self.factor.single(), replacing="factor")
@@ -252,8 +253,8 @@ class SparseConditional(Conditional):
         solver, parts, rests = self.system.solver, [], [border, interior]
         for term in solver.terms if len(border) else ():
             which = int(term in solver.interior)
-            parts.append(rests[which][: term.rank])
-            rests[which] = rests[which][term.rank :]
+            parts.append(rests[which][: term.prior.rank])
+            rests[which] = rests[which][term.prior.rank :]
         return np.concatenate(parts) if parts else interior
 
     def covariance(self, beta_root: Array) -> RowCovariance:
@@ -336,9 +337,11 @@ class SparseConditional(Conditional):
             for column, name in enumerate(names):
                 for term, own in system.terms(name):
                     move = mean[interior[own], None]
-                    if name != term.names[0]:
-                        pull = term.precision_slope(system.theta, name).matrix @ move
-                        move = -term.correlated(system.theta, term.correlated(system.theta, pull, True))
+                    if name in term.prior.shaping:
+                        pull = term.prior.precision_derivative(system.theta, name).matrix @ move
+                        move = -term.prior.correlated(
+                            system.theta, term.prior.correlated(system.theta, pull, True)
+                        )
                     moves[interior[own], column] = move[:, 0]
             pulls = quadratic.information @ moves
             pulls[:, -1] = quadratic.score - quadratic.information @ (mean - quadratic.centre)

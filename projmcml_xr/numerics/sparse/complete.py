@@ -45,7 +45,8 @@ class Complete:
         found = np.zeros((len(covariances), self.ends[-1], 1 + np.diff(self.ends, prepend=0).max()))
         for nodes, entries, lower in self._blocks():
             matrix, *slopes = (_whole(each[entries], lower) for each in covariances)
-            matrix[np.diag_indices_from(matrix)] *= 1 + JITTER
+            for each in (matrix, *slopes):
+                each[np.diag_indices_from(each)] *= 1 + JITTER
             inverse = linalg.lapack.dtrtri(cholesky(matrix), lower=1)[0]
             inverse[np.abs(inverse) < FAINTEST] = 0
             parts = [inverse]

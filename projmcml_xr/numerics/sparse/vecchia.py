@@ -81,6 +81,13 @@ class Conditioning:
         index[sequence] = sequence[np.vstack(runner.each(_predecessors, runs, places[sequence], count)[::-1])]
         return Conditioning(index, sequence)
 
+    def within(self, runs: Array) -> "Conditioning":
+        """With only those neighbours that lie in a node's own run, given each node's."""
+        index = np.where(runs[self.index] == runs[:, None], self.index, self.index[:, :1])
+        padding_last = np.argsort(index[:, 1:] == index[:, :1], axis=1, kind="stable")
+        index[:, 1:] = np.take_along_axis(index[:, 1:], padding_last, 1)
+        return Conditioning(index, self.sequence)
+
     @cached_property
     def pattern(self) -> Pattern:
         """Q's, whose entries are also the pairs of nodes whose covariances are needed."""
@@ -93,7 +100,7 @@ class Conditioning:
     def rows(self, covariances: Sequence[Array], runner: Runner) -> Array:
         """U's entries by `index`, and their derivatives, from the pattern's covariances and theirs."""
         stacked, counts = np.array(covariances), 1 + np.sum(self.index[:, 1:] != self.index[:, :1], axis=1)
-        stacked[0, self.pattern.diagonal] *= 1 + JITTER
+        stacked[:, self.pattern.diagonal] *= 1 + JITTER
         parts = runner.here().each(_standardised, self._halves, self._pairs, counts, stacked)
         return np.concatenate(parts, axis=1)
 

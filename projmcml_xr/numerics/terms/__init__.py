@@ -1,15 +1,3 @@
-"""The random terms of a model. Each is one subclass of `Term`, which importing it makes known."""
+"""The random terms of a model. Importing one that a formula can call makes it known to formulas."""
 
-from . import (  # noqa: F401
-    autoregression,
-    changing,
-    groups,
-    matern,
-    moran,
-    neighbours,
-    nugget,
-    shaped,
-    smooth,
-    varying,
-    visits,
-)
+from . import groups, smooth  # noqa: F401

@@ -11,7 +11,6 @@ from ..estimation.model import Model
 from ..estimation.problem import Problem
 from ..estimation.search import climb
 from ..parameters import Boundary, Values
-from ..ranks.base import FieldSearch
 from ..rows import Array
 from ..terms.base import Term
 
@@ -46,14 +45,19 @@ def boundaries(
     for place in [place for place, boundary in found.items() if boundary == "high"]:
         for other in np.intersect1d(model.places(model.parameters[place].entangles), asked).tolist():
             found[other] = "entangled"
+    # A field that has vanished shows nothing of its range.
+    for place in found:
+        own = model.places(model.parameters[place].entangles).tolist()
+        if own and all(found.get(each) == "low" for each in own):
+            found[place] = "entangled"
     # Terms that share a field can stand in for each other, so they are tested together.
-    fields = [term for term in model.terms if term.spatial]
+    fields = [term for term in model.terms if term.field is not None]
     variances, own = _places(model, fields)
     if fields and np.isin(variances, asked).all():
         own = np.intersect1d(own, asked).tolist()
         # A fit without a sparse field would cost as much again, so a variance that is plainly seen is enough.
-        pinned = (term for term in fields if not found.keys() & set(model.places(term.names).tolist()))
-        plain = model.sparse and any(errors[model.names.index(t.names[0])] < PLAINLY_SEEN for t in pinned)
+        pinned = (term for term in fields if not found.keys() & set(model.places(term.prior.names).tolist()))
+        plain = model.sparse and np.any(errors[_places(model, list(pinned))[0]] < PLAINLY_SEEN)
         if not plain and _gain(fields, maximum, problem, method, seed) < SIGNAL * len(own):
             found |= dict.fromkeys(own, "absent")
     return found
@@ -61,8 +65,8 @@ def boundaries(
 
 def _places(model: Model, terms: list[Term]) -> tuple[Array, Array]:
     """Those in θ of some terms' variances, and of all their parameters."""
-    every = dict.fromkeys(name for term in terms for name in term.names)
-    return model.places(term.names[0] for term in terms), model.places(every)
+    every = dict.fromkeys(name for term in terms for name in term.prior.names)
+    return model.places(each.name for term in terms for each in term.prior.variances), model.places(every)
 
 
 def _gain(terms: list[Term], maximum: Maximum, problem: Problem, method: Method, seed: int | None) -> float:
@@ -71,7 +75,7 @@ def _gain(terms: list[Term], maximum: Maximum, problem: Problem, method: Method,
     if at.model.large and not at.model.dear_passes and seed is not None:
         # A vanished field would still be factorised, so it is left out, at the price of a few passes.
         # A replicate, which has no seed, has other responses than the problem.
-        gain = at.loglik - climb(FieldSearch(problem).first_guess(())).loglik
+        gain = at.loglik - climb(problem.first_guess(problem.model(problem.terms))).loglik
         if gain > BEYOND_APPROXIMATION:
             return gain
     variances, own = _places(at.model, terms)

@@ -17,11 +17,11 @@ def effective_freedom(at: Approximation, term: Term) -> float:
     same trace, so a difference gives it with any solver. Under REML it allows for β's being estimated.
     """
     model, psi = at.model, at.psi
-    place = model.names.index(term.names[0])
+    place = model.names.index(term.prior.names[0])
     up, down = (
         at.expansion.loglik(psi.with_theta(place, psi.theta[place] + side * STEP)) for side in (1, -1)
     )
     delta = at.expansion.at(psi.theta).delta(psi.beta, np.zeros(model.rank))
-    start = sum(each.rank for each in model.terms[: model.terms.index(term)])
-    own = delta[start : start + term.rank]
-    return float(np.clip(own @ own / np.exp(psi.theta[place]) - (up - down) / STEP, 0, term.rank))
+    start = sum(each.prior.rank for each in model.terms[: model.terms.index(term)])
+    own = delta[start : start + term.prior.rank]
+    return float(np.clip(own @ own / np.exp(psi.theta[place]) - (up - down) / STEP, 0, term.prior.rank))

@@ -21,6 +21,7 @@ from ..estimation.methods import Method
 from ..estimation.model import Model
 from ..estimation.problem import Problem
 from ..parameters import Boundary, Values
+from ..priors.base import Field
 from ..rows import Array
 from ..sampling.chains import standard_error
 from .boundaries import boundaries
@@ -120,7 +121,8 @@ def _has_cheap_ridge(model: Model) -> bool:
     It does not if each step needs a sparse factorisation, or a pass over many rows.
     """
     ridge = any(
-        term.spatial and np.isin(model.places(term.names), model.free).sum() > 1 for term in model.terms
+        term.field is not None and np.isin(model.places(term.prior.names), model.free).sum() > 1
+        for term in model.terms
     )
     passes = np.isin(model.free, np.setdiff1d(model.of_rows, _resting(model))).any()
     return ridge and not model.sparse and (model.passes.source.local or not passes or model.family.quadratic)
@@ -183,8 +185,8 @@ def _restricted(at: Approximation) -> tuple[Array, Array, Array]:
 
 def _least_variances(at: Approximation) -> Array:
     free, least = [at.model.names[place] for place in at.model.free], dict[str, float]()
-    for term in at.model.terms:
-        least |= term.least_variances(at.theta, [name for name in free if name in term.names])
+    for field in (term.prior for term in at.model.terms if isinstance(term.prior, Field)):
+        least |= field.least_variances(at.theta, [name for name in free if name in field.names])
     return np.array([least.get(name, 0.0) for name in free])
 
 

@@ -27,7 +27,7 @@ def omission_statistic(at: Approximation, problem: Problem, term: Term, columns:
     """
     problem = replace(problem, reml=False)
     reduced = replace(problem, fixed=problem.fixed | Given(dict.fromkeys(columns, 0.0)))
-    place = at.model.names.index(term.names[0])
+    place = at.model.names.index(term.prior.names[0])
     whole, without = problem.freeing(at.model), reduced.freeing(at.model).holding(place)
     start = reduced.imposing(at.psi, whole.parameters, reduced.fixed)
     start = start.with_theta(place, whole.bounds[place, 0] - VANISHED)

@@ -14,7 +14,7 @@ from ..estimation.methods import Method, estimate
 from ..estimation.problem import Given, Problem
 from ..estimation.search import climb, search
 from ..prediction.surface import Surface
-from ..ranks.base import FieldSearch
+from ..resolution.loop import Plan
 from ..rows import Array, Rows
 from ..running import BOOTSTRAP_STREAM, InMemory, Runner, generator, listed
 from .boundaries import boundaries
@@ -84,8 +84,8 @@ def _reestimated(
     A climb can end on a cusp of a truncated likelihood, where two eigenvalues cross.
     """
     maximum = estimate(climb(start), method, control, seed, complete=complete)
-    if method != "park-haran" and curvature_warnings(maximum.information):
-        return estimate(search(start)[0], method, control, seed, complete=complete)
+    if method != "park-haran" and not start.model.large and curvature_warnings(maximum.information):
+        return estimate(search(start), method, control, seed, complete=complete)
     return maximum
 
 
@@ -188,9 +188,7 @@ class Profile:
         return lower, crossing(inside[-1], inside[-1] + 1) if inside[-1] < len(root) - 1 else np.inf
 
 
-def profile(
-    fitted: Fitted, search: FieldSearch, index: int, error: float, level: float, seed: int
-) -> Profile:
+def profile(fitted: Fitted, plan: Plan, index: int, error: float, level: float, seed: int) -> Profile:
     """Walk out each way from the estimate until the likelihood has fallen past the limit, or to a bound.
 
     `index` counts the coefficients and then θ.
@@ -202,7 +200,7 @@ def profile(
         (low, high), error = first.model.bounds[index - p], np.fmin(error, LARGEST_ERROR)
         if (period := first.model.parameters[index - p].period) is not None:
             low, high = centre - period / 2, centre + period / 2
-    start, top = _fit_at(fitted, search, first, index, centre, seed)
+    start, top = _fit_at(fitted, plan, first, index, centre, seed)
     found = {centre: top}
     for direction in (-1, 1):
         near, value, root, retreats, step = start, centre, 0.0, 0, SPACING * error
@@ -210,7 +208,7 @@ def profile(
             if (trial := float(np.clip(value + direction * step, low, high))) in found:
                 break
             try:
-                moved, result = _fit_at(fitted, search, near, index, trial, seed)
+                moved, result = _fit_at(fitted, plan, near, index, trial, seed)
             except np.linalg.LinAlgError:
                 moved, result = near, (-np.inf, 0.0, False)
             reached = np.sqrt(2 * max(top[0] - result[0], 0))
@@ -230,7 +228,7 @@ def profile(
 
 
 def _fit_at(
-    fitted: Fitted, search: FieldSearch, near: Approximation, index: int, value: float, seed: int
+    fitted: Fitted, plan: Plan, near: Approximation, index: int, value: float, seed: int
 ) -> tuple[Approximation, tuple[float, float, bool]]:
     """Fit with one parameter held. The same seed at every value keeps the curve smooth."""
     parameters, p = near.model.parameters, fitted.problem.covariates
@@ -239,7 +237,7 @@ def _fit_at(
     else:
         held = Given(named={parameters[index - p].name: parameters[index - p].transform.natural(value)})
     problem = replace(fitted.problem, fixed=fitted.problem.fixed | held)
-    near = search.refreshed(replace(near, psi=problem.imposing(near.psi, parameters, problem.fixed)))
+    near = plan.refreshed(replace(near, psi=problem.imposing(near.psi, parameters, problem.fixed)))
     found = climb(near.under(problem.freeing(near.model)).revived())
     method: Method = "laplace" if fitted.method == "laplace" else "mcml"
     maximum = estimate(found, method, problem.control, seed)

@@ -1,0 +1,1 @@
+"""Fitted terms as functions of any rows, with what their bases leave out there."""

@@ -1,0 +1,209 @@
+"""A field at full resolution as a function of new sites, by kriging each from a few nodes."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .. import compiled
+from ..bases.base import WIDE, Basis, Form, SparseColumns
+from ..bases.nodes import GridBasis
+from ..kernels import Correlation
+from ..keys import antithetic, cell_keys, distinct
+from ..rows import Array, Rows
+from ..running import Recent, Runner
+from ..sparse.vecchia import JITTER, Conditioning, standardised
+from .base import Extension, Outline
+from .kriging import FAINT, NEGLIGIBLE
+
+# A site is kriged from its nearest nodes, and from the nearest few of each thinner and thinner subset. Those
+# reach across a wide gap, whose nearest nodes all lie on one of its sides.
+NEAREST, COARSE, THINNINGS = 20, 4, (4, 16, 64, 256)
+# What is left of the field is drawn at landmarks, and a site is then kriged from so many of those too.
+NEAREST_LANDMARKS = 10
+# Sites kriged at once, whose covariances then stay in the cache.
+SITES_AT_ONCE = 128
+
+
+@dataclass(frozen=True, eq=False)
+class KrigingBasis(Basis):
+    """The weights that krige from `nodes`, which differ from the field by independent errors of variance
+    `noise`. `sequence` orders them from coarse to fine."""
+
+    nodes: Array
+    sequence: Array
+    kernel: Correlation
+    log_range: float
+    noise: float
+    _last: Recent[tuple[Array, ...]] = field(default_factory=lambda: Recent(4), init=False, repr=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def form(self) -> Form:
+        return WIDE
+
+    def columns(self, rows: Rows) -> SparseColumns:
+        return SparseColumns.listing(*self.kriged(self.sites_of(rows))[:2])
+
+    def sites_of(self, rows: Rows) -> Array:
+        """Where the rows lie, in the coordinates that the nodes have."""
+        return rows.sites
+
+    def covariances(self, points: Array) -> Array:
+        """Those of each pair of each row's placed points, which are (n, k, dimensions)."""
+        distances = np.empty((len(points), points.shape[1] * (points.shape[1] + 1) // 2))
+        compiled.stencils.measure(points, distances)
+        return self.kernel(distances)
+
+    def squares(self, sites: Array, side: float) -> Array:
+        """The key of the square that holds each site."""
+        return cell_keys(sites / side)
+
+    def kriged(self, sites: Array) -> tuple[Array, ...]:
+        """Each site's nodes, their weights, and the share of the field's variance that is left."""
+        if (known := self._last.get(key := sites.tobytes())) is not None:
+            return known
+        first, each = distinct(sites)
+        places = self.placed(sites[first])
+        index, weights, left = self.near(places), np.zeros((len(first), self._width)), np.zeros(len(first))
+        # A site that is a node needs no kriging.
+        apart = (places != self.points[index[:, 0]]).any(axis=1) | (self.noise > 0)
+        weights[~apart, 0] = 1
+        weights[apart], left[apart] = self.solved(places[apart], self.points, index[apart])
+        return self._last.put(key, (index[each], weights[each], left[each]))
+
+    def placed(self, sites: Array) -> Array:
+        """Where plain distances are the kernel's."""
+        return self.kernel.placed(sites, self.nodes[:1], self.log_range)[0]
+
+    @cached_property
+    def points(self) -> Array:
+        return self.placed(self.nodes)
+
+    @cached_property
+    def _levels(self) -> list[tuple[Array, KDTree, int]]:
+        """Sets of nodes, each with its tree and the number taken from it. The first holds them all."""
+        ends = [self.size // each for each in THINNINGS if self.size // each >= 2 * COARSE]
+        sets = [self.sequence[start:stop] for stop, start in zip(ends, [*ends[1:], 0], strict=False)]
+        counts = [min(NEAREST + COARSE * (len(THINNINGS) - len(sets)), self.size), *[COARSE] * len(sets)]
+        pairs = zip([np.arange(self.size), *sets], counts, strict=True)
+        return [(each, KDTree(self.points[each]), count) for each, count in pairs]
+
+    @property
+    def _width(self) -> int:
+        return sum(count for *_, count in self._levels)
+
+    def near(self, places: Array) -> Array:
+        """The nodes to krige from, nearest first. One may be listed twice."""
+        found = [each[tree.query(places, np.arange(count) + 1)[1]] for each, tree, count in self._levels]
+        return np.hstack(found).astype(np.int32)
+
+    def solved(self, places: Array, points: Array, index: Array) -> tuple[Array, Array]:
+        """The weights of each place on its `index` of the points, and the variance left. −1 is no point."""
+        width = 1 + index.shape[1]
+        count, diagonal = width * (width + 1) // 2, np.cumsum(np.arange(1, width + 1)) - 1
+        weights, left = np.zeros(index.shape), np.empty(len(index))
+        pairs = np.arange(SITES_AT_ONCE * count, dtype=np.int32).reshape(-1, count)
+        for start in range(0, len(index), SITES_AT_ONCE):
+            some = slice(start, start + SITES_AT_ONCE)
+            # The distinct points are moved to the front, and only they count.
+            order = np.argsort(index[some], axis=1, kind="stable")
+            listed = np.take_along_axis(index[some], order, 1)
+            spare = np.diff(listed, axis=1, prepend=-1) == 0
+            order = np.take_along_axis(order, np.argsort(spare, axis=1, kind="stable"), 1)
+            listed = np.take_along_axis(index[some], order, 1)
+            covariances = self.covariances(np.hstack([places[some, None], points[listed]]))
+            covariances[:, diagonal[1:]] += JITTER + self.noise * (listed < self.size)
+            rows = standardised(pairs[: len(order)], width - spare.sum(axis=1), covariances.reshape(1, -1))[0]
+            np.put_along_axis(weights[some], order, -rows[:, 1:] / rows[:, :1], 1)
+            left[some] = rows[:, 0] ** -2
+        return weights, left
+
+
+@dataclass(frozen=True, eq=False)
+class LocalKriging(Extension):
+    """A grid's own splines wherever it has them, and kriging `anywhere` else."""
+
+    omits = True
+
+    anywhere: KrigingBasis
+    variance: float
+    explained: float
+
+    @staticmethod
+    def of(
+        nodes: Array,
+        sequence: Array,
+        grid: GridBasis | None,
+        kernel: Correlation,
+        log_range: float,
+        variance: float,
+    ) -> "LocalKriging":
+        explained, noise = (1.0, 0.0) if grid is None else grid.shares(kernel, log_range)
+        anywhere = KrigingBasis(nodes, sequence, kernel, log_range, noise)
+        bases = (anywhere,) if grid is None else (grid, anywhere)
+        return LocalKriging(bases, np.ones(len(nodes)), anywhere, variance, explained)
+
+    def routes(self, rows: Rows) -> Array:
+        return (len(self.bases) - 1) * self._off_grid(rows.sites)
+
+    def _off_grid(self, sites: Array) -> Array:
+        first = self.bases[0]
+        return ~first.covers(sites) if isinstance(first, GridBasis) else np.ones(len(sites), bool)
+
+    def omitted(self, rows: Rows, kept: Array) -> Array:
+        share, off = np.full(len(rows), 1 - self.explained), self._off_grid(rows.sites)
+        if off.any():
+            share[off] = self.anywhere.kriged(self.anywhere.sites_of(rows)[off])[2]
+        return self.variance * share
+
+    @property
+    def absorbed(self) -> float:
+        return max(self.variance * (1 - self.explained) - NEGLIGIBLE, 0.0)
+
+    def omitted_draws(self, outline: Outline, draws: int, rng: np.random.Generator) -> "Residuals | None":
+        """The sites become landmarks: further nodes, each drawn given all that come before it."""
+        basis, sites = self.anywhere, outline.sites[self._off_grid(outline.sites)]
+        if not len(sites) or (left := basis.kriged(sites)[2]).max() < FAINT:
+            return None
+        marks = basis.placed(sites[left > FAINT / 10])
+        points, drawn = np.vstack([basis.points, marks]), antithetic(len(marks), draws, rng)
+        own = Conditioning.of(marks, NEAREST_LANDMARKS, Runner())
+        earlier = np.where(own.index[:, 1:] == own.index[:, :1], -1, basis.size + own.index[:, 1:])
+        weights, left = basis.solved(marks, points, np.hstack([earlier, basis.near(marks)]))
+        rows = (
+            np.column_stack([np.ones(len(marks)), -weights[:, : earlier.shape[1]]]) / np.sqrt(left)[:, None]
+        )
+        # What even the landmarks leave is correlated over about the distance between the points.
+        between = np.median(KDTree(points).query(marks, [min(4, len(points))])[0])
+        side = np.exp(basis.log_range) * min(between, np.sqrt(2 * np.pi))
+        return Residuals(self, points, KDTree(marks), own.solve(rows, drawn, False), side)
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Draws of the field less its kriging from the nodes, `drawn` at landmarks and zero at nodes."""
+
+    extension: LocalKriging
+    points: Array
+    landmarks: KDTree
+    drawn: Array
+    side: float
+
+    def __call__(self, rows: Rows, variance: Array) -> tuple[Array, Array, Array, Array]:
+        basis, off = self.extension.anywhere, self.extension._off_grid(rows.sites) & (variance > 0)
+        sites = basis.sites_of(rows)
+        first, each = distinct(sites[off])
+        places, count = basis.placed(sites[off][first]), min(NEAREST_LANDMARKS, len(self.drawn))
+        marks = self.landmarks.query(places, np.arange(count) + 1)[1].astype(np.int32)
+        weights, left = basis.solved(places, self.points, np.hstack([basis.size + marks, basis.near(places)]))
+        own, starts = np.zeros((len(places), self.drawn.shape[1])), count * np.arange(len(places) + 1)
+        compiled.stencils.multiply(starts, marks.ravel(), weights[:, :count].ravel(), self.drawn, own, False)
+        draws, shared = np.zeros((len(rows), own.shape[1])), np.zeros(len(rows))
+        own *= np.sqrt(self.extension.variance)
+        draws[off], shared[off] = own[each], self.extension.variance * left[each]
+        return draws, basis.squares(sites, self.side), shared, np.where(off, 0, variance)

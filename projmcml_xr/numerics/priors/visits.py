@@ -1,0 +1,85 @@
+"""A changing Matérn field whose nodes are the visits: the pairs of site and time that have rows.
+
+A survey that goes to new sites each time has far fewer visits than sites × times. Their covariance is the
+product of the field's and the process's, and each is kriged on its nearest predecessors in space and time.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..bases.nodes import VisitBasis
+from ..extensions.visits import VisitKriging, VisitKrigingBasis
+from ..parameters import Parameter, Theta
+from ..processes import Process
+from ..rows import Array, Stored
+from .neighbours import NeighbourField, stored_conditioning
+from .shapes import Shape
+
+# Time is measured against space at a lag over which the correlation has fallen by at least this much.
+LEAST_FALL = 0.1
+
+
+def step_length(process: Process, theta: Theta, width: float) -> float:
+    """How many ranges a step counts as, in choosing neighbours among sites that span `width` ranges.
+
+    A smooth field's correlation falls as the square of the distance, so the two match at the usual gap. Times
+    that have nothing in common lie further apart than any two sites.
+    """
+    decay = process.decay(theta)
+    return float(min(np.sqrt(decay / max(process.usual_gap, LEAST_FALL / decay)), 2 * width))
+
+
+@dataclass(frozen=True, eq=False)
+class VisitedField(NeighbourField):
+    kind = "visits"
+
+    functions: VisitBasis
+    process: Process = field(kw_only=True)
+
+    @property
+    def places(self) -> Array:
+        """The times span as much as the sites do."""
+        return np.column_stack([self.sites, self.functions.nodes[:, -1] * self.diameter / self.process.span])
+
+    @property
+    def sites(self) -> Array:
+        return self.functions.nodes[:, :-1]
+
+    def parameters(self, scale: float) -> tuple[Parameter, ...]:
+        return *super().parameters(scale), *self.process.parameters
+
+    def covariances(self, theta: Theta) -> Array:
+        return super().covariances(theta) * self.process.covariance(theta, *self._times)
+
+    def covariance_derivatives(self, theta: Theta, name: str) -> Array:
+        if name in self.process.names:
+            return super().covariances(theta) * self.process.derivative(theta, name, *self._times)
+        return super().covariance_derivatives(theta, name) * self.process.covariance(theta, *self._times)
+
+    @cached_property
+    def _times(self) -> tuple[Array, Array]:
+        """Those of the pairs on the pattern."""
+        times = self.functions.nodes[:, -1]
+        return times[self.pattern.rows], times[self.pattern.columns]
+
+    def extension(self, theta: Theta, root: Array) -> VisitKriging:
+        (kernel, log_range), visits = self.correlation(theta), self.functions
+        step = step_length(self.process, theta, self.diameter / np.exp(log_range))
+        space = visits.nodes, self.conditioning.sequence, kernel, log_range, 0.0
+        basis = VisitKrigingBasis(*space, self.process, theta, visits.column, step)
+        return VisitKriging((basis,), np.ones(self.size), basis, float(np.exp(self.log_variance(theta))), 1.0)
+
+    def stored(self) -> Stored:
+        visits = self.functions
+        own = {"process": self.process.stored(), "column": visits.column, "pace": visits.step_length}
+        return super().stored() | own
+
+    @classmethod
+    def from_stored(cls, stored: Stored, name: str) -> Self:
+        basis = VisitBasis(None, stored["nodes"], False, stored["column"], stored["pace"])
+        layout = cls.stored_layout(stored, Shape(stored["nu"], stored["plane"], name))
+        process = Process.from_stored(stored["process"], name)
+        return cls(basis, stored_conditioning(stored, basis.size), process=process, **layout)

@@ -1,1 +1,0 @@
-"""Choosing a field's basis and its rank, by fitting the model on trial bases."""

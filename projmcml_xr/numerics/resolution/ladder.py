@@ -1,0 +1,175 @@
+"""What the loop asks of each field: a ladder of ever finer ways to hold it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ...errors import DataError
+from ..bases.base import Basis
+from ..control import NODE_LIMIT, RANK_LIMIT
+from ..estimation.approximation import Approximation
+from ..estimation.problem import MATRICES, Problem
+from ..estimation.search import Effort
+from ..families.gaussian import Gaussian
+from ..likelihood.blocks import Observation
+from ..likelihood.passes import Passes
+from ..likelihood.wide import columns_of
+from ..policy import Policy
+from ..priors.base import Field
+from ..priors.visits import VisitedField
+from ..rows import Array
+from ..terms.base import Term
+from ..terms.layers import Layers
+from .guide import Guide
+
+# A field of n nodes takes about this many bytes times n·log n.
+NODE_BYTES = 1200
+
+
+@dataclass(frozen=True)
+class Rung:
+    """One way to hold a field.
+
+    Attributes
+    ----------
+    effort : Effort
+        How widely to search on it, even after an earlier fit.
+    tentative : bool
+        Whether it is to be given up if the likelihood objects.
+    """
+
+    terms: tuple[Term, ...]
+    effort: Effort = Effort.CLIMB
+    tentative: bool = False
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """What a rank leaves out.
+
+    Attributes
+    ----------
+    signal_to_noise : float
+        That of the first component left out.
+    capped : bool
+        Whether the cap on cost set the rank.
+    needed : int, optional
+        The rank that would do, if that can be told.
+    nodes : bool
+        Whether the rank is that of a grid's nodes.
+    """
+
+    signal_to_noise: float = 0.0
+    capped: bool = False
+    needed: int | None = None
+    nodes: bool = False
+
+
+@dataclass(frozen=True)
+class Ladder(ABC):
+    """The rungs of one field. It keeps no state: the rung that a fit is on is read from that fit's terms."""
+
+    problem: Problem
+    layers: Layers
+
+    @abstractmethod
+    def first(self, guide: Guide | None) -> Rung:
+        """The rung to start on, given any earlier fit, such as the pilot's."""
+
+    def refined(self, fit: Guide) -> Rung | None:
+        """The next rung, or None if the data sees no more than the fit's holds."""
+        return None
+
+    def refreshed(self, fit: Guide) -> Rung | None:
+        """The fit's own rung built again, if other values of the parameters have left it behind."""
+        return None
+
+    def shortfall(self, fit: Guide) -> Shortfall:
+        return Shortfall()
+
+    def over(self, problem: Problem) -> Self:
+        """The ladder of the same field, for a sample of the rows."""
+        return replace(self, problem=problem)
+
+    @property
+    def policy(self) -> Policy:
+        return self.problem.control.policy
+
+    def own_terms(self, terms: tuple[Term, ...]) -> list[Term]:
+        return [each for each in terms if each.field is not None and each.field.name == self.layers.name]
+
+    def field_in(self, fit: Guide) -> Field:
+        """As the fit holds it."""
+        field = self.own_terms(fit.terms)[0].field
+        assert field is not None
+        return field
+
+    def terms_of(self, field: Field, visited: VisitedField | None = None) -> tuple[Term, ...]:
+        terms = self.layers.terms(field, visited)
+        if not self.layers.restricted:
+            return terms
+        return tuple(replace(each, restriction=_restriction(self.problem, each.basis)) for each in terms)
+
+    @property
+    def tied_cap(self) -> int | None:
+        """The most coefficients at each time that a rule may choose, if the times are tied together."""
+        if not self.layers.ties_times:
+            return None
+        policy = self.policy
+        affordable = np.sqrt(policy.tied_entries / self.layers.times)
+        return int(np.clip(affordable, min(policy.first_rank, policy.tied_nodes), policy.tied_nodes))
+
+    def most_rank(self, dense: bool) -> int:
+        """The most that a rule may choose. Unless the design is `dense`, passes cost the same at any."""
+        policy = self.policy
+        most = min(policy.most_rank, self.tied_cap or policy.most_rank)
+        if dense:
+            most = min(most, max(int(np.sqrt(policy.pass_cost / self.problem.rows)), policy.first_rank))
+        return min(self.problem.control.max_rank or most, RANK_LIMIT)
+
+
+@dataclass(frozen=True)
+class OneRung(Ladder):
+    """For a field that has no resolution to choose."""
+
+    field: Field
+
+    def first(self, guide: Guide | None) -> Rung:
+        return Rung(self.terms_of(self.field))
+
+
+def first_guess(problem: Problem, fields: tuple[Term, ...]) -> Approximation:
+    """With these terms before the problem's own."""
+    return problem.first_guess(problem.model((*fields, *problem.terms)))
+
+
+def _restriction(problem: Problem, basis: Basis) -> Array | None:
+    """The regression of each function on the covariates, (p, r), or None if there are no covariates."""
+    p = problem.covariates
+    if not p:
+        return None
+    passes = Passes.over(
+        problem.source, problem.rows, columns_of(problem.whitening, (basis,)), problem.runner
+    )
+    gram = passes.curvature(Observation(Gaussian()), np.zeros(p + basis.size)).leading_columns(p)
+    return np.linalg.lstsq(gram[:p], gram[p:].T, rcond=None)[0]
+
+
+def check_rank(rank: int) -> None:
+    """Refuse a rank that would not fit, before any work on it."""
+    if rank > RANK_LIMIT:
+        raise DataError(
+            f"A rank of {rank:,} is above the limit of {RANK_LIMIT:,}: it would need about "
+            f"{MATRICES * 8 * rank**2 / 1e9:,.0f} GB of memory. Pass a smaller rank, or rank='auto'."
+        )
+
+
+def check_nodes(nodes: int, reason: str, remedy: str) -> None:
+    """Refuse a field at full resolution that would not fit, before any work on it."""
+    if nodes > NODE_LIMIT:
+        raise DataError(
+            f"{reason}, which makes {nodes:,}. The limit is {NODE_LIMIT:,} nodes, and these would need about "
+            f"{NODE_BYTES * nodes * np.log(nodes) / 1e9:,.0f} GB of memory. {remedy}"
+        )

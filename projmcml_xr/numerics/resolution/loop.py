@@ -1,0 +1,235 @@
+"""The one loop that chooses the resolution of every field.
+
+1. Each field's ladder gives its first rung, from any earlier fit, such as one to a pilot sample of the rows.
+2. The model is fitted on those rungs, from the last fit's values.
+3. Each ladder gives a finer rung if the data sees more than its own holds, and the loop goes back to 2.
+
+A coarse rung cannot see short ranges, and two ranges can end on the wrong fields. So the loop is run again
+from any start that could lead to a higher maximum.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import DataError
+from ..estimation.approximation import FLAT, Approximation
+from ..estimation.problem import Problem
+from ..estimation.search import CONTENDER, Effort, height_at, search
+from ..likelihood.thinning import RowKeys, positions
+from ..parameters import qualified
+from ..priors.base import VARIANCE
+from ..terms.base import Term
+from .fine_scales import FineStructure, fine_structure
+from .guide import Guide
+from .ladder import Ladder, Rung, first_guess
+from .matern import MaternLadder
+from .points import PointLadder
+
+# Very many distinct sites are counted to 0.6%, so this share of the rows may be all of them.
+ALL_DISTINCT = 0.975
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A model to fit: the problem, and a ladder for each of its fields.
+
+    The fit to a `pilot` only guides another, so it stops refining where that would become costly.
+    """
+
+    problem: Problem
+    fields: tuple[Ladder, ...]
+    pilot: bool = False
+
+    @cached_property
+    def ladders(self) -> tuple[Ladder, ...]:
+        """The fields' own, with one for each run of Matérn fields that can be summed."""
+        found: list[Ladder] = []
+        for each in self.fields:
+            last = found[-1] if found else None
+            if (
+                isinstance(last, MaternLadder)
+                and isinstance(each, MaternLadder)
+                and _can_be_summed(last, each)
+            ):
+                found[-1] = replace(last, shapes=(*last.shapes, *each.shapes))
+            else:
+                found.append(each)
+        return tuple(found)
+
+    def on_pilot(self) -> "Plan | None":
+        """The same model for a sample of the rows, if they are many."""
+        if not self._over_points or (sample := self._over_points[0].survey.pilot) is None:
+            return None
+        problem = replace(self.problem, source=sample.source, rows=sample.rows, numbered=True)
+        return Plan(problem, tuple(each.over(problem) for each in self.fields), pilot=True)
+
+    @property
+    def papers_start(self) -> dict[str, float]:
+        """Where Park and Haran start the ranges."""
+        given, ladders = self.problem.given.named, self._over_points
+        return {
+            each.shape.range_name: given.get(each.shape.range_name, each.sites.quartile) for each in ladders
+        }
+
+    @property
+    def row_keys(self) -> RowKeys:
+        """Those of their sites if each row has its own, so that no order of the rows changes them."""
+        for sites in (each.sites for each in self._over_points if not each.layers.sites):
+            if sites.distinct >= ALL_DISTINCT * sites.rows:
+                return sites.box.row_keys
+        return positions
+
+    @property
+    def _over_points(self) -> list[PointLadder]:
+        return [each for each in self.fields if isinstance(each, PointLadder)]
+
+    def refreshed(self, fit: Approximation) -> Approximation:
+        """The same values, with any basis built again that they have left behind."""
+        guide = Guide.of(fit)
+        rungs = [each.refreshed(guide) for each in self.ladders]
+        if not any(rungs):
+            return fit
+        moved = guide.start(self.problem, _replaced(fit.model.terms, rungs))
+        return moved.moved_to(fit.psi)
+
+
+@dataclass(frozen=True, eq=False)
+class Resolved:
+    """The maximum of an approximation to a plan's likelihood, on rungs that hold what the data sees."""
+
+    plan: Plan
+    fit: Approximation
+
+    @cached_property
+    def fine_structures(self) -> list[tuple[MaternLadder, FineStructure]]:
+        """For each field on a coarse rung."""
+        guide = Guide.of(self.fit)
+        ladders = [each for each in self.plan.ladders if isinstance(each, MaternLadder)]
+        coarse = [each for each in ladders if each.is_coarse(each.field_in(guide))]
+        return [(each, fine_structure(self.fit, each)) for each in coarse]
+
+    @property
+    def shows_a_field(self) -> bool:
+        """Whether the data says enough of the fields' variance for this fit to guide another."""
+        fit = self.fit
+        names = [each.name for term in fit.model.terms if term.field for each in term.prior.variances]
+        return bool(fit.expansion.at(fit.psi.theta).average_information(fit.psi.beta, names).sum() > FLAT)
+
+
+def resolve(plan: Plan) -> Resolved:
+    """From a pilot, if the rows are many."""
+    pilot = plan.on_pilot()
+    return resolve_after(plan, None if pilot is None else guide_from(pilot))
+
+
+def guide_from(pilot: Plan) -> Guide | None:
+    try:
+        found = resolve_after(pilot, None)
+    except (DataError, np.linalg.LinAlgError):  # what is wrong with a sample need not be wrong with the whole
+        return None
+    return Guide.of(found.fit) if found.shows_a_field else None
+
+
+def resolve_after(plan: Plan, guide: Guide | None, most: Effort = Effort.THOROUGH) -> Resolved:
+    """From a guide, or else from a scan. Once it has a start, no search takes more than the `most` effort."""
+    found = Resolved(plan, _settled(plan, guide, most))
+    # A pilot has settled which range is whose.
+    starts = [] if guide is not None and guide.rows < plan.problem.rows else list(_exchanged(found))
+    if most > Effort.CLIMB:
+        starts += _at_short_ranges(found)
+    for start in starts:
+        other = _settled(plan, start, most if start.has_rivals else Effort.CLIMB)
+        if other.loglik > found.fit.loglik:
+            found = Resolved(plan, other)
+    return found
+
+
+def _settled(plan: Plan, guide: Guide | None, most: Effort) -> Approximation:
+    """The loop itself."""
+    problem, policy = plan.problem, plan.problem.control.policy
+    rungs: list[Rung | None] = [each.first(guide) for each in plan.ladders]
+    fields = tuple(term for rung in rungs if rung for term in rung.terms)
+    ladders, kept, highest = list(plan.ladders), None, -np.inf
+    rungs_taken = 0
+    while True:
+        rungs_taken += 1
+        fit = _fitted(problem, fields, guide, rungs, most)
+        if kept is not None and fit.loglik < highest - policy.clear_gain:
+            pairs = zip(ladders, rungs, strict=True)
+            fit, ladders = kept, [each for each, rung in pairs if not (rung and rung.tentative)]
+        highest, guide = max(highest, fit.loglik), Guide.of(fit)
+        rungs = [each.refined(guide) for each in ladders] if rungs_taken < policy.most_rungs else []
+        fields = _replaced(fit.model.terms, rungs)
+        if not any(rungs) or (plan.pilot and sum(term.size for term in fields) > policy.scanned_nodes):
+            return fit
+        kept = fit if any(rung and rung.tentative for rung in rungs) else None
+        del fit  # its rows and factors are as large as the next fit's
+
+
+def _fitted(
+    problem: Problem,
+    fields: tuple[Term, ...],
+    guide: Guide | None,
+    rungs: Sequence[Rung | None],
+    most: Effort,
+) -> Approximation:
+    effort = min(max((rung.effort for rung in rungs if rung), default=Effort.THOROUGH), most)
+    if guide is None:
+        return search(first_guess(problem, fields), max(effort, Effort.SCAN))
+    start = guide.start(problem, fields)
+    too_large = start.model.sparse and start.model.size > problem.control.policy.scanned_nodes
+    return search(start, Effort.CLIMB if too_large else effort)
+
+
+def _replaced(terms: tuple[Term, ...], rungs: Sequence[Rung | None]) -> tuple[Term, ...]:
+    """The fields' terms, with those of any new rungs in their places."""
+    new = {term.name: term for rung in rungs if rung for term in rung.terms}
+    return tuple(new.get(term.name, term) for term in terms if term.field is not None)
+
+
+def _at_short_ranges(found: Resolved) -> Iterator[Guide]:
+    """A start for each field whose residuals hold enough fine structure to overturn its range.
+
+    A coarse rung understates the likelihood at a short range. The score test says by how much at most, and
+    that is set against how far the likelihood falls there.
+    """
+    fit, problem, policy = found.fit, found.plan.problem, found.plan.problem.control.policy
+    for ladder, fine in found.fine_structures:
+        names = [each.range_name for each in ladder.shapes if each.range_name not in problem.fixed.named]
+        significant = fine.gain > policy.significant_gain
+        if not names or not (significant or ladder.can_be_exact):
+            continue
+        shortest = min(names, key=fit.theta.__getitem__)
+        fall = fit.loglik - height_at(fit, shortest, fine.log_range)
+        # The exact field costs so little that any doubt will do.
+        doubtful = ladder.can_be_exact and (significant or fall < fine.gain + CONTENDER / 2)
+        if doubtful or fine.gain / fine.share > fall + policy.significant_gain:
+            yield replace(Guide.of(fit).with_values({shortest: fine.log_range}), has_rivals=True)
+
+
+def _exchanged(found: Resolved) -> Iterator[Guide]:
+    """A start for each two fields that differ only in their smoothness, with each at the other's values."""
+    theta, fixed = found.fit.theta, found.plan.problem.fixed.named
+    ladders = [each for each in found.plan.fields if isinstance(each, PointLadder)]
+    for first, second in itertools.combinations(ladders, 2):
+        alike = first.layers.sites == second.layers.sites and first.shape.nu != second.shape.nu
+        if not alike or (first.layers.process is None) != (second.layers.process is None):
+            continue
+        pairs = [(first.shape.range_name, second.shape.range_name)]
+        if first.layers.persistent and second.layers.persistent:
+            pairs.append((qualified(VARIANCE, first.shape.name), qualified(VARIANCE, second.shape.name)))
+        if not any(name in fixed for pair in pairs for name in pair):
+            swapped = {one: theta[other] for pair in pairs for one, other in (pair, pair[::-1])}
+            yield Guide.of(found.fit).with_values(swapped)
+
+
+def _can_be_summed(first: MaternLadder, second: MaternLadder) -> bool:
+    """Whether two fields can share their coefficients. A sum is never projected."""
+    same = replace(first.layers, name="") == replace(second.layers, name="") and first.layers.plain
+    isotropic = all(each.plane is None for each in (*first.shapes, *second.shapes))
+    storable = all(each.nu is not None for each in second.shapes)
+    return same and isotropic and storable and (first.full or first.may_leave_projection)

@@ -1,0 +1,159 @@
+"""The terms that a field gives rise to: itself, a copy that changes over time, and coefficients that vary.
+
+They share the field's correlations in space, and so its range. Each has a variance of its own.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..bases.sliced import SlicedBasis
+from ..bases.viewed import View
+from ..parameters import Parameter, Theta, qualified
+from ..priors.base import VARIANCE, Field
+from ..priors.kronecker import Changing
+from ..priors.matern import MaternField
+from ..priors.visits import VisitedField
+from ..processes import Process
+from .base import Term
+
+CHANGING_VARIANCE = "sigma2_time"
+# These terms start with such shares of the variance of the errors in η.
+CHANGING_SHARE, VARYING_SHARE = 0.3, 0.2
+
+_UNCHANGING = (
+    "{names} at the boundary of zero, with no confident interval: the field does not change over time, as "
+    "far as this data shows. The model without time= fits about as well."
+)
+_UNVARYING = (
+    "{names} at the boundary of zero, with no confident interval: the coefficient does not vary in space, as "
+    "far as this data shows. Leave it out of varying=. The other estimates stand."
+)
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """One whose coefficient varies, with its column of `Rows.inputs` and its mean square."""
+
+    name: str
+    column: int
+    mean_square: float = 1.0
+
+
+def persistent(field: Field, sites: tuple[int, ...] = ()) -> Term:
+    """`sites` are the columns of `Rows.inputs` that hold the field's sites, unless they are the rows' own."""
+    names = [each.name for each in field.shapes] if isinstance(field, MaternField) else [field.name]
+    name = " + ".join(each or "field" for each in names)
+    return Term(name, View(sites).of(field.basis), field.with_variances(*field.own_variances))
+
+
+def changing(field: Field, process: Process, column: int, sites: tuple[int, ...] = ()) -> Term:
+    """The field at each of a process's times. A field on visits has those already."""
+    field, name = field.with_variances(changing_variance(process)), f"changing {field.name or 'field'}"
+    if isinstance(field, VisitedField):
+        return Term(name, View(sites).of(field.basis), field)
+    basis = SlicedBasis(field.basis, column, process)
+    return Term(name, View(sites).of(basis), Changing.of(field, process, column))
+
+
+def varying(field: Field, covariate: Covariate, sites: tuple[int, ...] = ()) -> Term:
+    """x·b(s), where b has the field's law."""
+    view = View(sites, covariate.column, covariate.mean_square)
+    prior = field.with_variances(varying_variance(covariate, field.name))
+    return Term(f"{covariate.name}|{field.name or 'field'}", view.of(field.basis), prior)
+
+
+def changing_variance(process: Process) -> Parameter:
+    start = {each.name: each.start for each in process.parameters}
+    usual = float(process.covariance(start, process.times, process.times).mean())
+    name = qualified(CHANGING_VARIANCE, process.field_name)
+    return Parameter.variance(name, CHANGING_SHARE, advice={"low": _UNCHANGING}).scaled(1 / usual)
+
+
+def varying_variance(covariate: Covariate, field_name: str) -> Parameter:
+    name = qualified(VARIANCE, f"{covariate.name}|{field_name or 'field'}")
+    return Parameter.variance(name, VARYING_SHARE, advice={"low": _UNVARYING}).scaled(
+        1 / covariate.mean_square
+    )
+
+
+def with_field(term: Term, field: Field) -> Term:
+    """The term with another law on the same basis."""
+    if isinstance(term.prior, Changing):
+        return replace(term, prior=replace(term.prior, field=field, variances=field.variances))
+    return replace(term, prior=field)
+
+
+def process_of(term: Term) -> Process | None:
+    return term.prior.process if isinstance(term.prior, Changing | VisitedField) else None
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Which terms a field gives rise to, and which columns of `Rows.inputs` they read.
+
+    Attributes
+    ----------
+    name : str
+        The field's.
+    sites : tuple of int
+        As for `persistent`.
+    restricted : bool
+        Whether the terms are to be projected off the covariates.
+    """
+
+    name: str = ""
+    sites: tuple[int, ...] = ()
+    persistent: bool = True
+    process: Process | None = None
+    time_column: int = -1
+    covariates: tuple[Covariate, ...] = ()
+    restricted: bool = False
+
+    @property
+    def plain(self) -> bool:
+        """Whether there is just the field."""
+        return self.process is None and not self.covariates
+
+    @property
+    def times(self) -> int:
+        return 1 if self.process is None else self.process.count
+
+    @property
+    def lasting(self) -> int:
+        """How many terms do not change."""
+        return self.persistent + len(self.covariates)
+
+    @property
+    def ties_times(self) -> bool:
+        """Whether each time takes a dense block of the solver's factor."""
+        return self.process is not None and (self.process.linked or self.lasting > 0)
+
+    def terms(self, field: Field, visited: VisitedField | None = None) -> tuple[Term, ...]:
+        """Those made from a field. A `visited` field takes the place of its copies at each time."""
+        found = [persistent(field, self.sites)] if self.persistent else []
+        if self.process is not None:
+            found.append(changing(visited or field, self.process, self.time_column, self.sites))
+        return *found, *(varying(field, each, self.sites) for each in self.covariates)
+
+    def parameters(self, variance: Parameter, shared: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
+        """Those of all the terms in the order of θ, given the field's own."""
+        found = [variance, *shared] if self.persistent else []
+        if self.process is not None:
+            found += [changing_variance(self.process), *(() if found else shared), *self.process.parameters]
+        return *found, *(varying_variance(each, self.name) for each in self.covariates)
+
+    def variances(self, theta: Theta, own: str) -> tuple[float, float]:
+        """The variance that the terms give a row, and that of one field which the data would see as clearly.
+
+        The second sets the resolution. Each time has only its share of the rows to show its own field. `own`
+        names the variance of the persistent term.
+        """
+        lasting = [np.exp(theta[own])] if self.persistent else []
+        for each in self.covariates:
+            lasting.append(np.exp(theta[varying_variance(each, self.name).name]) * each.mean_square)
+        if self.process is None:
+            return float(sum(lasting)), float(max(lasting))
+        variance, times = np.exp(theta[changing_variance(self.process).name]), self.process.times
+        whole = sum(lasting) + variance * self.process.covariance(theta, times, times).mean()
+        return float(whole), float(max([*lasting, variance * self.process.strength(theta) / self.times]))
