@@ -5,17 +5,34 @@ import functools
 import sys
 import uuid
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import dask.array
 import dask.local
 import dask.threaded
+import numpy as np
 
 from ..errors import DataError
 from .scheduler import active_client
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 # Seconds of work before a bar appears unasked.
 PATIENCE = 2.0
+
+
+class Bar(Protocol):
+    """What work needs of a progress bar, which is tqdm's or a silent one."""
+
+    def update(self, count: int = 1, /) -> object:
+        """Count steps."""
+
+    def set_postfix_str(self, text: str, /, refresh: bool = True) -> None:
+        """Name the stage."""
+
+    def close(self) -> None:
+        """End the bar."""
 
 
 class Silent:
@@ -31,7 +48,7 @@ class Silent:
         """End the bar."""
 
 
-def bar(wanted: bool | None, description: str, total: int | None = None) -> Any:
+def bar(wanted: bool | None, description: str, total: int | None = None) -> "tqdm | Silent":
     """A bar if `wanted`; if that is None, one that appears once work is long and someone is watching."""
     if wanted not in (None, True, False):
         raise DataError(f"progress must be True, False or None, not {wanted!r}.")
@@ -67,7 +84,7 @@ def counted(array: dask.array.Array, wanted: bool | None, description: str) -> I
         shown.close()
 
 
-def _passed(block: Any, count: Callable[[], object]) -> Any:
+def _passed(block: np.ndarray, count: Callable[[], object]) -> np.ndarray:
     count()
     return block
 

@@ -5,7 +5,7 @@ import hashlib
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar, TypeVarTuple
 
 import dask.local
 import dask.threaded
@@ -29,7 +29,9 @@ from .scheduler import (
     workers,
 )
 
+T = TypeVar("T")
 R = TypeVar("R")
+Arguments = TypeVarTuple("Arguments")
 
 JOURNAL = "journal/"
 # Work quicker than this, in seconds, is cheaper to repeat than to store.
@@ -59,7 +61,9 @@ class ThreadRunner(Runner):
     It serves work whose data takes longer to send than to use, as the fronts of a sparse factor do.
     """
 
-    def each(self, function: Callable[..., R], items: Sequence[Any], *arguments: Any) -> list[R]:
+    def each(
+        self, function: Callable[[T, *Arguments], R], items: Sequence[T], *arguments: *Arguments
+    ) -> list[R]:
         if len(items) == 1 or inside_task():
             return super().each(function, items, *arguments)
         tasks = [task(function, item, *arguments) for item in items]
@@ -81,12 +85,14 @@ class DaskRunner(Runner):
 
     memory: float
     checkpoints: Checkpoints | None = None
-    bar: Any = field(default_factory=progress.Silent)
+    bar: progress.Bar = field(default_factory=progress.Silent)
     _threads: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, memory: float, checkpoints: Checkpoints | None, bar: Any) -> Iterator["DaskRunner"]:
+    def open(
+        cls, memory: float, checkpoints: Checkpoints | None, bar: progress.Bar
+    ) -> Iterator["DaskRunner"]:
         """A runner for one piece of work, which restores the BLAS threads and ends the bar."""
         if (client := active_client()) is not None:
             memory *= max(len(client.nthreads()), 1)
@@ -95,7 +101,9 @@ class DaskRunner(Runner):
             runner.expect(0)
             yield runner
 
-    def each(self, function: Callable[..., R], items: Sequence[Any], *arguments: Any) -> list[R]:
+    def each(
+        self, function: Callable[[T, *Arguments], R], items: Sequence[T], *arguments: *Arguments
+    ) -> list[R]:
         if len(items) == 1 or inside_task():
             return super().each(function, items, *arguments)
         shared = [share(argument) for argument in arguments]
@@ -110,7 +118,7 @@ class DaskRunner(Runner):
     def hold(self, source: Source) -> Source:
         return source.keep() if isinstance(source, Blocks) else source
 
-    def entry(self, key: Sequence[Any]) -> Entry:
+    def entry(self, key: Sequence[object]) -> Entry:
         if self.checkpoints is None or inside_task():
             return Entry()
         digest = hashlib.sha256()
@@ -134,14 +142,14 @@ WAVE = 8
 
 def run_replicates(
     function: Callable[..., Array],
-    arguments: Sequence[Any],
+    arguments: Sequence[object],
     count: int,
     *,
     as_tasks: bool,
     checkpoints: Checkpoints | None,
     prefix: str,
     done: dict[int, Array],
-    bar: Any,
+    bar: progress.Bar,
 ) -> Array:
     """``function(index, *arguments)`` for each index below `count`, stacked, less what is `done` or saved.
 
@@ -175,5 +183,5 @@ def saved_replicates(checkpoints: Checkpoints | None, prefix: str) -> dict[int, 
     return saved
 
 
-def _call(function: Callable[..., Array], index: int, arguments: tuple[Any, ...]) -> Array:
+def _call(function: Callable[..., Array], index: int, arguments: tuple[object, ...]) -> Array:
     return function(index, *arguments)

@@ -9,7 +9,7 @@ import threading
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 import dask.local
@@ -17,13 +17,18 @@ import dask.system
 import dask.threaded
 from dask.delayed import Delayed
 from dask.task_spec import DataNode
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from .allocator import reusing_memory
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+T = TypeVar("T")
+
 
 @functools.cache
-def _blas() -> list[Any]:
+def _blas() -> list[LibController]:
     import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before it can be found)
 
     return ThreadpoolController().select(user_api="blas").lib_controllers
@@ -61,7 +66,7 @@ class _Limits:
         self.before: dict[str, int] = {}
 
     @contextlib.contextmanager
-    def one_thread(self, libraries: Sequence[Any]) -> Iterator[None]:
+    def one_thread(self, libraries: Sequence[LibController]) -> Iterator[None]:
         with self.lock:
             for each in libraries:
                 if not self.holders[each.filepath]:
@@ -79,7 +84,7 @@ class _Limits:
                         _set_threads(each, self.before[each.filepath])
 
 
-def _set_threads(library: Any, count: int) -> None:
+def _set_threads(library: LibController, count: int) -> None:
     """From threadpoolctl 3.8, the thread that sets OpenBLAS's count shuts out all others until it lets go."""
     library.set_num_threads(count)
     if hasattr(library, "clear_controlling_thread"):
@@ -128,7 +133,7 @@ def as_task() -> Iterator[None]:
 PIECE_BYTES = 4_000_000
 
 
-def active_client() -> Any:
+def active_client() -> "Client | None":
     """The ``distributed.Client`` that dask would use, or None."""
     if "distributed" not in sys.modules or inside_task():
         return None
@@ -142,20 +147,20 @@ def workers() -> int:
     return max(sum(client.nthreads().values()), 1) if client is not None else dask.system.CPU_COUNT
 
 
-def task(function: Callable[..., Any], *arguments: Any, name: str | None = None) -> Delayed:
+def task(function: Callable[..., object], *arguments: object, name: str | None = None) -> Delayed:
     """A lazy call. Arguments that are not lazy already are passed whole, never searched or hashed."""
     key = f"{(name or getattr(function, '__name__', 'call')).strip('_<>')}-{uuid.uuid4().hex}"
     opaque = [each if isinstance(each, Delayed) else _Box(each) for each in (function, *arguments)]
     return dask.delayed(_call, name="call")(*opaque, dask_key_name=key)
 
 
-def share(value: Any) -> Delayed:
+def share(value: object) -> Delayed:
     """Make a value available to many tasks, sending it to a cluster once."""
     value = value if isinstance(value, Delayed) else sent_ahead(value)
     return value if isinstance(value, Delayed) else _literal(value)
 
 
-def sent_ahead(value: Any) -> Any:
+def sent_ahead(value: T) -> T | Delayed:
     """A `Delayed` that the cluster holds, if there is one and the value is large, and else the value.
 
     It is submitted rather than scattered: the scheduler can rebuild a submitted value when a worker dies.
@@ -198,17 +203,17 @@ class _Box:
         self.value = value
 
 
-def _literal(value: Any) -> Delayed:
+def _literal(value: object) -> Delayed:
     """As data rather than a task: the scheduler would read blocks ahead while they waited for a task."""
     key = f"value-{uuid.uuid4().hex}"
     return Delayed(key, {key: DataNode(key, value)})
 
 
-def _call(*opaque: Any) -> Any:
+def _call(*opaque: Any) -> object:
     function, *arguments = (each.value if isinstance(each, _Box) else each for each in opaque)
     with as_task():
         return function(*arguments)
 
 
-def _unpack(*pieces: bytes) -> Any:
+def _unpack(*pieces: bytes) -> object:
     return pickle.loads(b"".join(pieces))

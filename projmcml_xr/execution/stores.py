@@ -10,18 +10,21 @@ import zlib
 from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 from urllib.request import url2pathname
 
 import numpy as np
 from fsspec import FSMap
 from fsspec.implementations.local import LocalFileSystem
-from zarr.abc.store import Store
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, Store
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync  # a remote store's connections belong to the loop that this runs on
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from ..errors import DataError
+
+T = TypeVar("T")
 
 
 class Subtree(Store):
@@ -50,16 +53,20 @@ class Subtree(Store):
         if self.read_only:
             raise ValueError(f"{self} was opened read-only.")
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
         return await self.store.get(f"{self.path}/{key}", prototype, byte_range)
 
-    async def get_partial_values(self, prototype: Any, key_ranges: Any) -> Any:
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
         return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
 
     async def exists(self, key: str) -> bool:
         return await self.store.exists(f"{self.path}/{key}")
 
-    async def set(self, key: str, value: Any) -> None:
+    async def set(self, key: str, value: Buffer) -> None:
         self._require_writable()
         await self.store.set(f"{self.path}/{key}", value)
 
@@ -251,7 +258,7 @@ class Place:
             raise DataError(f"Cannot reach {self}: {error}") from error
 
 
-def group_metadata(attributes: Mapping[str, Any]) -> bytes:
+def group_metadata(attributes: Mapping[str, object]) -> bytes:
     """The ``zarr.json`` of a group."""
     return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
 
@@ -292,13 +299,15 @@ def _zipped_root(path: Path) -> str | None:
     return None
 
 
-async def _gather(calls: Iterable[Awaitable[Any]]) -> list[Any]:
+async def _gather(calls: Iterable[Awaitable[T]]) -> list[T]:
     """Await all the calls, so that none is still running when the first failure is raised."""
     results = await asyncio.gather(*calls, return_exceptions=True)
+    values = []
     for result in results:
         if isinstance(result, BaseException):
             raise result
-    return results
+        values.append(result)
+    return values
 
 
 async def _collect(keys: AsyncIterator[str]) -> list[str]:

@@ -1,15 +1,18 @@
 """All that the numerics know of where work runs. These defaults run it here, one piece after another."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, TypeVarTuple
 
 import numpy as np
 
 from .rows import Array
 
+T = TypeVar("T")
 R = TypeVar("R")
+Arguments = TypeVarTuple("Arguments")
+Sums = TypeVarTuple("Sums")
 
 # The first step of each path for `generator`. A fit's own paths start with its round, far below these, so
 # work that is given the same seed shares no random numbers.
@@ -28,10 +31,10 @@ class Source(Protocol):
     def local(self) -> bool:
         """Whether this is one block in memory."""
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> "Source":
+    def map(self, function: Callable[..., object], *arguments: object) -> "Source":
         """``function(block, *arguments)`` for each block."""
 
-    def reduce(self, function: Callable[..., R], *arguments: Any, combine: Callable[[R, R], R] = ...) -> R:
+    def reduce(self, function: Callable[..., R], *arguments: object, combine: Callable[[R, R], R] = ...) -> R:
         """Map, then combine the results."""
 
 
@@ -39,14 +42,14 @@ class Source(Protocol):
 class InMemory:
     """A source of one block."""
 
-    block: Any
+    block: object
     local = True
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> "InMemory":
+    def map(self, function: Callable[..., object], *arguments: object) -> "InMemory":
         return InMemory(function(self.block, *arguments))
 
     def reduce(
-        self, function: Callable[..., R], *arguments: Any, combine: Callable[[R, R], R] = operator.add
+        self, function: Callable[..., R], *arguments: object, combine: Callable[[R, R], R] = operator.add
     ) -> R:
         return function(self.block, *arguments)
 
@@ -64,7 +67,9 @@ class Entry:
 class Runner:
     """Runs work serially, remembers nothing and shows nothing."""
 
-    def each(self, function: Callable[..., R], items: Sequence[Any], *arguments: Any) -> list[R]:
+    def each(
+        self, function: Callable[[T, *Arguments], R], items: Sequence[T], *arguments: *Arguments
+    ) -> list[R]:
         """``function(item, *arguments)`` for each item, side by side where that is possible."""
         return [function(item, *arguments) for item in items]
 
@@ -80,11 +85,11 @@ class Runner:
         """The source with its blocks computed and kept."""
         return source
 
-    def entry(self, key: Sequence[Any]) -> Entry:
+    def entry(self, key: Sequence[object]) -> Entry:
         """The journal's entry for the result that `key` determines."""
         return Entry()
 
-    def remember(self, key: Sequence[Any], work: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+    def remember(self, key: Sequence[object], work: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
         """The result of `work`, which `key` determines, from a checkpoint if there is one."""
         entry = self.entry(key)
         return entry.stored or entry.keep(*work())
@@ -101,7 +106,7 @@ def listed(block: R) -> list[R]:
     return [block]
 
 
-def add_up(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+def add_up(first: tuple[*Sums], second: tuple[*Sums]) -> tuple[*Sums]:
     """Combine two blocks' results, member by member."""
     return tuple(map(operator.add, first, second))
 
@@ -115,12 +120,12 @@ class Recent(Generic[R]):
     """A cache of the last few values used. It travels to a worker empty."""
 
     def __init__(self, keep: int) -> None:
-        self.keep, self._values = keep, dict[Any, R]()
+        self.keep, self._values = keep, dict[Hashable, R]()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Recent, (self.keep,)
 
-    def get(self, key: Any) -> R | None:
+    def get(self, key: Hashable) -> R | None:
         value = self._values.pop(key, None)
         return None if value is None else self.put(key, value)
 
@@ -128,7 +133,7 @@ class Recent(Generic[R]):
     def latest(self) -> R:
         return list(self._values.values())[-1]
 
-    def put(self, key: Any, value: R) -> R:
+    def put(self, key: Hashable, value: R) -> R:
         self._values[key] = value
         for stale in list(self._values)[: -self.keep]:
             self._values.pop(stale, None)

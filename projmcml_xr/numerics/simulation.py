@@ -4,10 +4,9 @@ The Matérn fields owe nothing to the projections that fit them.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import fft, interpolate, linalg, ndimage, special
+from scipy import fft, interpolate, linalg, ndimage, sparse, special
 
 from ..errors import DataError
 from .algebra import cholesky
@@ -32,7 +31,9 @@ def exact_field(sites: Array, nu: float, phi: float, rng: np.random.Generator) -
     return cholesky(MaternKernel(nu).between(sites, sites, np.log(phi))) @ rng.standard_normal(len(sites))
 
 
-def moran_field(adjacency: Any, constraints: Array, rank: int, rng: np.random.Generator) -> Array:
+def moran_field(
+    adjacency: sparse.csr_array, constraints: Array, rank: int, rng: np.random.Generator
+) -> Array:
     """Mδ with δ ~ N(0, (M′QM)⁻¹), for M the leading Moran eigenvectors off the constraints."""
     vectors = moran_basis(adjacency, constraints, rank)[1]
     laplacian = graph_laplacian(adjacency)

@@ -5,10 +5,10 @@ is imported when it is first named, so a fit that needs none of them does not wa
 """
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     if name.startswith("_"):
         raise AttributeError(name)
     return importlib.import_module(f"{__name__}.{name}")

@@ -19,13 +19,13 @@ OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
 
-def loop(function: Callable[..., Any]) -> Any:
+def loop(function: Callable[..., object]) -> Callable[..., Any]:
     """Compile a function on first use. It can be called from Python, and from another loop."""
-    compiled: dict[tuple[Any, ...], Any] = {}
+    compiled: dict[tuple[object, ...], Callable[..., object]] = {}
     uncached = numba.njit(**OPTIONS)(function)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         kinds = tuple(map(_kind, arguments))
         if kinds not in compiled:
             compiled[kinds] = _cached(function, arguments) or uncached
@@ -35,7 +35,7 @@ def loop(function: Callable[..., Any]) -> Any:
     return call
 
 
-def _kind(argument: Any) -> Any:
+def _kind(argument: object) -> object:
     """What numba tells arguments apart by. Its own `typeof` takes longer than many loops do."""
     if isinstance(argument, np.ndarray):
         flags = argument.flags
@@ -43,7 +43,7 @@ def _kind(argument: Any) -> Any:
     return type(argument)
 
 
-def _cached(function: Any, arguments: tuple[Any, ...]) -> Any:
+def _cached(function: Callable[..., object], arguments: tuple[object, ...]) -> Callable[..., object] | None:
     """The function compiled for these arguments through numba's cache, or None if that cannot be used.
 
     numba names its files after the function. With a name for each state of the sources, processor and kind of

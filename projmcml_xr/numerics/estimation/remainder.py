@@ -6,7 +6,6 @@ importance weights nearly even as ψ moves, since the expansion absorbs almost a
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -47,7 +46,7 @@ class Remainder:
         rows = expansion.for_draws
         return Remainder(rows.model.passes, observation, rows.quadratic(psi.theta), offset, loading)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Chains on a worker leave the progress bar and the checkpoints behind."""
         passes = replace(self.passes, runner=Runner())
         return Remainder, (passes, self.observation, self.quadratic, self.offset, self.loading)
@@ -57,7 +56,7 @@ class Remainder:
         return self.loading.size
 
     @property
-    def precision(self) -> Any:
+    def precision(self) -> np.dtype | type:
         return self.loading.precision
 
     @property
@@ -65,7 +64,7 @@ class Remainder:
         return self.passes.source.local and self.passes.product_cost > DIVISIBLE
 
     @property
-    def signature(self) -> tuple[Any, ...]:
+    def signature(self) -> tuple[object, ...]:
         return *self.passes.signature, self.observation, self.quadratic.score, self.offset
 
     def __call__(self, u: Array) -> Draws:

@@ -249,6 +249,6 @@ def _density(at: Approximation) -> Remainder:
     return replace(density, passes=passes)
 
 
-def _signature(at: Approximation) -> tuple[Any, ...]:
+def _signature(at: Approximation) -> tuple[object, ...]:
     quadratic = at.expansion.quadratic(at.psi.theta)
     return *at.model.passes.signature, quadratic.score, at.psi.beta, at.psi.theta, at.model.free

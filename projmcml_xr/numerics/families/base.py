@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -80,7 +80,7 @@ class Family(ABC):
         limits = scale * np.array(DISPERSION_LIMITS)
         return (Parameter.positive("dispersion", DISPERSION_SHARE * scale, limits),) * self.dispersed
 
-    def at(self, **values: Any) -> Self:
+    def at(self, **values: float) -> Self:
         """The same family with these values of its parameters, on their own scales."""
         return replace(self, **values)
 

@@ -6,7 +6,6 @@ Dense columns come first, and sparse ones after them. Each kind offers the same 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -34,7 +33,9 @@ class RowCovariance:
     right: Array
 
 
-def scattered(local: Array, down: Array, across: Array, count: int, width: int | None = None) -> Any:
+def scattered(
+    local: Array, down: Array, across: Array, count: int, width: int | None = None
+) -> sparse.csr_array:
     """The sparse sum of small matrices (cells, k, l), given their rows (cells, k) and columns (cells, l)."""
     at = np.broadcast_arrays(down[:, :, None], across[:, None, :])
     return sparse.csr_array((local.ravel(), (at[0].ravel(), at[1].ravel())), (count, width or count))
@@ -70,7 +71,7 @@ class DenseDesign:
         """A′v."""
         return values @ self.matrix
 
-    def gram(self, weights: Array) -> tuple[Array, Array, Any]:
+    def gram(self, weights: Array) -> tuple[Array, Array, Array | sparse.sparray]:
         """A′WA in three parts: dense by dense columns, sparse by dense, and sparse by sparse."""
         if weights.min() >= 0:
             half = self.matrix * np.sqrt(weights)[:, None]
@@ -79,7 +80,7 @@ class DenseDesign:
             whole = (self.matrix.T * weights) @ self.matrix
         return whole, whole[:0], np.empty((0, 0))
 
-    def crossed(self, other: Any) -> Array:
+    def crossed(self, other: sparse.csr_array) -> Array:
         """other′·A, for a sparse matrix with a row for each of this design's."""
         return other.T @ self.matrix
 
@@ -190,7 +191,7 @@ class TiledDesign:
         return np.bincount(self.columns.ravel(), local.ravel(), self.size)
 
     @cached_property
-    def _scatter(self) -> Any:
+    def _scatter(self) -> sparse.csc_array:
         """Adds up entries by tile and column into the design's columns."""
         count = self.columns.size
         entries = (np.ones(count, np.float32), self.columns.ravel(), np.arange(count + 1))
@@ -201,7 +202,7 @@ class TiledDesign:
         """The first tile of each cell."""
         return np.flatnonzero(np.diff(self.columns[:, -1], prepend=-1))
 
-    def gram(self, weights: Array) -> tuple[Array, Array, Any]:
+    def gram(self, weights: Array) -> tuple[Array, Array, Array | sparse.sparray]:
         p, (count, height, width) = self.covariates, self.tiles.shape
         weights = weights.reshape(count, height, 1)
         fixed, local = np.zeros((p, p)), np.empty((count, width - p, width))
@@ -215,7 +216,7 @@ class TiledDesign:
         lower = scattered(local, columns[:, p:] - p, columns, self.size - p, self.size)
         return fixed, lower[:, :p].toarray(), lower[:, p:]
 
-    def crossed(self, other: Any) -> Array:
+    def crossed(self, other: sparse.csr_array) -> Array:
         count, height, width = self.tiles.shape
         starts = np.arange(count * height + 1) * width
         entries = (self.tiles.ravel(), np.repeat(self.columns, height, axis=0).ravel(), starts)
@@ -271,18 +272,18 @@ class ExtendedDesign:
     count: int
 
     @cached_property
-    def _matrix(self) -> Any:
+    def _matrix(self) -> sparse.csr_array:
         starts = np.arange(len(self.index) + 1) * self.index.shape[1]
         entries = (self.values.ravel(), self.index.ravel(), starts)
         return sparse.csr_array(entries, shape=(len(self.index), self.count))
 
     @cached_property
-    def _double(self) -> tuple[Any, Any]:
+    def _double(self) -> tuple[sparse.csr_array, sparse.csc_array]:
         """The matrix beside its transpose, which takes longer to make than to multiply by."""
         return self._matrix, self._matrix.T
 
     @cached_property
-    def _single(self) -> tuple[Any, Any]:
+    def _single(self) -> tuple[sparse.csr_array, sparse.csc_array]:
         single = self._matrix.astype(np.float32)
         return single, single.T
 
@@ -299,7 +300,7 @@ class ExtendedDesign:
     def collect(self, values: Array) -> Array:
         return np.concatenate([self.base.collect(values), values @ self._matrix])
 
-    def gram(self, weights: Array) -> tuple[Array, Array, Any]:
+    def gram(self, weights: Array) -> tuple[Array, Array, Array | sparse.sparray]:
         dense, mixed, tiled = self.base.gram(weights)
         weighted = sparse.csr_array(self._matrix * weights[:, None])
         with_dense, with_tiled = np.split(self.base.crossed(weighted), [len(dense)], axis=1)

@@ -6,9 +6,9 @@ So A′WA follows from 49 weighted moments of the places in each cell, rather th
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .. import compiled
 from ..keys import occupied
@@ -94,7 +94,7 @@ class SplineDesign:
     def collect(self, values: Array) -> Array:
         return np.concatenate([values @ self.matrix, self._collected(values)])
 
-    def gram(self, weights: Array) -> tuple[Array, Array, Any]:
+    def gram(self, weights: Array) -> tuple[Array, Array, Array | sparse.sparray]:
         """With a `pattern`, the last part is the values on it."""
         weighted, moments = self.matrix * weights[:, None], np.zeros((len(self.touched), 7 * 8))
         mixed = np.reshape([self._collected(each) for each in weighted.T], (-1, self.count)).T

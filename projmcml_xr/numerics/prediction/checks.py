@@ -5,7 +5,6 @@ They depend on a random draw, so each test pools many draws of them.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -113,7 +112,7 @@ def pooled_p_value(scores: Array) -> float:
     return float(special.ndtr(-scores.mean() / np.sqrt(1 - among)))
 
 
-def nearest_neighbours(places: Array) -> Any:
+def nearest_neighbours(places: Array) -> sparse.csr_array:
     """Symmetric 0/1 weights that join each of (n, k) places to its nearest few."""
     n, count = len(places), min(NEIGHBOURS, len(places) // 4)
     first, second = np.repeat(np.arange(n), count + 1), KDTree(places).query(places, count + 1)[1].ravel()

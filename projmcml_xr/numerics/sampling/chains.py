@@ -6,7 +6,7 @@ Series have shape (steps, chains, ...).
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -196,7 +196,7 @@ class Density(Protocol):
         """The dimension of u."""
 
     @property
-    def precision(self) -> Any:
+    def precision(self) -> np.dtype | type:
         """The type in which Hamiltonian chains hold u."""
 
     @property
@@ -204,7 +204,7 @@ class Density(Protocol):
         """Whether chains are worth running as separate tasks, each with all the data."""
 
     @property
-    def signature(self) -> tuple[Any, ...]:
+    def signature(self) -> tuple[object, ...]:
         """What tells this density from others."""
 
     def __call__(self, u: Array) -> Draws: ...

@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -95,7 +94,7 @@ class Tempered:
         return self.density.size
 
     @property
-    def precision(self) -> Any:
+    def precision(self) -> np.dtype | type:
         return self.density.precision
 
     @property
@@ -103,7 +102,7 @@ class Tempered:
         return self.density.divisible
 
     @property
-    def signature(self) -> tuple[Any, ...]:
+    def signature(self) -> tuple[object, ...]:
         return *self.density.signature, self.shift, self.heat
 
     def __call__(self, u: Array) -> Draws:

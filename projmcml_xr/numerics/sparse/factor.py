@@ -1,7 +1,6 @@
 """The Cholesky factor of a sparse matrix: its log determinant, solves, draws and selected inverse."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -127,7 +126,7 @@ class Factor:
         sides[:, run] = self._substituted(some, transposed)[:, :width]
 
 
-def trace(inverse: Symmetric, matrix: Symmetric, places: Any, offset: int, factor: Factor) -> float:
+def trace(inverse: Symmetric, matrix: Symmetric, places: Array | slice, offset: int, factor: Factor) -> float:
     """tr(P⁻¹·matrix), where its entries have these places in P's pattern, `offset` down the diagonal."""
     total, own = matrix.pattern.trace(inverse.values[places], matrix.values), slice(offset, None)
     if inverse.middle.size:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -20,7 +19,7 @@ class Pattern:
     columns: Array
 
     @staticmethod
-    def of(matrix: Any) -> "Pattern":
+    def of(matrix: sparse.sparray) -> "Pattern":
         """That of a sparse matrix which is symmetric or lower triangular, and has no negative entry."""
         lower = sparse.csr_array(sparse.tril(matrix, format="csr") + sparse.eye_array(matrix.shape[0]))
         lower.sort_indices()
@@ -57,7 +56,7 @@ class Pattern:
         """The places of the diagonal's entries."""
         return self.starts[1:] - 1
 
-    def lower(self, values: Array | None = None) -> Any:
+    def lower(self, values: Array | None = None) -> sparse.csr_array:
         """The triangle with these values, or with ones, as a SciPy matrix."""
         values = np.ones(len(self), np.float32) if values is None else values
         return sparse.csr_array((values, self.columns, self.starts.astype(np.int32)), (self.size,) * 2)
@@ -80,7 +79,7 @@ class Pattern:
         return found
 
 
-def touching(index: Array, size: int) -> Any:
+def touching(index: Array, size: int) -> sparse.csc_array:
     """A symmetric SciPy matrix that is positive wherever a row of the (n, k) index touches both columns."""
     starts = np.arange(len(index) + 1) * index.shape[1]
     rows = sparse.csr_array((np.ones(index.size, np.float32), index.ravel(), starts), (len(index), size))

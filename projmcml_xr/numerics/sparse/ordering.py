@@ -1,7 +1,5 @@
 """An order of elimination that keeps a Cholesky factor sparse: nested dissection (George 1973)."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -43,7 +41,7 @@ def dissect(pattern: Pattern, places: Array | None) -> Array:
     return order
 
 
-def _directions(matrix: Any, places: Array) -> Array:
+def _directions(matrix: sparse.csr_array, places: Array) -> Array:
     """Each node's position, (directions, n), along the axes and then their diagonals.
 
     A node without a place takes the mean of its neighbours'.

@@ -7,7 +7,6 @@ independent.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -138,7 +137,7 @@ def _starts(counts: Array) -> Array:
     return np.append(0, np.cumsum(counts))
 
 
-def _permuted(pattern: Pattern, order: Array) -> Any:
+def _permuted(pattern: Pattern, order: Array) -> sparse.csr_array:
     """The lower triangle with its nodes in this order. Its values number the pattern's entries from 1."""
     rank = np.argsort(order).astype(np.int32)
     rows, columns = rank[pattern.rows], rank[pattern.columns]
