@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,32 +13,32 @@ from .space.geometry import is_geodataframe, with_geometry, without_geometry
 from .tables.frames import from_polars
 
 
-def checked_flag(name: str, value: Any) -> bool:
+def checked_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise DataError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def checked_seed(seed: Any, default: int | None = None) -> int:
+def checked_seed(seed: object, default: int | None = None) -> int:
     """The seed, or else the default, or else a new one."""
     if seed is None:
         return secrets.randbits(63) if default is None else default
     return checked_count("seed", seed, 0)
 
 
-def checked_level(level: Any) -> float:
+def checked_level(level: object) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
 
 
-def checked_count(name: str, count: Any, least: int) -> int:
+def checked_count(name: str, count: object, least: int) -> int:
     if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < least:
         raise DataError(f"{name} must be a whole number of at least {least}, not {count!r}.")
     return int(count)
 
 
-def as_dataset(data: Any, role: str) -> xr.Dataset:
+def as_dataset(data: object, role: str) -> xr.Dataset:
     """A Dataset as it is, or a DataFrame as a Dataset with one element for each row, in the same order.
 
     The dimension is named as the frame's index, or "index", and the index is its coordinate, so that results
@@ -76,9 +75,9 @@ def as_dataset(data: Any, role: str) -> xr.Dataset:
     return xr.Dataset.from_dataframe(plain).drop_vars(dim).assign_coords(coords)
 
 
-def _columns(frame: pd.DataFrame, role: str) -> dict[Any, pd.Series]:
+def _columns(frame: pd.DataFrame, role: str) -> dict[str, pd.Series]:
     """Each column by its name as text, on a plain index."""
-    columns: dict[Any, pd.Series] = {}
+    columns: dict[str, pd.Series] = {}
     for label, labelled in frame.items():
         name, column = _text(label), pd.Series(labelled).reset_index(drop=True)
         if isinstance(column.dtype, pd.SparseDtype):
@@ -89,12 +88,12 @@ def _columns(frame: pd.DataFrame, role: str) -> dict[Any, pd.Series]:
     return columns
 
 
-def _text(label: Any) -> str:
+def _text(label: object) -> str:
     """A label as text, with the parts of a tuple joined by underscores."""
     return "_".join(filter(None, map(str, label))) if isinstance(label, tuple) else str(label)
 
 
-def _unused(name: str, taken: Collection[Any]) -> str:
+def _unused(name: str, taken: Collection[str | None]) -> str:
     while name in taken:
         name += "_"
     return name

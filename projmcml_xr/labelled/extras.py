@@ -1,14 +1,14 @@
 """The optional libraries for GIS data, which are imported only when such data appears."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
 class MissingExtra(ImportError):
     """An optional library is needed. The message says how to install it."""
 
 
-def geo(module: str) -> Any:
+def geo(module: str) -> ModuleType:
     """A module of the ``geo`` extra."""
     try:
         return importlib.import_module(module)

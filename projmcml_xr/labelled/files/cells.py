@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from ...errors import DataError
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r]\s*\S)")
 
 
-def guarded(value: Any) -> Any:
+def guarded(value: object) -> object:
     """A cell or a column's name, with an apostrophe in front if it is text that starts like a formula."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 

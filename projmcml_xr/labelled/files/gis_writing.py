@@ -6,7 +6,8 @@ import tempfile
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from ..space.references import crs_units
 from ..space.systems import System, wgs84
 from ..space.units import conversion
 from .gis_reading import is_misread
+
+if TYPE_CHECKING:
+    import pyproj
 
 # The side of a GeoTIFF's tiles, which is GDAL's usual one.
 TILE = 256
@@ -116,7 +120,7 @@ def _write_features(ds: xr.Dataset, slabs: Iterable[pd.DataFrame], path: Path, l
         mixed = (
             {"geometry_type": "Unknown"} if GEOMETRY in ds.variables and len(slab) < ds[GEOMETRY].size else {}
         )
-        options: Any = {"append": True} if number else {"layer_options": own, **mixed}
+        options: dict[str, object] = {"append": True} if number else {"layer_options": own, **mixed}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")
             try:
@@ -166,7 +170,7 @@ def _bands(ds: xr.Dataset, x: str, y: str) -> dict[str, xr.Variable]:
     return bands
 
 
-def _crs(ds: xr.Dataset) -> Any:
+def _crs(ds: xr.Dataset) -> "pyproj.CRS | None":
     """The result's system. Longitude and latitude without one are taken to be in WGS 84."""
     axes = coordinates.geometry_axes(ds) if GEOMETRY in ds.variables else _axes(ds)
     system, angles = System.of(ds, axes), coordinates.detect_geographic(ds, axes)
@@ -175,13 +179,13 @@ def _crs(ds: xr.Dataset) -> Any:
     return None if system is None else system.to_pyproj()
 
 
-def _scale(ds: xr.Dataset, name: str, crs: Any) -> float:
+def _scale(ds: xr.Dataset, name: str, crs: "pyproj.CRS | None") -> float:
     """What takes a coordinate to the units of its system, if it was changed to others, such as km."""
     wanted = None if crs is None else crs_units(crs)
     return conversion(name, coordinates.declared_units(ds, name), wanted)
 
 
-def _check_written(path: Path, rasterio: Any) -> None:
+def _check_written(path: Path, rasterio: ModuleType) -> None:
     """GDAL writes its last tiles on closing, and only logs a failure then. So every tile is read back."""
     with rasterio.open(path) as file:
         for _, window in file.block_windows(1):

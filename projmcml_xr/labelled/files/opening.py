@@ -55,10 +55,10 @@ def decode(raw: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _restate(variable: xr.Variable, is_axis: bool) -> dict[str, Any]:
+def _restate(variable: xr.Variable, is_axis: bool) -> dict[str, object]:
     """Prepare a variable's attributes. Returns what its encoding needs afterwards; None deletes a key."""
     marks = Marks(variable.dtype, dict(variable.attrs), dict(variable.encoding))
-    attrs, changes = variable.attrs, dict[str, Any]()
+    attrs, changes = variable.attrs, dict[str, object]()
     if marks.zero_is_data:
         del attrs["_FillValue"]
     if marks.packed and np.isfinite(marks.bounds()).any():
@@ -92,7 +92,7 @@ def _representable(values: list[float], dtype: np.dtype) -> list[float]:
     return [value for value in values if limits.min <= value <= limits.max and value == int(value)]
 
 
-def _unpacked_bounds(marks: Marks) -> dict[str, Any]:
+def _unpacked_bounds(marks: Marks) -> dict[str, float | np.ndarray]:
     lower, upper = marks.bounds()
     if marks.stored.kind in "iu":
         lower, upper = np.ceil(lower) - MARGIN, np.floor(upper) + MARGIN
@@ -248,7 +248,7 @@ def _open_arrays(place: Place, kind: str, group: str | None) -> xr.Dataset:
     return ds
 
 
-def _read_chunk(array: Any, key: Any, *_: Any, source: str, **__: Any) -> np.ndarray:
+def _read_chunk(array: Any, key: tuple[slice, ...], *_: object, source: str, **__: object) -> np.ndarray:
     with explained_damage(source):
         return np.asarray(array[key])
 

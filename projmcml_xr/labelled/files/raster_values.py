@@ -4,6 +4,7 @@ import warnings
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ...errors import DataError, FitWarning
@@ -14,7 +15,7 @@ from ..space.geometry import shapes_of
 from ..space.systems import System, wgs84
 from ..space.units import conversion
 from ..tables.faults import counted
-from ..tables.frames import collected, is_polars
+from ..tables.frames import collected
 from ..tables.masking import mask_missing
 from .opening import open_data
 
@@ -54,7 +55,7 @@ def sample_rasters(data: Data, *rasters: xr.Dataset | xr.DataArray | Target) -> 
     FitWarning
         If some points lie off a raster.
     """
-    frame = collected(data)
+    frame: Any = collected(data)
     ds, columns = as_dataset(frame, "data"), dict[str, xr.Variable]()
     if not rasters:
         raise DataError("Give at least one raster, as in sample_rasters(survey, 'elevation.tif').")
@@ -71,13 +72,13 @@ def sample_rasters(data: Data, *rasters: xr.Dataset | xr.DataArray | Target) -> 
     if isinstance(data, xr.Dataset):
         return data.assign(columns)
     added = {name: each.values for name, each in columns.items()}
-    if not is_polars(frame):
+    if isinstance(frame, pd.DataFrame):
         return frame.assign(**added)
     frame = frame.hstack(type(frame)(added, nan_to_null=True))
     return frame if isinstance(data, type(frame)) else frame.lazy()
 
 
-def _as_raster(given: Any) -> xr.Dataset:
+def _as_raster(given: xr.Dataset | xr.DataArray | Target) -> xr.Dataset:
     if not isinstance(given, xr.DataArray):
         return given if isinstance(given, xr.Dataset) else open_data(given)
     if given.name is None:

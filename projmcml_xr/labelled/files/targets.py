@@ -6,12 +6,15 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from ...errors import DataError
 from ...execution.stores import CHECKPOINT_MARK, METADATA, VERSION_MARK, Place, Target
 from .manifest import listed, listed_paths
 from .staging import STAGE
+
+if TYPE_CHECKING:
+    import netCDF4
 
 Format = Literal["zarr", "netcdf", "csv", "geotiff", "geopackage"]
 # The formats that hold only results with a place on a map.
@@ -125,7 +128,7 @@ def _objection_to_file(path: Path) -> str | None:
         return "projmcml did not write it, or it has been changed since"
 
 
-def _netcdf_paths(group: Any) -> set[str]:
+def _netcdf_paths(group: "netCDF4.Dataset") -> set[str]:
     paths = {f"{group.path}/{name}".strip("/") for name in ("", *group.variables)}
     return paths.union(*map(_netcdf_paths, group.groups.values()))
 
@@ -149,7 +152,7 @@ def _objection_to_store(place: Place, keys: list[str]) -> str | None:
     return None
 
 
-def _objection(attributes: dict[str, Any], paths: set[str]) -> str | None:
+def _objection(attributes: dict[str, object], paths: set[str]) -> str | None:
     if VERSION_MARK not in attributes:
         return "projmcml did not write it"
     contents = listed(attributes)

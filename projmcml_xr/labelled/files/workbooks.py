@@ -3,7 +3,6 @@
 import datetime
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -67,11 +66,11 @@ def _is_notes(sheet: CalamineSheet) -> bool:
     return sheet.width == 1 and all(isinstance(value, str) for (value,) in sheet.to_python())
 
 
-def _spelled(values: Sequence[Any], decimal: str) -> list[str]:
+def _spelled(values: Sequence[object], decimal: str) -> list[str]:
     """A column's cells as text, with every digit, and with its dates in one ISO form."""
     timed = any(isinstance(value, datetime.datetime) and value.time() != datetime.time() for value in values)
 
-    def spell(value: Any) -> str:
+    def spell(value: object) -> str:
         if isinstance(value, float):
             return str(int(value)) if value.is_integer() else repr(value).replace(".", decimal)
         if isinstance(value, datetime.date):

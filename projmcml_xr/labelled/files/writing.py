@@ -142,7 +142,7 @@ def _portable(ds: xr.Dataset, format: Format) -> xr.Dataset:
     return xr.Dataset(variables, coords, _attributes(ds.attrs, format))
 
 
-def _values(variable: xr.Variable) -> Any:
+def _values(variable: xr.Variable) -> np.ndarray | dask.array.Array:
     if isinstance(variable.dtype, np.dtype) and variable.dtype.kind not in "OSTU":
         if variable.chunks is None or variable.size == 0:
             return variable.values
@@ -164,12 +164,12 @@ def _values(variable: xr.Variable) -> Any:
     return np.array(labels, text).reshape(values.shape)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """Bytes that are not UTF-8, as a table's binary column may hold, are written with escapes."""
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
-def _attributes(attrs: dict[Any, Any], format: Format) -> dict[Any, Any]:
+def _attributes(attrs: dict[Hashable, object], format: Format) -> dict[Hashable, object]:
     """netCDF holds text and vectors of numbers or text. Anything else goes in as JSON."""
 
     def fits(value: object) -> bool:
@@ -243,7 +243,7 @@ def _to_file(ds: xr.Dataset, format: Format, path: Path, layer: str) -> None:
 class _InTurn:
     """Writes each variable of a netCDF file from this thread. `to_netcdf` cannot be told a scheduler."""
 
-    def add(self, source: Any, target: Any) -> None:
+    def add(self, source: np.ndarray | dask.array.Array, target: Any) -> None:
         if isinstance(source, dask.array.Array):
             source.store(target, lock=False, scheduler="synchronous")
         else:

@@ -5,12 +5,15 @@ import functools
 import itertools
 import math
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import formulaic
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Term
+from formulaic.transforms.contrasts import Contrasts
 
 from ...errors import DataError
 from .expressions import Expression
@@ -144,8 +147,8 @@ class Factor:
     name: str
     expression: Expression
     categorical: bool = False
-    contrasts: Any = None
-    stated_levels: tuple[Any, ...] | None = None
+    contrasts: Contrasts | None = None
+    stated_levels: tuple[Hashable, ...] | None = None
 
 
 def expand(code: str) -> Any:
@@ -159,12 +162,12 @@ def expand(code: str) -> Any:
     return formulaic.Formula(code)
 
 
-def tokens(code: str) -> list[tuple[Any, str]]:
+def tokens(code: str) -> list[tuple[str | None, str]]:
     """The kind and the text of each token."""
     return [(token.kind and token.kind.value, token.token) for token in tokenize(code)]
 
 
-def operands(term: Any) -> list[ast.expr]:
+def operands(term: Term) -> list[ast.expr]:
     """The syntax tree of each operand of an expanded term; none for the intercept."""
     if str(term) == "1":
         return []
@@ -183,7 +186,7 @@ def read_factor(reader: Reader, tree: ast.expr, *, whole: bool = True) -> Factor
     return Factor(name, reader.column(tree, whole=whole))
 
 
-def _check_operators(found: list[tuple[Any, str]]) -> None:
+def _check_operators(found: list[tuple[str | None, str]]) -> None:
     """Refuse what would parse, but not mean what its author thinks."""
     for (before, _), (kind, token) in itertools.pairwise([(None, ""), *found]):
         if kind == "operator" and "|" in token:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import DataError
 from ...numerics.rows import Array
@@ -18,13 +19,13 @@ _NUMPY = (
 )
 
 # Each function with its count of arguments. All of them treat every row on its own.
-FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
     **{name: (getattr(np, name), getattr(np, name).nin) for name in _NUMPY.split()},
     "clip": (np.clip, 3),
     "where": (np.where, 3),
 }
 
-OPERATORS: dict[str, Callable[..., Any]] = {
+OPERATORS: dict[str, Callable[..., Array]] = {
     "Add": np.add,
     "Sub": np.subtract,
     "Mult": np.multiply,
@@ -139,7 +140,7 @@ class Scope:
         self.faults.note(bad, f"{node.text!r} is infinite or undefined", remedy + ".")
 
     @staticmethod
-    def _compare_text(node: Expression, left: Any, right: Any) -> Array:
+    def _compare_text(node: Expression, left: ArrayLike, right: ArrayLike) -> Array:
         if is_text(left) != is_text(right) and np.size(left) and np.size(right):
             raise DataError(f"{node.text!r} compares text with numbers. Convert one side: '30' is not 30.")
         equal = np.asarray(left, dtype=object) == np.asarray(right, dtype=object)

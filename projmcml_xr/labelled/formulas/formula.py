@@ -6,6 +6,7 @@ The random terms are groups such as ``(1|g)``, and the calls that `FORMULA_CALLS
 import ast
 import functools
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,7 +29,7 @@ from .algebra import (
 )
 from .expressions import Expression
 from .smooths import SmoothCall, read_smooth
-from .syntax import ALLOWED, Reader
+from .syntax import ALLOWED, Reader, parsed_call
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,7 @@ def _categorical(factors: list[Factor], written: str) -> Source:
 
 
 def _call(code: str, reader: Reader) -> RandomTerm:
-    tree: Any = ast.parse(code, mode="eval").body
+    tree = parsed_call(code)
     function, written = str(reader.called(tree)), reader.restore(code)
     sources = []
     for argument in tree.args:
@@ -178,7 +179,7 @@ def _check_one_column(factor: Factor, written: str) -> None:
 
 def _check_distinct(terms: list[RandomTerm]) -> None:
     """Two terms with the same effects could share out their variance in any way."""
-    seen: set[Any] = set()
+    seen: set[Hashable] = set()
     for term in terms:
         effects = (term.function, *((each.categorical, frozenset(each.parts)) for each in term.sources))
         if term.label in seen or effects in seen:

@@ -3,8 +3,7 @@
 import datetime
 import hashlib
 import re
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from .smooths import Distribution
 from .transforms import Learned
 
 # The levels of a source. Each holds one label for each of the source's parts.
-Combinations = tuple[tuple[Any, ...], ...]
+Combinations = tuple[tuple[Hashable, ...], ...]
 
 # Codes of unseen levels lie above minus this, so that float64 holds them exactly.
 UNSEEN_CODES = 2**52
@@ -137,12 +136,12 @@ def term_calls(
     )
 
 
-def plain_label(label: Any) -> Any:
+def plain_label(label: Hashable) -> Hashable:
     """A whole number as an integer, which one missing value in its column would have made a float."""
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def _shown(levels: Combinations) -> tuple[Any, ...]:
+def _shown(levels: Combinations) -> tuple[Hashable, ...]:
     """Single labels as they are, and combinations as text, in quotes if two would otherwise look alike."""
     if len(levels[0]) == 1:
         return tuple(label for (label,) in levels)
@@ -169,10 +168,10 @@ def _level_codes(scope: Scope, source: Source, levels: Combinations) -> Array:
     return np.array(codes, dtype=float)[index]
 
 
-def _matched(values: Array, known: Sequence[Any]) -> list[Any]:
+def _matched(values: Array, known: Sequence[Hashable]) -> list[Hashable]:
     """Labels, where fractions that differ from a known one only by a trip through float32 become that one."""
     labels, exact = values.tolist(), set(known)
-    fractions = [each for each in exact if isinstance(plain_label(each), float)]
+    fractions = [each for each in exact if isinstance(each, float) and not each.is_integer()]
     if values.dtype.kind != "f" or not fractions:
         return labels
     with np.errstate(over="ignore"):
@@ -184,7 +183,7 @@ def _matched(values: Array, known: Sequence[Any]) -> list[Any]:
     return [each if each in exact else near.get(key, each) for each, key in zip(labels, rounded, strict=True)]
 
 
-def _unseen_code(level: tuple[Any, ...]) -> int:
+def _unseen_code(level: tuple[Hashable, ...]) -> int:
     """A negative number that depends on the labels alone, so that every block and process agrees on it."""
     labels = [int(each) if isinstance(each, bool) else plain_label(each) for each in level]
     digest = hashlib.sha256(ascii(labels).encode()).digest()

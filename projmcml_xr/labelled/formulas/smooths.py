@@ -12,7 +12,7 @@ from ...numerics.rows import Array
 from ...numerics.terms.base import Stretches
 from .algebra import Factor, read_factor
 from .expressions import Expression
-from .syntax import Reader
+from .syntax import Reader, parsed_call
 from .transforms import Histogram, Learned, Transform
 
 # A variable is summarised by at most this many values, which are the knots of its smooth. That is several
@@ -124,8 +124,8 @@ class SmoothCall:
 
 def read_smooth(code: str, reader: Reader) -> SmoothCall:
     """Check the disguised code of ``s(x, k=..., cyclic=(start, end), by=factor)``."""
-    tree: Any = ast.parse(code, mode="eval").body
-    written, given = reader.restore(code), {each.arg: each.value for each in tree.keywords}
+    tree = parsed_call(code)
+    written, given = reader.restore(code), {each.arg or "": each.value for each in tree.keywords}
     if len(tree.args) != 1 or set(given) - {"k", "cyclic", "by"} or len(given) < len(tree.keywords):
         raise DataError(
             f"{written} cannot be read. A smooth has one variable, and then any of k=10, cyclic=(0, 365) and "

@@ -7,6 +7,7 @@ import ast
 import keyword
 import math
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -16,7 +17,7 @@ from ...errors import DataError
 from .expressions import FUNCTIONS, OPERATORS, Expression
 from .transforms import TRANSFORMS
 
-CONTRASTS: dict[str, Any] = {
+CONTRASTS: dict[str, type[contrasts.Contrasts]] = {
     "contr.treatment": contrasts.TreatmentContrasts,
     "contr.SAS": contrasts.SASContrasts,
     "contr.sum": contrasts.SumContrasts,
@@ -110,7 +111,9 @@ class Reader:
             )
         return node.args
 
-    def categorical(self, node: Any) -> tuple[Expression, Any, tuple[Any, ...] | None]:
+    def categorical(
+        self, node: Any
+    ) -> tuple[Expression, contrasts.Contrasts | None, tuple[Hashable, ...] | None]:
         """The values, contrasts and stated levels of ``C(values, contrasts, levels=[...])``."""
         options = {each.arg: each.value for each in node.keywords}
         options.update(zip(["contrasts"], node.args[1:], strict=False))
@@ -161,7 +164,7 @@ class Reader:
             )
         raise DataError(f"{text!r} cannot be used in a formula. {ALLOWED}")
 
-    def _contrasts(self, node: ast.expr) -> Any:
+    def _contrasts(self, node: ast.expr) -> contrasts.Contrasts:
         text = self.restore(ast.unparse(node))
         kind = CONTRASTS.get(self.called(node) or text)
         if kind is None:
@@ -219,6 +222,13 @@ class Reader:
     @staticmethod
     def _lookup(known: list[str], match: re.Match[str]) -> str:
         return known[int(match[1])] if int(match[1]) < len(known) else match[0]
+
+
+def parsed_call(code: str) -> ast.Call:
+    """The syntax tree of code that is known to be a call."""
+    tree = ast.parse(code, mode="eval").body
+    assert isinstance(tree, ast.Call)
+    return tree
 
 
 def _dotted(node: ast.expr) -> str | None:

@@ -135,7 +135,7 @@ class Transform:
     spans_constant = False
     learns = True
 
-    def sketch(self, x: Array) -> Any:
+    def sketch(self, x: Array) -> Quadrature | Histogram:
         """A summary of one block, to be added to those of the others."""
         return Quadrature.of(x, 2)
 
@@ -354,7 +354,7 @@ def _require(condition: bool, message: str) -> None:
         raise ValueError(message)
 
 
-def _require_whole(name: str, value: Any, least: int, most: int) -> None:
+def _require_whole(name: str, value: object, least: int, most: int) -> None:
     _require(
         type(value) is int and least <= value <= most,
         f"{name} must be a whole number from {least} to {most:,}",

@@ -1,9 +1,8 @@
 """The rows of a design that trace out one covariate's part of the link."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -42,12 +41,12 @@ class CovariateEffect:
     variable: str
     values: Array
     design: Array
-    held: dict[str, Any]
+    held: dict[str, Hashable]
     smooths: dict[str, Array]
 
 
 def covariate_effect(
-    recipe: Recipe, name: str, points: int = 100, holding: Mapping[str, Any] | None = None
+    recipe: Recipe, name: str, points: int = 100, holding: Mapping[str, Hashable] | None = None
 ) -> CovariateEffect | None:
     """The effect of a variable of the fixed terms or the smooths, or None if there is no such thing.
 
@@ -128,7 +127,7 @@ def _variable(name: str, reads: dict[str, tuple[str, ...]]) -> str | None:
     return None
 
 
-def _labels(recipe: Recipe, name: str) -> tuple[Any, ...]:
+def _labels(recipe: Recipe, name: str) -> tuple[Hashable, ...]:
     """A variable's levels, or the text that the terms compare it with; none for a measurement."""
     factors = recipe.parsed.factors.values()
     for factor in factors:
@@ -175,6 +174,6 @@ def _span(recipe: Recipe, name: str) -> tuple[float, float, float]:
     )
 
 
-def as_column(values: Any) -> Array:
+def as_column(values: Sequence[object]) -> Array:
     """An array of the values, with text as objects."""
     return np.array(values, dtype=object if isinstance(values[0], str) else None)

@@ -3,13 +3,16 @@
 import datetime
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ...errors import DataError
 from ...numerics.rows import Array
+
+if TYPE_CHECKING:
+    import cftime
 
 NUMBERS, DURATIONS, GREGORIAN = "numbers", "durations", "dates"
 # cftime's names for the calendar that NumPy has.
@@ -85,7 +88,7 @@ def reading(name: str, value: Any, local: bool = False) -> Reading | None:
     )
 
 
-def _parsed(name: str, text: str) -> Any:
+def _parsed(name: str, text: str) -> pd.Timestamp:
     try:
         return pd.to_datetime(text.strip(), format="ISO8601")
     except ValueError:
@@ -100,7 +103,7 @@ def _gregorian(date: pd.Timestamp) -> Reading:
     return _dated(GREGORIAN, date, days, date.days_in_month)
 
 
-def _dated(kind: str, date: Any, days: int, in_month: int) -> Reading:
+def _dated(kind: str, date: "pd.Timestamp | cftime.datetime", days: int, in_month: int) -> Reading:
     seconds = 3600 * date.hour + 60 * date.minute + date.second + date.microsecond / 1e6
     month = 12 * date.year + date.month - 1 + (date.day - 1 + seconds / DAY) / in_month
     label = f"{date.year:04}-{date.month:02}-{date.day:02}"

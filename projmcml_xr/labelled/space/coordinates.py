@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -195,9 +194,9 @@ def reference(ds: xr.Dataset, axes: Collection[str] | None = None) -> Reference:
     return found.pop() if len(found) == 1 else Reference()
 
 
-def mappings_for(ds: xr.Dataset, axes: Collection[str]) -> list[Mapping[Any, Any]]:
+def mappings_for(ds: xr.Dataset, axes: Collection[str]) -> list[Mapping[Hashable, object]]:
     """The attributes of the grid mappings for `axes`, unless they disagree."""
-    found: list[Mapping[Any, Any]] = [ds[name].attrs for name in _mappings(ds, axes)]
+    found: list[Mapping[Hashable, object]] = [ds[name].attrs for name in _mappings(ds, axes)]
     return found if len({read_mapping(attrs) for attrs in found}) == 1 else []
 
 

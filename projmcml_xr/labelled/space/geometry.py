@@ -1,7 +1,7 @@
 """A GeoDataFrame's geometry as variables of a Dataset, and the neighbours of its polygons."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,11 @@ from .labels import examples, factorize, find
 from .references import axis_attrs, is_undefined
 from .units import DEGREES, EARTH_RADIUS, metres
 
+if TYPE_CHECKING:
+    import geopandas
+    import pyproj
+    from shapely.geometry.base import BaseGeometry
+
 MAPPING = "spatial_ref"
 # A column that agrees this closely with the geometry is the same coordinate, rounded by a text format.
 SAME_COORDINATE = 1e-9
@@ -26,18 +31,18 @@ _POINTS, _POLYGONS = (-1, 0), (3, 6)
 _MULTIPOINT, _COLLECTION = 4, 7
 
 
-def is_geodataframe(data: Any) -> bool:
+def is_geodataframe(data: object) -> TypeGuard["geopandas.GeoDataFrame"]:
     """Whether `data` is a GeoDataFrame with an active geometry. This imports nothing."""
-    kind = getattr(sys.modules.get("geopandas"), "GeoDataFrame", ())
-    return isinstance(data, kind) and data.active_geometry_name in data.columns
+    kind: type[geopandas.GeoDataFrame] | None = getattr(sys.modules.get("geopandas"), "GeoDataFrame", None)
+    return kind is not None and isinstance(data, kind) and data.active_geometry_name in data.columns
 
 
-def without_geometry(frame: Any) -> pd.DataFrame:
+def without_geometry(frame: "geopandas.GeoDataFrame") -> pd.DataFrame:
     """The other columns of a GeoDataFrame."""
     return pd.DataFrame(frame).loc[:, [str(dtype) != "geometry" for dtype in frame.dtypes]]
 
 
-def with_geometry(ds: xr.Dataset, series: Any) -> xr.Dataset:
+def with_geometry(ds: xr.Dataset, series: "geopandas.GeoSeries") -> xr.Dataset:
     """A table with the coordinates and the reference system of a GeoSeries that has one shape for each row.
 
     The coordinates are ``x`` and ``y``, unless the table has other values by those names. Shapes other than
@@ -57,7 +62,7 @@ def with_geometry(ds: xr.Dataset, series: Any) -> xr.Dataset:
         raise DataError(
             f"The geometry needs the names {[GEOMETRY, *GEOMETRY_AXES[0]]}. Rename those columns."
         )
-    coords: dict[str, Any] = {}
+    coords: dict[str, object] = {}
     for name, own, attrs in zip(names, values, axis_attrs(crs), strict=True):
         attrs[DERIVED] = "points" if points else "centroids"
         if crs is not None:  # in the extended form, so that it says nothing of the table's other columns
@@ -70,7 +75,7 @@ def with_geometry(ds: xr.Dataset, series: Any) -> xr.Dataset:
     return ds if points else ds.assign({GEOMETRY: (dim, shapes)})
 
 
-def mapping_attrs(crs: Any) -> dict[str, Any]:
+def mapping_attrs(crs: "pyproj.CRS") -> dict[str, object]:
     """A pyproj CRS as the attributes of a grid mapping, for CF's readers and for GDAL."""
     return {**crs.to_cf(), "spatial_ref": crs.to_wkt()}
 
@@ -139,11 +144,11 @@ def _eastward(places: np.ndarray) -> np.ndarray:
     return np.column_stack([places[:, 0] % 360, places[:, 1]])
 
 
-def _outlines(polygons: xr.DataArray, variable: xr.DataArray, labels: np.ndarray) -> list[Any]:
+def _outlines(polygons: xr.DataArray, variable: xr.DataArray, labels: np.ndarray) -> list["BaseGeometry"]:
     shapely, name = geo("shapely"), str(variable.name)
     shapes, values = (each.values.ravel() for each in xr.broadcast(polygons, variable))
     codes, distinct = factorize(values)
-    parts: list[dict[bytes, Any]] = [{} for _ in labels]
+    parts: list[dict[bytes, BaseGeometry]] = [{} for _ in labels]
     for area, shape in zip(np.append(find(name, labels, distinct), -1)[codes], shapes, strict=True):
         if area >= 0 and not pd.isna(shape):
             parts[area][shape.wkb] = shape
@@ -156,7 +161,7 @@ def _outlines(polygons: xr.DataArray, variable: xr.DataArray, labels: np.ndarray
     return [each[0] if len(each) == 1 else shapely.union_all(each) for each in valid]
 
 
-def _mended(shape: Any) -> Any:
+def _mended(shape: "BaseGeometry") -> "BaseGeometry":
     """A polygon whose ring crossed itself, on which exact tests fail. The buffer drops stray lines."""
     return geo("shapely").make_valid(shape).buffer(0)
 

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ...errors import DataError
 from ..tables.frames import from_polars
-from .labels import distinct_labels, examples, factorize, find
+from .labels import Labels, distinct_labels, examples, factorize, find
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class Links:
     first: np.ndarray
     second: np.ndarray
     weights: np.ndarray
-    sources: Any
-    targets: Any
+    sources: Labels | None
+    targets: Labels | None
     size: int | None
 
 
@@ -56,7 +56,7 @@ def read_adjacency(graph: Any) -> Links:
     return _from_matrix(graph, None, None)
 
 
-def read_edges(edges: Any) -> Links:
+def read_edges(edges: object) -> Links:
     """Read pairs of labels."""
     edges = from_polars(edges)
     if isinstance(edges, xr.Dataset):
@@ -82,7 +82,7 @@ def read_edges(edges: Any) -> Links:
 
 def connect(name: str, links: Links, labels: np.ndarray, order: np.ndarray) -> sparse.csr_array:
     """The adjacency of the sorted `labels`. Row i of a matrix without labels is the area `order[i]`."""
-    if links.sources is None:
+    if links.sources is None or links.targets is None:
         if links.size != len(labels):
             raise DataError(
                 f"adjacency has {links.size:,} rows, but {name!r} has {len(labels):,} areas. "
@@ -111,7 +111,7 @@ def symmetric(first: np.ndarray, second: np.ndarray, count: int) -> sparse.csr_a
     return adjacency
 
 
-def _positions(name: str, labels: np.ndarray, values: Any) -> np.ndarray:
+def _positions(name: str, labels: np.ndarray, values: Labels) -> np.ndarray:
     codes, distinct = factorize(values)
     if missing := np.count_nonzero(codes < 0):
         raise DataError(f"{missing:,} labels in the graph of {name!r} are missing. Remove those entries.")
@@ -141,7 +141,7 @@ def _is_numbering(columns: pd.Index) -> bool:
     return set(map(str, columns)) == set(map(str, range(len(columns))))
 
 
-def _from_matrix(matrix: Any, sources: Any, targets: Any) -> Links:
+def _from_matrix(matrix: Any, sources: Labels | None, targets: Labels | None) -> Links:
     try:
         matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):
@@ -155,7 +155,7 @@ def _from_matrix(matrix: Any, sources: Any, targets: Any) -> Links:
     return _weighted(entries.row, entries.col, entries.data, sources, targets, matrix.shape[0])
 
 
-def _from_dict(graph: Mapping[Any, Any]) -> Links:
+def _from_dict(graph: Mapping[Any, object]) -> Links:
     counts, targets = [], []
     weights: list[float] = []
     for area, neighbours in graph.items():
@@ -170,7 +170,12 @@ def _from_dict(graph: Mapping[Any, Any]) -> Links:
 
 
 def _weighted(
-    first: np.ndarray, second: np.ndarray, weights: Any, sources: Any, targets: Any, size: int
+    first: np.ndarray,
+    second: np.ndarray,
+    weights: np.ndarray | list[float],
+    sources: Labels | None,
+    targets: Labels | None,
+    size: int,
 ) -> Links:
     weights = np.asarray(pd.to_numeric(weights, errors="coerce"), dtype=float)
     if bad := np.count_nonzero(~(np.isfinite(weights) & (weights >= 0))):

@@ -1,6 +1,6 @@
 """Labels of areas, as numbers or as text, and how two sets of them are matched."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import dask.array
 import numpy as np
@@ -9,8 +9,11 @@ import xarray as xr
 
 from ...errors import DataError
 
+# Labels as they were given: numbers, text or dates, of which some may be missing.
+Labels = np.ndarray | Sequence[object]
 
-def factorize(values: Any) -> tuple[np.ndarray, np.ndarray]:
+
+def factorize(values: Labels) -> tuple[np.ndarray, np.ndarray]:
     """Each value's code, −1 if it is missing or blank, and the int64, float64 or text label of each code."""
     codes, distinct = pd.factorize(values if isinstance(values, np.ndarray) else np.asarray(values, object))
     if pd.api.types.infer_dtype(distinct) in ("integer", "floating", "mixed-integer-float", "empty"):

@@ -1,9 +1,9 @@
 """What a grid mapping says of a reference system, which is read without pyproj, as that is optional."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from .units import length_unit, spelled
 
 if TYPE_CHECKING:
     import pyproj
+
+# As JSON holds them, or as xarray does.
+Attributes = Mapping[str, object] | Mapping[Hashable, object]
 
 # The names under which GeoPackages and GeoTIFFs say that they have no reference system.
 _UNDEFINED = r'(?i)\w+\["undefined|(LOCAL_CS|ENGCRS)\["(unknown|unnamed)?"'
@@ -50,7 +53,7 @@ class Reference:
         return None
 
 
-def read_mapping(attrs: Mapping[Any, object]) -> Reference:
+def read_mapping(attrs: Attributes) -> Reference:
     """What the attributes of a grid mapping tell."""
     wkt = str(attrs.get("crs_wkt") or attrs.get("spatial_ref") or "").strip()
     if is_undefined(wkt):
@@ -97,7 +100,7 @@ def axis_attrs(crs: "pyproj.CRS | None") -> list[dict[str, str]]:
     ]
 
 
-def _definition(attrs: Mapping[Any, object], wkt: str) -> dict[str, str | list[float]]:
+def _definition(attrs: Attributes, wkt: str) -> dict[str, str | list[float]]:
     """CF's attributes and WKT's parameters. Each dialect has its own names, so only like meets like."""
     found: dict[str, str | list[float]] = {}
     if code := re.fullmatch(r"(?i:epsg:)?(\d+)", str(attrs.get("epsg_code", "")).strip()):

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import dask.array
 import numpy as np
@@ -17,6 +17,9 @@ from . import coordinates
 from .geometry import MAPPING
 from .references import Reference, crs_units, is_undefined, read_mapping
 from .units import conversion, metres, spelled
+
+if TYPE_CHECKING:
+    import pyproj
 
 # What longitudes and latitudes are taken to be in when nothing says.
 WGS84 = "EPSG:4326"
@@ -35,7 +38,7 @@ class System:
     """
 
     axes: tuple[str, ...]
-    mapping: dict[str, Any]
+    mapping: dict[str, object]
 
     @classmethod
     def of(cls, ds: xr.Dataset, names: Sequence[str]) -> Self | None:
@@ -55,7 +58,7 @@ class System:
         """The inverse of `to_json`."""
         return cls(tuple(map(str, stored["axes"])), dict(stored["mapping"]))
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, object]:
         """Plain JSON."""
         return {"axes": list(self.axes), "mapping": self.mapping}
 
@@ -76,7 +79,7 @@ class System:
         name = title[1] if title else str(self.mapping.get("grid_mapping_name", "unnamed"))
         return f"{name} (EPSG:{epsg})" if epsg else name
 
-    def to_pyproj(self) -> Any:
+    def to_pyproj(self) -> "pyproj.CRS":
         """The system as a ``pyproj.CRS``."""
         pyproj, code = geo("pyproj"), self.reference.definition.get("code")
         try:
@@ -186,7 +189,7 @@ def _move(
 
 
 @functools.lru_cache(maxsize=8)
-def _transformer(source: str, target: str, route: str) -> Any:
+def _transformer(source: str, target: str, route: str) -> "pyproj.Transformer":
     pyproj = geo("pyproj")
     try:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)

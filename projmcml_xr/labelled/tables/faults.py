@@ -1,9 +1,10 @@
 """Bad values, counted block by block so that an error can give the total."""
 
 import difflib
+import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from ...errors import DataError
 from ...execution.blocks import Blocks
 from ...numerics.rows import Array
 
+T = TypeVar("T")
 R = TypeVar("R")
 
 EXAMPLES = 5
@@ -57,7 +59,7 @@ class BadValues(DataError):
     """A ``DataError`` whose one argument is the ``Faults`` behind it."""
 
 
-def attempt(block: Any, function: Callable[..., R], arguments: tuple[Any, ...]) -> R | Faults:
+def attempt(block: object, function: Callable[..., R], arguments: tuple[object, ...]) -> R | Faults:
     """``function(block, *arguments)``, or the faults that stopped it."""
     try:
         return function(block, *arguments)
@@ -65,17 +67,17 @@ def attempt(block: Any, function: Callable[..., R], arguments: tuple[Any, ...]) 
         return error.args[0]
 
 
-def checked_sum(blocks: Blocks[Any], function: Callable[..., R], *arguments: Any) -> R:
+def checked_sum(blocks: Blocks[T], function: Callable[..., R], *arguments: object) -> R:
     """Add up ``function`` over the blocks, or raise one error for the faults of them all."""
-    total: Any = blocks.reduce(attempt, function, arguments, combine=_add)
+    total: R | Faults = blocks.reduce(attempt, function, arguments, combine=_add)
     if isinstance(total, Faults):
         raise DataError(str(total))
     return total
 
 
-def _add(first: Any, second: Any) -> Any:
+def _add(first: R | Faults, second: R | Faults) -> R | Faults:
     if isinstance(first, Faults) == isinstance(second, Faults):
-        return first + second
+        return operator.add(first, second)
     return first if isinstance(first, Faults) else second
 
 
@@ -84,14 +86,14 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(items: Iterable[Any], show: Callable[[Any], str] = repr, limit: int = 12) -> str:
+def listed(items: Iterable[T], show: Callable[[T], str] = repr, limit: int = 12) -> str:
     """The first few items, with commas between them."""
     items = list(items)
     rest = f" and {len(items) - limit:,} more" if len(items) > limit else ""
     return ", ".join(show(item) for item in items[:limit]) + rest
 
 
-def nearest(name: str, known: Iterable[Any]) -> str:
+def nearest(name: str, known: Iterable[object]) -> str:
     """A sentence that suggests the closest known name, or else lists them."""
     names = {str(each).casefold(): str(each) for each in known}
     close = difflib.get_close_matches(name.casefold(), names, n=1)

@@ -1,34 +1,43 @@
-"""Frames of polars as those of pandas. polars is never imported, and pyarrow is not needed."""
+"""Frames of polars as those of pandas. Only a polars frame needs polars, and none needs pyarrow."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard, TypeVar
 
+import numpy as np
 import pandas as pd
 
+if TYPE_CHECKING:
+    import polars as pl
 
-def is_polars(data: Any) -> bool:
+T = TypeVar("T")
+
+
+def is_polars(data: object) -> TypeGuard["pl.DataFrame | pl.LazyFrame"]:
     """Whether `data` is a polars frame, eager or lazy."""
     polars = sys.modules.get("polars")
     return polars is not None and isinstance(data, polars.DataFrame | polars.LazyFrame)
 
 
-def collected(data: Any) -> Any:
+def collected(data: T) -> "T | pl.DataFrame":
     """A lazy polars frame's rows, whose order may differ each time. Anything else is returned as it is."""
     return data.lazy().collect() if is_polars(data) else data
 
 
-def from_polars(data: Any) -> Any:
+def from_polars(data: T) -> T | pd.DataFrame:
     """A polars frame as a pandas one. Anything else is returned as it is."""
     if not is_polars(data):
         return data
-    return pd.DataFrame({column.name: _column(column, sys.modules["polars"]) for column in collected(data)})
+    frame = data.lazy().collect()
+    return pd.DataFrame({column.name: _column(column) for column in frame})
 
 
-def _column(column: Any, polars: Any) -> Any:
+def _column(column: "pl.Series") -> np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray:
+    import polars
+
     dtype = column.dtype
-    if dtype == polars.Enum:  # whose levels have an order. A Categorical's are sorted, as text is.
+    if isinstance(dtype, polars.Enum):  # whose levels have an order. A Categorical's are sorted, as text is.
         return pd.Categorical(column.to_numpy(), dtype.categories.to_list())
-    if dtype == polars.Datetime and dtype.time_zone:
+    if isinstance(dtype, polars.Datetime) and dtype.time_zone:
         return pd.to_datetime(column.to_numpy(), utc=True).tz_convert(dtype.time_zone)
     if dtype.is_decimal() or dtype == polars.Null:
         return column.cast(polars.Float64).to_numpy()

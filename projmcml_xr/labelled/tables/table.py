@@ -12,6 +12,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
 
 from ...errors import DataError
 from ...execution.blocks import Blocks
@@ -73,7 +74,7 @@ class Table:
     lazy: bool
     grid_mapping: str | None
     variables: dict[str, xr.Variable]
-    coords: dict[Any, xr.Variable]
+    coords: dict[Hashable, xr.Variable]
 
     @staticmethod
     def of(
@@ -149,7 +150,7 @@ class Table:
         }
         return Blocks((_cells(self._tiles[0], self.shape, self._columns, pieces),))
 
-    def assemble(self, function: Callable[..., Array], *arguments: Any, count: int) -> xr.DataArray:
+    def assemble(self, function: Callable[..., Array], *arguments: object, count: int) -> xr.DataArray:
         """Put the results of ``function(cells, *arguments)``, each (count, len(cells)), on the table's shape.
 
         Returns
@@ -202,10 +203,7 @@ class Table:
         for first in range(0, len(self._tiles), group):
             tiles = self._tiles[first : first + group]
             bundle = sent_ahead(
-                [
-                    {name: array[(*c.select(tile), ...)] for name, (c, array) in arrays.items()}
-                    for tile in tiles
-                ]
+                [{name: c.piece(array, tile) for name, (c, array) in arrays.items()} for tile in tiles]
             )
             for index, tile in enumerate(tiles):
                 chunks = [lazy[column.select(self._place(tile))] for column, lazy in graphs.values()]
@@ -216,11 +214,13 @@ class Table:
         """A tile's index along each axis."""
         return tuple(cut.start // max(1, size) for cut, size in zip(tile, self.block_shape, strict=True))
 
-    def _assemble_lazily(self, function: Callable[..., Array], arguments: Any, count: int) -> Any:
+    def _assemble_lazily(
+        self, function: Callable[..., Array], arguments: tuple[object, ...], count: int
+    ) -> dask.array.Array:
         call = share((function, arguments))
         name = f"assemble-{uuid.uuid4().hex}"
         needs: list[Any] = [*self._lazy.items, call]
-        layer: dict[Any, Any] = {
+        layer: dict[Key, object] = {
             (name, 0, *self._place(tile)): (
                 functools.partial(_shaped, shape=(count, *tiling.extent(tile))),
                 cells.key,
@@ -232,11 +232,13 @@ class Table:
         chunks = tiling.chunks(self.shape, self.block_shape)
         return dask.array.Array(graph, name, ((count,), *chunks), meta=np.empty((0,) * (1 + len(chunks))))
 
-    def _assemble_now(self, function: Callable[..., Array], arguments: Any, count: int) -> Array:
+    def _assemble_now(
+        self, function: Callable[..., Array], arguments: tuple[object, ...], count: int
+    ) -> Array:
         result, faults = np.empty((count, *self.shape)), Faults()
         outputs = self.blocks.map(attempt, function, arguments)
         for first in range(0, len(outputs), 16):  # a few at a time, so that the result is never held twice
-            batch = Blocks[Any](outputs.items[first : first + 16]).collect()
+            batch = Blocks[Array | Faults](outputs.items[first : first + 16]).collect()
             for tile, output in zip(self._tiles[first:], batch, strict=False):
                 if isinstance(output, Faults):
                     faults += output
@@ -313,14 +315,20 @@ def _is_stacked(coordinate: xr.Variable) -> bool:
     return isinstance(coordinate, xr.IndexVariable) and coordinate.level_names is not None
 
 
-def _cells(tile: Tile, shape: tuple[int, ...], columns: list[Flattener], pieces: dict[str, Any]) -> Cells:
+def _cells(tile: Tile, shape: tuple[int, ...], columns: list[Flattener], pieces: dict[str, Array]) -> Cells:
     flat = {column.name: column.flatten(pieces[column.name], tiling.extent(tile)) for column in columns}
     marked = {name: counts for name, (_, counts) in flat.items() if counts}
     values = {name: each for name, (each, _) in flat.items()}
     return Cells(values, tiling.positions(tile, shape), marked, {each.name: each.attrs for each in columns})
 
 
-def _read(common: Any, tile: Tile, bundle: list[dict[str, Array]], index: int, *chunks: Array) -> Cells:
+def _read(
+    common: tuple[tuple[int, ...], list[Flattener], dict[str, xr.Variable], list[str]],
+    tile: Tile,
+    bundle: list[dict[str, Array]],
+    index: int,
+    *chunks: Array,
+) -> Cells:
     shape, columns, files, chunked = common
     pieces = bundle[index] | dict(zip(chunked, chunks, strict=True))
     pieces |= {
@@ -331,7 +339,9 @@ def _read(common: Any, tile: Tile, bundle: list[dict[str, Array]], index: int, *
     return _cells(tile, shape, columns, pieces)
 
 
-def _shaped(cells: Cells, call: Any, *, shape: tuple[int, ...]) -> Array:
+def _shaped(
+    cells: Cells, call: tuple[Callable[..., Array], tuple[object, ...]], *, shape: tuple[int, ...]
+) -> Array:
     function, arguments = call
     with as_task():
         return np.asarray(function(cells, *arguments), dtype=float).reshape(shape)

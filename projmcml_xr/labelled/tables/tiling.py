@@ -4,11 +4,13 @@ import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from types import EllipsisType
+from typing import TypeVar
 
 import dask.local
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ...execution.scheduler import active_client
 from ...numerics.rows import Array
@@ -16,6 +18,8 @@ from ..files.file_kinds import explained_damage
 from .marks import Marks
 from .masking import Mask
 from .values import plain_values
+
+T = TypeVar("T")
 
 Tile = tuple[slice, ...]
 
@@ -75,15 +79,20 @@ class Flattener:
 
     name: str
     axes: tuple[int, ...]
-    attrs: dict[Any, Any]
-    encoding: dict[Any, Any]
+    attrs: dict[str, object]
+    encoding: dict[str, object]
     _masks: dict[np.dtype, Mask | None] = field(default_factory=dict, compare=False, repr=False)
 
-    def select(self, per_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+    def select(self, per_axis: tuple[T, ...]) -> tuple[T, ...]:
         """The entries, one for each axis of the table, that concern this variable."""
         return tuple(per_axis[axis] for axis in self.axes)
 
-    def flatten(self, piece: Any, shape: tuple[int, ...]) -> tuple[Array, dict[str, int]]:
+    def piece(self, values: Array, tile: Tile) -> Array:
+        """A view of the variable's values in a tile. The ellipsis keeps a single value an array."""
+        index: tuple[slice | EllipsisType, ...] = (*self.select(tile), ...)
+        return values[index]
+
+    def flatten(self, piece: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, dict[str, int]]:
         """A piece masked, broadcast to a tile's shape and flattened, and the cells that each rule masked."""
         values = np.asarray(piece)
         marked: dict[str, int] = {}
@@ -122,7 +131,7 @@ def in_memory(variable: xr.Variable) -> bool:
     return first.base is not None and first.base is second.base
 
 
-def time_encoding(variable: xr.Variable) -> dict[str, Any]:
+def time_encoding(variable: xr.Variable) -> dict[str, object]:
     """The units in which a file held dates or durations. It is all that an output inherits of an encoding."""
     if variable.dtype.kind not in "mMO" or "units" not in variable.encoding:
         return {}
@@ -163,7 +172,7 @@ def grain(variable: xr.Variable) -> dict[Hashable, int]:
     """The size of the pieces in which the values come, along each dimension that is chunked."""
     if variable.chunks is not None:
         return {dim: max(sizes) for dim, sizes in variable.chunksizes.items()}
-    stored: Mapping[Hashable, Any] = (
+    stored: Mapping[Hashable, int | tuple[int, ...]] = (
         {} if in_memory(variable) else variable.encoding.get("preferred_chunks", {})
     )
     return {

@@ -6,11 +6,11 @@ import functools
 import hashlib
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ...errors import DataError
 from ...numerics.rows import Array
@@ -44,7 +44,7 @@ def plain_values(variable: xr.Variable) -> Array:
     return values.reshape(variable.shape)
 
 
-def categories(dtype: pd.CategoricalDtype) -> list[Any]:
+def categories(dtype: pd.CategoricalDtype) -> list[str | int | float]:
     """A Categorical's levels in order, with labels such as the intervals of ``pd.cut`` as text."""
     return [each if isinstance(each, str | int | float) else str(each) for each in dtype.categories.tolist()]
 
@@ -63,12 +63,12 @@ def clean(name: str, values: Array) -> tuple[Array, Array | None]:
     return values, missing if missing.any() else None
 
 
-def is_text(values: Any) -> bool:
+def is_text(values: ArrayLike) -> bool:
     """Whether a cleaned column, or a constant, is text."""
     return np.asarray(values).dtype.kind in "OU"
 
 
-def as_numbers(values: Any, name: str) -> Array:
+def as_numbers(values: ArrayLike, name: str) -> Array:
     """Values in float64, where integers cannot overflow."""
     if is_text(values) and np.size(values):
         raise DataError(
@@ -145,12 +145,16 @@ def _clean_objects(name: str, values: Array) -> tuple[Array, Array]:
     return np.array(filled, dtype=object if texts else None)[codes], missing[codes]
 
 
-def _plain(value: Any) -> Any:
+def _decoded(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1")
+
+
+def _plain(value: object) -> object:
     if isinstance(value, np.generic) and value.dtype.kind not in "mM":
         value = value.item()
     if isinstance(value, bytes):
-        try:
-            value = value.decode()
-        except UnicodeDecodeError:
-            value = value.decode("latin-1")
+        value = _decoded(value)
     return None if isinstance(value, str) and not value.strip() else value
