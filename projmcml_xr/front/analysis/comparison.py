@@ -1,8 +1,8 @@
 """Fits side by side."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -14,13 +14,15 @@ from ..description.warning_records import WarningRecord
 from ..description.wording import described
 from ..fit import Fit
 
+Name = TypeVar("Name", bound=Hashable)
+
 _COPIED = ("loglik", "loglik_mc_error", "n_parameters", "aic", "bic", "rank", "converged")
 
 # The responses that have a probability rather than a density, by the family's support.
 _MEASURES = {"counts": "all", "positive counts": "all", "successes": "all", "non-negative": "zeros"}
 
 # What two fits must agree on, and what to say if they do not.
-_SHARED: tuple[tuple[Callable[[Fit], Any], str], ...] = (
+_SHARED: tuple[tuple[Callable[[Fit], object], str], ...] = (
     (
         lambda fit: fit._specification.response_fingerprint,
         "they have other responses, trials or rows. A covariate with missing values drops rows from the "
@@ -41,7 +43,7 @@ _SHARED: tuple[tuple[Callable[[Fit], Any], str], ...] = (
 )
 
 
-def compare(fits: Mapping[Any, Fit] | Iterable[Fit]) -> xr.Dataset:
+def compare(fits: Mapping[Name, Fit] | Iterable[Fit]) -> xr.Dataset:
     """Compare fits to the same responses by their likelihoods.
 
     Parameters
@@ -80,9 +82,9 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit]) -> xr.Dataset:
     return described(ds, {key: value for key, value in first.items() if all(o[key] == value for o in others)})
 
 
-def _named(fits: Any) -> dict[Any, Fit]:
+def _named(fits: object) -> dict[str | int, Fit]:
     if isinstance(fits, Mapping):
-        named: dict[Any, Any] = {str(name): fit for name, fit in fits.items()}
+        named: dict[str | int, Fit] = {str(name): fit for name, fit in fits.items()}
         if len(named) < len(fits):
             raise DataError(f"The names of the fits must differ as text, which {list(fits)} do not.")
     else:
@@ -94,7 +96,7 @@ def _named(fits: Any) -> dict[Any, Fit]:
     return named
 
 
-def _check_comparable(named: dict[Any, Fit]) -> None:
+def _check_comparable(named: dict[str | int, Fit]) -> None:
     for (first_name, first), (name, fit) in itertools.combinations(named.items(), 2):
         reasons = [reason for key, reason in _SHARED if key(fit) != key(first)]
         if not reasons and not same_pairing(*(each._specification.recipe.pairings for each in (first, fit))):
@@ -117,14 +119,14 @@ def _same_mean(first: Fit, second: Fit) -> bool:
     return terms == other_terms and bool(np.all(np.abs(gram - other_gram) <= 1e-6 * scale))
 
 
-def _mean_structure(fit: Fit) -> tuple[Any, np.ndarray]:
+def _mean_structure(fit: Fit) -> tuple[object, np.ndarray]:
     recipe, fixed = fit._specification.recipe, fit._specification.options.fixed
     root = np.linalg.inv(fit._surface.whitening)[:, np.argsort(recipe.columns)]
     columns = {name: fixed.get(name) for name in recipe.columns}
     return (columns, sorted(each.text for each in recipe.parsed.offsets), recipe.exposure), root.T @ root
 
 
-def _warnings(names: list[Any], columns: dict[str, np.ndarray]) -> list[WarningRecord]:
+def _warnings(names: list[str | int], columns: dict[str, np.ndarray]) -> list[WarningRecord]:
     found = []
     if stray := [name for name, done in zip(names, columns["converged"], strict=True) if not done]:
         message = (

@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -33,7 +32,7 @@ _HELD_OUT = {"long_name": "observations held out: the rows, times their weights"
 
 
 def cross_validate(
-    parts: Sequence[Result], count: Any, block_size: Any, seed: Any, show: bool | None
+    parts: Sequence[Result], count: int, block_size: float | None, seed: int | None, show: bool | None
 ) -> xr.Dataset:
     """See `Fit.cross_validate`. The log densities of the `parts` add up, and the first has every row."""
     fit, specification, recipe = parts[0], parts[-1]._specification, parts[0]._specification.recipe
@@ -70,7 +69,7 @@ def cross_validate(
     return described(ds, specification.provenance(seed) | {"folds": count} | blocks)
 
 
-def _units(specification: Specification, size: Any, salt: int) -> Units:
+def _units(specification: Specification, size: object, salt: int) -> Units:
     extent = np.array(specification.extent)
     if size is None:
         return Units(extent, None, False, (), salt)

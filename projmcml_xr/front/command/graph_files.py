@@ -5,9 +5,9 @@ import re
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from zipfile import BadZipFile
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
@@ -45,7 +45,7 @@ def edges(args: Namespace, areas: xr.DataArray | None) -> xr.Dataset:
     return table
 
 
-def adjacency(args: Namespace) -> Any:
+def adjacency(args: Namespace) -> sparse.sparray | pd.DataFrame | np.ndarray | str:
     """A matrix, or else the path of what can only be a GAL file."""
     place = Place.of(args.adjacency)
     suffix = Path(args.adjacency).suffix.lower()
@@ -69,7 +69,7 @@ def _rows(args: Namespace, place: Place, kind: str) -> list[Row]:
     return csv_rows(Path(place.name), args.graph_encoding or args.encoding, args.graph_delimiter)[0]
 
 
-def _matrix(cells: pd.DataFrame) -> Any:
+def _matrix(cells: pd.DataFrame) -> pd.DataFrame | np.ndarray:
     """A square of numbers, with labels above it, above and beside it, or nowhere."""
     cells = cells.loc[:, (cells != "").any()]
     header = cells.iloc[0].to_numpy()
@@ -80,7 +80,7 @@ def _matrix(cells: pd.DataFrame) -> Any:
     return _weights(cells)
 
 
-def _weights(cells: pd.DataFrame) -> Any:
+def _weights(cells: pd.DataFrame) -> np.ndarray:
     """Only a weight's sign counts, so a comma may be read as a decimal mark whatever it is."""
     return cells.replace(",", ".", regex=True).to_numpy(float)
 

@@ -11,7 +11,6 @@ import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from ...errors import DataError, FitWarning
 from ...labelled.extras import MissingExtra
@@ -121,7 +120,7 @@ def _show_warnings_once() -> None:
     """Each on one line, however many blocks of rows raise it."""
     shown: set[str] = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
             sys.stderr.write(line("warning", _with_flags(str(message))))

@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from typing import Any
+from collections.abc import Mapping
 
 import xarray as xr
 
@@ -68,14 +68,14 @@ LONG_NAMES = {
 }
 
 
-def described(ds: xr.Dataset, attrs: dict[str, Any]) -> xr.Dataset:
+def described(ds: xr.Dataset, attrs: Mapping[str, object]) -> xr.Dataset:
     """The Dataset with these global attributes, and each variable with its long name."""
     for name, variable in ds.data_vars.items():
         variable.attrs.setdefault("long_name", LONG_NAMES.get(str(name), str(name)))
     return ds.assign_attrs(attrs)
 
 
-def origin(seed: int) -> dict[str, Any]:
+def origin(seed: int) -> dict[str, int | str]:
     """The attributes that make a result repeatable. netCDF has no integers above 64 bits."""
     return {"seed": seed if seed < 2**63 else str(seed), "projmcml_version": __version__}
 

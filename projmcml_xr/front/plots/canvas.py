@@ -1,10 +1,15 @@
 """What the figures share: matplotlib itself, colours, and labels that stay text."""
 
+from collections.abc import Sequence
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ..description.wording import inert
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -16,7 +21,7 @@ BLUE, RED, GREY = *COLOURS[:2], "0.55"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """``matplotlib.pyplot``, or an error that says how to get it."""
     try:
         from matplotlib import pyplot
@@ -27,7 +32,9 @@ def pyplot() -> Any:
     return pyplot
 
 
-def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple["Figure", Any]:
+def panels(
+    rows: int, columns: int, size: tuple[float, float], **options: object
+) -> tuple["Figure", np.ndarray]:
     """A figure of this size in inches, and its (rows, columns) array of axes."""
     options = {"layout": "constrained", **options}
     return pyplot().subplots(rows, columns, figsize=size, squeeze=False, **options)
@@ -47,7 +54,7 @@ def chart(axes: "Axes", title: str = "", x: str = "", y: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def legend(axes: "Axes", names: list[str], handles: list[Any], **options: Any) -> None:
+def legend(axes: "Axes", names: list[str], handles: Sequence["Artist"], **options: Any) -> None:
     """A legend in which no name is mathematics, or is dropped for its leading underscore."""
     drawn = axes.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **options)
     for text, name in zip(drawn.get_texts(), names, strict=True):

@@ -21,6 +21,7 @@ from .canvas import label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import Collection
 
 # More cells than a panel has pixels.
 MOST_CELLS = 160_000
@@ -183,7 +184,7 @@ def overflow(drawn: Any, least: float, greatest: float) -> str:
 
 def paint(
     axes: "Axes", sites: Sites, values: xr.DataArray, title: str, shrink: float = 1, **colours: Any
-) -> Any:
+) -> "Collection":
     """Polygons, cells where the sites form a grid, or else dots, whose areas are divided by `shrink`.
 
     Returns what carries the colours.
@@ -193,7 +194,7 @@ def paint(
     colours["rasterized"] = len(z) > 2000
     # Grey, so that a gap in a grid does not pass for a value of zero.
     axes.set_facecolor("0.8")
-    drawn: Any
+    drawn: Collection
     if sites.polygons is not None:
         polygons, x, z = flat(sites.polygons, east, values)
         drawn = _choropleth(axes, polygons, x, z, sites.geographic, colours)
@@ -227,7 +228,7 @@ def paint(
 
 def _choropleth(
     axes: "Axes", polygons: Array, east: Array, values: Array, geographic: bool, colours: dict[str, Any]
-) -> Any:
+) -> "Collection":
     """Fill each polygon by the mean of its rows. `east` is where each centroid is drawn."""
     from matplotlib.collections import PatchCollection
 
