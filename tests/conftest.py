@@ -33,7 +33,7 @@ def quietly():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pm.RankWarning)
             warnings.simplefilter("ignore", pm.BoundaryWarning)
-            return ds.projmcml.fit(formula, **{"spatial": pm.Matern("x", "y"), "seed": 1, **options})
+            return ds.projmcml.fit(formula, **{"spatial": pm.Matern("x", "y", nu=2.5), "seed": 1, **options})
 
     return fit
 

@@ -11,8 +11,9 @@ import pytest
 
 import projmcml_xr
 from projmcml_xr.numerics.families import FAMILIES
-from projmcml_xr.numerics.terms import matern, moran
-from projmcml_xr.numerics.terms.base import FORMULA_CALLS, STORED_KINDS
+from projmcml_xr.numerics.priors import moran, projected, shapes
+from projmcml_xr.numerics.priors.base import FIELD_KINDS, VARIANCE
+from projmcml_xr.numerics.terms.base import FORMULA_CALLS
 
 PACKAGE = Path(projmcml_xr.__file__).parent
 ALLOWED = {"numerics": {"numpy", "scipy", "numba", "llvmlite"}}
@@ -95,17 +96,17 @@ def test_no_files_import_each_other_in_a_circle():
 
 @pytest.mark.parametrize("folder", ENGINE)
 def test_the_engine_imports_no_concrete_term(folder):
-    concrete = {term.__module__ for term in (*STORED_KINDS.values(), *FORMULA_CALLS.values())}
+    concrete = {term.__module__ for term in (*FIELD_KINDS.values(), *FORMULA_CALLS.values())}
     used = {name for path in (PACKAGE / "numerics" / folder).rglob("*.py") for name in imported_modules(path)}
     assert used
-    assert matern.__name__ in concrete
-    assert not used & {*concrete, "projmcml_xr.numerics.terms.kriging"}
+    assert projected.__name__ in concrete
+    assert not used & {*concrete, "projmcml_xr.numerics.extensions.kriging"}
 
 
 @pytest.mark.parametrize("folder", ENGINE)
 def test_the_engine_names_no_parameter(folder):
     """Neither as a key nor as a variable. `Family.dispersion` is part of an interface, and may be read."""
-    variables = {*matern.TRANSFORMS, *moran.TRANSFORMS, "nugget"}
+    variables = {VARIANCE, shapes.RANGE, moran.PRECISION, "nugget"}
     keys = variables | {each.name for family in FAMILIES.values() for each in family().parameters(1.0)}
     named = [
         f"{path.name}:{node.lineno}"

@@ -12,9 +12,9 @@ import numpy as np
 from harness import show, timed
 from threadpoolctl import threadpool_limits
 
+from projmcml_xr.numerics.bases.grid import Chart, Grid
 from projmcml_xr.numerics.families import find_family
 from projmcml_xr.numerics.likelihood.blocks import Block, Observation
-from projmcml_xr.numerics.projection.bases import Chart, Grid
 from projmcml_xr.numerics.rows import Rows
 
 DRAWS, SIDE, COVARIATES = 680, 512, 3

@@ -22,7 +22,8 @@ from ..numerics.terms.nugget import nugget
 from .description.advice import is_binary
 from .description.specification import Options, ParameterTable
 
-ROUGH_NAME = "rough"
+# What the rough fields are called that the data may add.
+ADDED_NAMES = ("rough", "broad")
 
 
 def with_implied_priors(training: Training, spatial: Spatial, options: Options) -> Training:
@@ -81,11 +82,13 @@ def openings(training: Training, options: Options, plan: Plan) -> list[Openings]
             for each in fields
             if each.locator.has_sites_of(field.locator) and (each.time is None) == (field.time is None)
         ]
-        taken = [each.rough_name for each in found]
-        rough_name = _free_name(training.recipe, options, taken) if len(alike) == 1 else None
+        taken = [name for each in found for name in each.added_names]
+        # Only fields that do not change can be summed, and a third would otherwise cost too much.
+        wanted = ADDED_NAMES[: 2 if field.plain else 1] if len(alike) == 1 else ()
+        added = tuple(_free_name(each, training.recipe, options, taken) for each in wanted)
         offered = any(each.nugget is not None for each in found)
         has_room = not offered and _may_have_nugget(field, ladder, training, options)
-        found.append(Openings(field.name, nugget(extent, field.name) if has_room else None, rough_name))
+        found.append(Openings(field.name, nugget(extent, field.name) if has_room else None, added))
     return found
 
 
@@ -102,9 +105,9 @@ def _may_have_nugget(field: FieldRecipe, ladder: MaternLadder, training: Trainin
     return repeated or not (family.dispersed or is_binary(training))
 
 
-def _free_name(recipe: Recipe, options: Options, taken: Sequence[str | None]) -> str:
-    """One for a rough field that no field or group has."""
-    names, name = ParameterTable.of(recipe, options.family).names, ROUGH_NAME
+def _free_name(name: str, recipe: Recipe, options: Options, taken: Sequence[str]) -> str:
+    """The name, made longer if a field or a group has it."""
+    names = ParameterTable.of(recipe, options.family).names
     while (
         name in taken or name in (each.name for each in recipe.fields) or qualified(VARIANCE, name) in names
     ):
@@ -124,8 +127,7 @@ def with_choices(
             continue
         opening, choice = chosen[field.name]
         own = [_stating(field, choice.covariance)]
-        if choice.covariance.rough and opening.rough_name is not None:
-            own.append(_rough_beside(own[0], opening.rough_name))
+        own += [_rough_beside(own[0], name) for name in opening.added_names[: choice.covariance.added]]
         fields += own
         notes.append(_note(own, choice, training.n_obs))
     return with_fields(training, fields), notes
@@ -149,13 +151,13 @@ def _note(fields: Sequence[FieldRecipe], choice: Choice, rows: int) -> str:
     if first.name:
         call = f"{entries} in spatial="
     else:
-        call = f"spatial={{{entries}}}" if covariance.rough else f"spatial={calls['smooth']}"
+        call = f"spatial={{{entries}}}" if covariance.added else f"spatial={calls['smooth']}"
     subject = f"For {first.name!r} the data" if first.name else "The data"
     if covariance == Covariance():
         return f"{subject} asks for no more than ν = {SMOOTH}. To state that model, pass {call}."
     what = f"ν = {covariance.nu}"
-    if covariance.rough:
-        what += f" plus a rough field with ν = {ROUGH}"
+    if covariance.added:
+        what += f" plus {'a field' if covariance.added == 1 else 'two fields'} with ν = {ROUGH}"
     if covariance.nugget:
         what += " with a nugget"
     sample = f" on a sample of {choice.rows:,} rows" if choice.rows < rows else ""

@@ -37,7 +37,7 @@ def check_outputs(args: Namespace) -> None:
     """Raise, before any work, what writing would raise after it."""
     if given(args, "store"):
         # A bootstrap may keep its replicates in the store that holds its fit.
-        check_apart(args.store, given(args, "data", "edges", "adjacency").values())
+        check_apart(args.store, [*given(args, "data").values(), *reading.graph_paths(args)])
         check_apart(args.store, getattr(args, "rasters", None) or ())
     if given(args, "output"):
         check_target(args.output, args.overwrite, _inputs(args))
@@ -199,7 +199,7 @@ def _one_or_several(values: list[Any] | None) -> Any:
 
 def _inputs(args: Namespace) -> list[str]:
     rasters = getattr(args, "rasters", None) or ()
-    return [*given(args, "data", "fit", "edges", "adjacency", "store").values(), *rasters]
+    return [*given(args, "data", "fit", "store").values(), *reading.graph_paths(args), *rasters]
 
 
 def _format(args: Namespace) -> str:

@@ -11,6 +11,16 @@ _EXIT_CODES = """exit codes: 0 done; 1 unexpected failure; 2 bad input or usage;
 but was written; 4 a disk or a cluster failed; 130 or 143 interrupted."""
 _DATA = "zarr, netCDF, CSV, Excel, GeoTIFF, GeoPackage, a shapefile, GeoJSON or Parquet"
 _FIT = "a stored fit, or the store of a finished one"
+# The flags that describe a field, by the names of their values.
+FIELD_FLAGS = {
+    **{name: f"--{name}" for name in ("coords", "nu", "anisotropic", "varying", "time", "process")},
+    **{name: f"--{name}" for name in ("lattice", "edges", "adjacency", "contiguity", "prior")},
+    **{f"graph_{name}": f"--graph-{name}" for name in ("group", "encoding", "delimiter")},
+    "geographic": "--geographic or --planar",
+    "nugget": "--nugget or --no-nugget",
+    "restricted": "--restricted or --unrestricted",
+    "persistent": "--persistent or --no-persistent",
+}
 _TRUTH = {
     "intercept": (float, "default 0"),
     "sigma2": (float, "the field's variance (default 1)"),
@@ -50,6 +60,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         if len(formulas) != 1:
             command.error("give one formula, in quotes, as in 'count ~ elevation'")
         args.formula = formulas[0]
+        if args.field is not None:
+            _close_field(args)
     if rest:
         command.error(f"unrecognized arguments: {' '.join(rest)}")
     return args
@@ -169,18 +181,27 @@ def _repeatable(add: Any, kept: str) -> None:
 
 
 def _space(command: argparse.ArgumentParser) -> None:
+    command.add_argument_group("several fields").add_argument(
+        "--field",
+        action=_Field,
+        metavar="NAME",
+        help="start a named field, which the flags below then describe, up to the next --field",
+    )
+    command.set_defaults(fields={})
     points = command.add_argument_group("points and rasters (the default)")
     points.add_argument(
         "--coords", nargs="+", metavar="NAME", help="such as x y, or lon lat; found by default"
     )
     points.add_argument(
-        "--nu", type=_value, help="Matern smoothness: such as 0.5 or inf, or estimate (default 2.5)"
+        "--nu",
+        type=_value,
+        help="Matern smoothness: auto (default), a number such as 0.5 or inf, or estimate",
     )
     points.add_argument(
         "--anisotropic", action="store_const", const=True, help="a range that varies with direction"
     )
     _either(points, "geographic", "longitude and latitude, with the range in km", "planar", "plain distance")
-    points.add_argument("--nugget", action="store_const", const=True, help="an independent effect per site")
+    _either(points, "nugget", "an independent effect per site", "no-nugget", "none, even with --nu auto")
     points.add_argument(
         "--varying", nargs="+", metavar="NAME", help="covariates whose coefficients vary in space"
     )
@@ -256,9 +277,10 @@ def _reporting(command: argparse.ArgumentParser) -> None:
 
 
 def _either(group: Any, yes: str, if_yes: str, no: str, if_no: str) -> None:
-    pair = group.add_mutually_exclusive_group()
-    pair.add_argument(f"--{yes}", action="store_const", const=True, help=if_yes)
-    pair.add_argument(f"--{no}", action="store_const", const=False, dest=yes, help=if_no)
+    group.add_argument(f"--{yes}", action=_Either, nargs=0, const=True, metavar=f"--{no}", help=if_yes)
+    group.add_argument(
+        f"--{no}", action=_Either, nargs=0, const=False, metavar=f"--{yes}", dest=yes, help=if_no
+    )
 
 
 def _value(text: str) -> int | float | str:
@@ -293,6 +315,36 @@ class _Pairs(argparse.Action):
                 raise argparse.ArgumentError(self, f"{name!r} is given twice")
             pairs[name] = _value(value)
         setattr(args, self.dest, pairs)
+
+
+class _Either(argparse.Action):
+    """One of two flags that exclude each other within a field. Its `metavar` names the other."""
+
+    def __call__(self, parser: Any, args: Any, values: Any, option: str | None = None) -> None:
+        if getattr(args, self.dest) not in (None, self.const):
+            raise argparse.ArgumentError(self, f"not allowed with argument {self.metavar}")
+        setattr(args, self.dest, self.const)
+
+
+class _Field(argparse.Action):
+    """Ends the field that the flags so far describe, and starts the next."""
+
+    def __call__(self, parser: Any, args: Any, values: Any, option: str | None = None) -> None:
+        if args.field is not None:
+            _close_field(args)
+        elif early := [flag for name, flag in FIELD_FLAGS.items() if getattr(args, name) is not None]:
+            raise argparse.ArgumentError(
+                self, f"must come before the flags that describe it, such as {early[0]}"
+            )
+        if values in args.fields:
+            raise argparse.ArgumentError(self, f"{values!r} is given twice")
+        args.field = values
+
+
+def _close_field(args: argparse.Namespace) -> None:
+    """Move the values of the field's flags into `fields`, under its name."""
+    args.fields = args.fields | {args.field: {name: getattr(args, name) for name in FIELD_FLAGS}}
+    vars(args).update(dict.fromkeys(FIELD_FLAGS))
 
 
 class _Parser(argparse.ArgumentParser):

@@ -14,37 +14,15 @@ from ...execution.stores import Place
 from ...labelled.files.file_kinds import SPELLED
 from ...labelled.files.opening import OPTIONS, kind_of, open_data
 from ...labelled.files.raster_values import sample_rasters
-from ...labelled.space.spatial import Lattice, Matern, Time
+from ...labelled.space.spatial import Lattice, Matern, Spatial, Time
 from ...labelled.tables.faults import nearest
 from ...labelled.tables.values import is_text
 from ...numerics.control import Control
 from . import graph_files
+from .parser import FIELD_FLAGS
 
 # The flags that say how to read the data.
 READING_FLAGS = (*OPTIONS, "rasters")
-# The flags that describe a field, by the names of their values.
-_FIELD_FLAGS = {
-    **{
-        name: f"--{name}"
-        for name in (
-            "coords",
-            "nu",
-            "nugget",
-            "anisotropic",
-            "lattice",
-            "edges",
-            "adjacency",
-            "contiguity",
-            "prior",
-            "time",
-            "process",
-            "varying",
-        )
-    },
-    "geographic": "--geographic or --planar",
-    "restricted": "--restricted or --unrestricted",
-    "persistent": "--persistent or --no-persistent",
-}
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -55,7 +33,7 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
 def data(args: Namespace, **changes: Any) -> xr.Dataset:
     """The data that the command names."""
     options = given(args, *OPTIONS) | changes
-    if given(args, "edges", "adjacency") and kind_of(Place.of(args.data)) not in OPTIONS["encoding"]:
+    if graph_paths(args) and kind_of(Place.of(args.data)) not in OPTIONS["encoding"]:
         options.pop("encoding", None)  # it is then the graph's
     ds = open_data(args.data, **options)
     if not args.rasters:
@@ -111,15 +89,29 @@ def control(args: Namespace) -> Control:
     return Control(**args.control or {})
 
 
-def spatial(args: Namespace, ds: xr.Dataset) -> Matern | Lattice | bool:
-    """The field that the flags describe, or False for none."""
+def graph_paths(args: Namespace) -> list[str]:
+    """The files that give the fields' graphs."""
+    fields = [vars(args), *getattr(args, "fields", {}).values()]
+    return [each[name] for each in fields for name in ("edges", "adjacency") if each.get(name) is not None]
+
+
+def spatial(args: Namespace, ds: xr.Dataset) -> Spatial:
+    """The fields that the flags describe, or False for none."""
+    if args.no_field:
+        if args.fields:
+            raise DataError("--no-field fits no field, so leave out --field.")
+        if stray := given(args, *FIELD_FLAGS):
+            raise DataError(f"--no-field fits no field, so leave out {FIELD_FLAGS[next(iter(stray))]}.")
+        return False
+    if args.fields:
+        return {name: _field(Namespace(**vars(args) | flags), ds) for name, flags in args.fields.items()}
+    return _field(args, ds)
+
+
+def _field(args: Namespace, ds: xr.Dataset) -> Matern | Lattice:
     stray = given(args, "graph_group", "graph_encoding", "graph_delimiter")
     if stray and not given(args, "edges", "adjacency"):
-        raise DataError(f"--{next(iter(stray)).replace('_', '-')} needs --edges or --adjacency.")
-    if args.no_field:
-        if stray := given(args, *_FIELD_FLAGS):
-            raise DataError(f"--no-field fits no field, so leave out {_FIELD_FLAGS[next(iter(stray))]}.")
-        return False
+        raise DataError(f"{FIELD_FLAGS[next(iter(stray))]} needs --edges or --adjacency.")
     of_points = given(args, "nu", "geographic", "nugget", "anisotropic")
     shared: dict[str, Any] = given(args, "restricted") | {"time": _time(args)}
     if args.lattice is None:
@@ -144,5 +136,5 @@ def spatial(args: Namespace, ds: xr.Dataset) -> Matern | Lattice | bool:
 def _time(args: Namespace) -> Time | None:
     options = given(args, "process", "persistent")
     if args.time is None and options:
-        raise DataError(f"{_FIELD_FLAGS[next(iter(options))]} needs --time, to name each row's time.")
+        raise DataError(f"{FIELD_FLAGS[next(iter(options))]} needs --time, to name each row's time.")
     return None if args.time is None else Time(args.time, **options)

@@ -24,6 +24,8 @@ from ..terms.base import Term
 SPARSE_ROW = 400
 # Beyond this many coefficients, sparse factorisations and draws take nearly all of a fit's time.
 LARGE = 2000
+# Beyond this many, each factorisation takes seconds, and only the estimate itself is worth several.
+HUGE = 20_000
 # From this many rows to a coefficient, it is the passes that are.
 ROWS_TO_A_FACTOR = 300
 
@@ -148,6 +150,10 @@ class Model:
     def large(self) -> bool:
         """Whether factorisations and draws are dear enough to be worth sparing."""
         return self.sparse and self.size > LARGE
+
+    @property
+    def huge(self) -> bool:
+        return self.sparse and self.size > HUGE
 
     @property
     def dear_passes(self) -> bool:

@@ -10,6 +10,8 @@ from ..rows import Array
 
 # The first and the longest step in any variable. On the log scale they are factors of 2.7 and 7.4.
 FIRST_RADIUS, LONGEST_RADIUS = 1.0, 2.0
+# The first step of a cautious search, which grows only after gaining nearly all that it promised.
+CAUTIOUS_RADIUS, WELL_FORESEEN = 0.4, 0.9
 # A step that loses is tried again at a third of its length, this many times.
 RETREATS = 6
 # A last step shorter than this is taken on trust.
@@ -69,6 +71,7 @@ def maximise(
     variances: Array,
     tolerance: float = 1e-4,
     iterations: int = 60,
+    cautious: bool = False,
 ) -> Optimum:
     """Maximise within `bounds` (d, 2), by a trust-region Newton method (Nocedal and Wright 2006, chapter 4).
 
@@ -80,15 +83,18 @@ def maximise(
     The function is also given the result of the best evaluation so far, to start from.
     It stops when a step promises less than `tolerance`. The mask `variances` marks log variances: near zero
     the likelihood is flat in them, so one that is still rising fast goes on, however little it gains.
+
+    It is `cautious` where the function's own curvature is nearly right, and each evaluation is costly. It
+    then makes no updates, and takes short steps, since ridges curve and a long step along one falls off it.
     """
-    x, radius = np.clip(x, *bounds.T), FIRST_RADIUS
+    x, radius = np.clip(x, *bounds.T), CAUTIOUS_RADIUS if cautious else FIRST_RADIUS
     here, curvature, promised = function(x, None), np.empty((0, 0)), 0.0
     path = [(x, here.value)]
     secants: list[tuple[Array, Array]] = []
     before = None
     for _ in range(iterations if len(x) else 0):
         gradient, own = here.derivatives()
-        if before is not None:
+        if before is not None and not cautious:
             secants.append((x - before[0], before[1] - gradient))
         loose = loose_variables(x, gradient, bounds)
         for retreat in range(RETREATS):
@@ -121,7 +127,7 @@ def maximise(
             secants = []
         else:
             break
-        if there.value - here.value > promised / 2:
+        if there.value - here.value > promised * (WELL_FORESEEN if cautious else 0.5):
             radius = min(2 * radius, LONGEST_RADIUS)
         before, x, here = (x, gradient), trial, there
         path.append((x, here.value))

@@ -40,6 +40,8 @@ TAKEN_OVER = 4.0
 BUMP_SCANS = ((0.5, 8.0), (0.125, 4.0))
 # A periodic parameter is tried at so many even steps, of which one is within an eighth of a turn of the best.
 TURNS = 4
+# Where each step takes seconds, a climb stops within a fifth of a standard error.
+HUGE_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,10 @@ def _peaks_along(start: Approximation, place: int, effort: Effort) -> list[Appro
 def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
     """The nearest maximum: by PQL, and then, if that is too rough, by EP or by Laplace."""
     start = _off_plateaus(start)
+    if start.model.huge and start.model.observation(start.psi.theta).quadratic:
+        start = near_mode(start)
+        psi, optimum = start.expansion.maximise(start.psi, tolerance=HUGE_TOLERANCE, cautious=True)
+        return replace(start, psi=psi, information=optimum.curvature)
     # PQL could lead far from a start that is already good by a better approximation.
     if start.model.laplace and start.model.matchable:
         centred = start.moved_to(start.psi)

@@ -283,12 +283,22 @@ class Passes:
         result[:, position.astype(np.intp)] = found
         return result
 
+    def predictors(self, coefficients: Array) -> Array:
+        """A·c for c of shape (q, K), as (positions, K). The rows must be few, and numbered from 0."""
+        parts = self.source.reduce(_predictors, self.columns.lift(coefficients))
+        position, values = map(np.concatenate, zip(*parts, strict=True))
+        return values[np.argsort(position)]
+
     @cached_property
     def signature(self) -> tuple[Any, ...]:
         """Tells these passes from others in the same fit."""
         bases = (basis.signature for basis in self.columns.bases)
         layout = ("wide",) if isinstance(self.columns, WideColumns) else ()
         return self.rows, self.label, self.columns.restriction is None, *bases, *layout
+
+
+def _predictors(blocks: Iterable[Block], coefficients: Array) -> list[tuple[Array, Array]]:
+    return [(each.rows.position, each.design.restore(each.design.times(coefficients))) for each in blocks]
 
 
 def _spanned(blocks: Iterable[Block], centre: Array, span: Array) -> list[Block]:

@@ -18,7 +18,8 @@ from ..uncertainty.inference import NORMAL, TAIL, Inference
 from .surface import Surface, Widening
 
 # θ moves along at most so many axes: those on which its working values have at least the first standard
-# deviation. Less changes a total's variance by under 2%. More than the second says only that θ is unknown.
+# deviation. Less changes a total's variance by under 2%. More than the second says only that θ is unknown. A
+# huge model takes only the widest.
 MOST_AXES, LEAST_DEVIATION, MOST_DEVIATION = 3, 0.15, 1.5
 # Their spreads have this many columns in all, so that a total's standard error is uncertain by 3% at most.
 # For the largest fields they hold no more than this many numbers, or than the estimate's own spread.
@@ -101,7 +102,7 @@ def _points(maximum: Maximum, inference: Inference) -> tuple[Array, int]:
     lower, upper, covariance = lower[moves], upper[moves], covariance[np.ix_(moves, moves)]
     scale = (upper - lower) / (2 * NORMAL * np.sqrt(covariance.diagonal()))
     variances, axes = np.linalg.eigh(covariance * scale * scale[:, None])
-    kept = np.flatnonzero(variances > LEAST_DEVIATION**2)[-MOST_AXES:]
+    kept = np.flatnonzero(variances > LEAST_DEVIATION**2)[-(1 if model.huge else MOST_AXES) :]
     if not len(kept) or not model.size:
         return np.empty((0, len(theta))), 0
     signs = linalg.hadamard(2 if len(kept) == 1 else 4)[:, 1 : 1 + len(kept)]

@@ -6,11 +6,11 @@ either, and the sum of a smooth and a rough field.
 
 1. The plain model is fitted. Score tests ask whether a further field, of any range, would add to it. Smooth
    data stops here.
-2. The candidates with one field are fitted, and the best by AIC replaces the plain model if it is clearly so.
-3. If the tests find that wanting too, the sum is fitted.
+2. Otherwise the candidates are fitted, and the best by AIC replaces the plain model if it is clearly better.
+3. Dense data can spend both fields of a sum on fine scales. So if the sum leads, a broad field is tried too.
 
-Many rows go through these steps on the pilot first. The whole then starts from the pilot's choice, and tries
-only those other candidates that the pilot could not rule out.
+Many rows go through these steps on the pilot first, and the whole starts from the pilot's choice. If the
+tests find that wanting, the whole tries those other candidates that the pilot could not rule out.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ from ..estimation.approximation import TOLERANCE, Approximation, match_moments
 from ..estimation.search import Effort
 from ..parameters import qualified
 from ..priors.base import VARIANCE
-from ..priors.shapes import Shape
+from ..priors.shapes import RANGE, Shape
 from ..terms.base import Term
 from ..terms.layers import Layers, changing_variance
 from .guide import Guide
@@ -38,11 +38,14 @@ SMOOTH, ROUGH = 2.5, 0.5
 
 @dataclass(frozen=True)
 class Covariance:
-    """A field's smoothness, and whether it has a nugget, or a rough field beside it."""
+    """A field's smoothness, whether it has a nugget, and how many rough fields are `added` beside it."""
 
     nu: float = SMOOTH
     nugget: bool = False
-    rough: bool = False
+    added: int = 0
+
+
+PLAIN = Covariance()
 
 
 @dataclass(frozen=True)
@@ -55,22 +58,24 @@ class Openings:
         The field's.
     nugget : Term, optional
         That which may be added.
-    rough_name : str, optional
-        That of a rough field which may be.
+    added_names : tuple of str
+        Those of the rough fields which may be, in turn.
     """
 
     name: str
     nugget: Term | None
-    rough_name: str | None
+    added_names: tuple[str, ...]
 
     @property
-    def single_fields(self) -> list[Covariance]:
+    def candidates(self) -> list[Covariance]:
+        """Each after those from which it starts."""
         nuggets = (False,) if self.nugget is None else (False, True)
-        return [Covariance(nu, nugget) for nugget in nuggets for nu in (SMOOTH, ROUGH)]
+        single = [Covariance(nu, nugget) for nugget in nuggets for nu in (SMOOTH, ROUGH)]
+        return single + [Covariance(added=1 + index) for index in range(len(self.added_names))]
 
     def applied(self, plan: Plan, covariance: Covariance) -> Plan:
         """The plain plan, with this covariance in its place."""
-        if covariance == Covariance():
+        if covariance == PLAIN:
             return plan
         problem = replace(plan.problem, label=f"{plan.problem.label}{self.name}{covariance}")
         if covariance.nugget and self.nugget is not None:
@@ -81,9 +86,10 @@ class Openings:
                 fields.append(each)
                 continue
             fields.append(replace(each, shapes=(replace(each.shape, nu=covariance.nu),)))
-            if covariance.rough and self.rough_name is not None:
-                layers = _beside(each.layers, self.rough_name)
-                fields.append(replace(each, layers=layers, shapes=(Shape(ROUGH, None, self.rough_name),)))
+            for name in self.added_names[: covariance.added]:
+                fields.append(
+                    replace(each, layers=_beside(each.layers, name), shapes=(Shape(ROUGH, None, name),))
+                )
         return Plan(problem, tuple(fields), plan.pilot)
 
 
@@ -119,29 +125,26 @@ class _Contest:
         self.plan, self.openings, self.pilot = plan, openings, pilot
         self.policy = plan.problem.control.policy
         self.tried: dict[Covariance, _Tried | None] = {}
-        self.best = Covariance()
+        self.best = PLAIN
         self.leader: Resolved | None = None
 
     def run(self) -> Resolved:
-        first = Covariance() if self.pilot is None else self.pilot.best
+        first = PLAIN if self.pilot is None else self.pilot.best
         self._fit(first)
         if self._is_wanting():
-            leader = self.leader
-            for each in self.openings.single_fields:
+            for each in self.openings.candidates:
                 self._enter(each)
-            if self.openings.rough_name is not None and (self.leader is leader or self._is_wanting()):
-                self._enter(Covariance(rough=True))
         assert self.leader is not None
         return self.leader
 
     @property
     def choice(self) -> Choice:
-        best, plain = self.tried[self.best], self.tried.get(Covariance())
+        best, plain = self.tried[self.best], self.tried.get(PLAIN)
         assert best is not None
         if plain is not None:
             return Choice(self.best, best.loglik - plain.loglik, best.guide.rows)
         assert self.pilot is not None
-        best, plain = self.pilot.outcome(self.best), self.pilot.outcome(Covariance())
+        best, plain = self.pilot.outcome(self.best), self.pilot.outcome(PLAIN)
         assert best is not None
         assert plain is not None
         return Choice(self.best, best.loglik - plain.loglik, best.guide.rows)
@@ -155,18 +158,22 @@ class _Contest:
         return self.tried[covariance]
 
     def _enter(self, covariance: Covariance) -> None:
-        if self.pilot is not None:
+        if covariance.added > self.best.added + 1:
+            return
+        if self.pilot is not None and covariance not in self.tried:
             own, best = self.pilot.outcome(covariance), self.pilot.outcome(self.pilot.best)
             if own is None or (best is not None and own.score < best.score - self.policy.significant_gain):
                 return
         self.outcome(covariance)
 
     def _fit(self, covariance: Covariance) -> None:
-        plan, plain = self.openings.applied(self.plan, covariance), covariance == Covariance()
         # The other candidates cover the maxima that a plain model's wide search is for.
-        found = resolve_after(plan, self._guide(covariance), Effort.THOROUGH if plain else Effort.CLIMB)
+        most = Effort.THOROUGH if covariance == PLAIN else Effort.CLIMB
+        found = resolve_after(self.openings.applied(self.plan, covariance), self._guide(covariance), most)
         loglik = _comparable_loglik(found.fit)
-        score = loglik - len(found.fit.model.free) + (self.policy.clear_gain if plain else 0.0)
+        # Leaving the plain model must be clearly better, and so must each field that is added to a sum.
+        hurdles = 0 if covariance == PLAIN else max(covariance.added, 1)
+        score = loglik - len(found.fit.model.free) - hurdles * self.policy.clear_gain
         self.tried[covariance] = _Tried(Guide.of(found.fit), loglik, score, found.shows_a_field)
         leading = self.tried.get(self.best)
         if self.leader is None or leading is None or score > leading.score:
@@ -177,48 +184,62 @@ class _Contest:
         piloted = None if self.pilot is None else self.pilot.outcome(covariance)
         if piloted is not None and piloted.shows_a_field:
             return piloted.guide
-        if covariance.rough:
-            return self._between_smooth_and_rough()
+        if covariance.added:
+            return self._smooth_and_rough() if covariance.added == 1 else self._with_broad_field()
         smooth = self.tried.get(replace(covariance, nu=SMOOTH))
         return smooth.guide if covariance.nugget and smooth is not None else None
 
-    def _between_smooth_and_rough(self) -> Guide | None:
+    def _smooth_and_rough(self) -> Guide | None:
         """The best smooth field and the rough one, each with half of its variance."""
-        smooth = [each for key, each in self.tried.items() if each is not None and key.nu == SMOOTH]
-        rough, name, rough_name = (
-            self.tried.get(Covariance(ROUGH)),
-            self.openings.name,
-            self.openings.rough_name,
-        )
-        if not smooth or rough is None or rough_name is None:
+        smooth = [each for key, each in self.tried.items() if each and key.nu == SMOOTH and not key.added]
+        if not smooth or (rough := self.tried.get(Covariance(ROUGH))) is None:
             return None
-        guide = max(smooth, key=lambda each: each.score).guide
-        ladder = next(each for each in self.plan.fields if each.layers.name == name)
+        guide, layers = max(smooth, key=lambda each: each.score).guide, self._ladder.layers
         theta: dict[str, float] = {}
-        for own, other, is_variance in _counterparts(ladder.layers, _beside(ladder.layers, rough_name)):
+        for own, other, is_variance in _counterparts(layers, _beside(layers, self.openings.added_names[0])):
             halving = np.log(2) if is_variance else 0.0
             theta |= {own: guide.theta[own] - halving, other: rough.guide.theta[own] - halving}
-        fixed = self.plan.problem.fixed.named
-        return guide.with_values({key: value for key, value in theta.items() if key not in fixed})
+        return guide.with_values(theta)
+
+    def _with_broad_field(self) -> Guide | None:
+        """The sum, with half of its rough field's variance given to one whose range spans the region."""
+        if (summed := self.tried.get(Covariance(added=1))) is None:
+            return None
+        theta, (rough, broad) = summed.guide.theta, self.openings.added_names
+        variance = theta[qualified(VARIANCE, rough)] - np.log(2)
+        return summed.guide.with_values(
+            {
+                qualified(VARIANCE, rough): variance,
+                qualified(RANGE, rough): theta[qualified(RANGE, rough)] - np.log(2),
+                qualified(VARIANCE, broad): variance,
+                qualified(RANGE, broad): float(np.log(self._ladder.sites.quartile)),
+            }
+        )
+
+    @property
+    def _ladder(self) -> MaternLadder:
+        ladder = next(each for each in self.plan.fields if each.layers.name == self.openings.name)
+        assert isinstance(ladder, MaternLadder)
+        return ladder
 
     def _is_wanting(self) -> bool:
-        """Whether a further field would add to the leader, within its basis and beyond that together."""
+        """Whether a further field would add to the leader, beyond its basis and within it together.
+
+        The pilot has already set a leader other than the plain one against the rest, at the scales it holds.
+        """
         assert self.leader is not None
-        if self.best.rough:
-            return False
         name = self.openings.name
         ladders = [each for each in self.leader.plan.ladders if isinstance(each, MaternLadder)]
         ladder = next(each for each in ladders if name in (shape.name for shape in each.shapes))
-        beyond = sum(fine.gain for each, fine in self.leader.fine_structures if each is ladder)
-        if beyond > self.policy.significant_gain:
-            return True
-        within = other_scale_gain(self.leader.fit, ladder, ROUGH if self.best.nu == SMOOTH else SMOOTH)
-        return within + beyond > self.policy.significant_gain
+        gain = sum(fine.gain for each, fine in self.leader.fine_structures if each is ladder)
+        if self.best == PLAIN and gain <= self.policy.significant_gain:
+            gain += other_scale_gain(self.leader.fit, ladder, ROUGH)
+        return gain > self.policy.significant_gain
 
 
 def _counterparts(first: Layers, second: Layers) -> Iterator[tuple[str, str, bool]]:
     """The names of each parameter in two fields, and whether it is a variance."""
-    yield Shape(name=first.name).range_name, Shape(name=second.name).range_name, False
+    yield qualified(RANGE, first.name), qualified(RANGE, second.name), False
     if first.persistent:
         yield qualified(VARIANCE, first.name), qualified(VARIANCE, second.name), True
     if first.process is not None and second.process is not None:

@@ -18,6 +18,8 @@ from .points import PointLadder
 # Each site is paired with so many of its nearest, and ranges are tried at these multiples of the median
 # spacing.
 NEIGHBOURS, MULTIPLES = 12, (0.5, 1.0, 2.0, 4.0)
+# So many draws give the errors of the fit far more closely than the test's own noise.
+DRAWS = 16
 
 
 @dataclass(frozen=True, order=True)
@@ -34,28 +36,29 @@ class FineStructure:
 
 @dataclass(frozen=True)
 class Residuals:
-    """Some rows, with the score and the weight of each, and the variance that the fit leaves its η."""
+    """Some rows, with the score and the weight of each, and `errors`, a root of the covariance of their η."""
 
     rows: Rows
     score: Array
     weight: Array
-    variance: Array
+    errors: Array
 
     @staticmethod
     def of(fit: Approximation, ladder: PointLadder) -> "Residuals":
         """Those of all the rows if they are few, and otherwise of patches."""
-        rows, model, expansion, theta = ladder.survey.tested, fit.model, fit.expansion, fit.psi.theta
+        rows, model, conditional = ladder.survey.tested, fit.model, fit.expansion.at(fit.psi.theta)
+        # Like a random projection, these draws are part of the method, and have no seed.
+        normals = np.random.default_rng(0).standard_normal((DRAWS, model.rank)) / np.sqrt(DRAWS)
+        root = np.pad(conditional.spread(normals).T, ((len(fit.psi.beta), 0), (0, 0)))
         if rows is None:
-            rows = Rows.join(ladder.problem.source.reduce(listed))
-            marginals = expansion.marginals(fit.psi)[:, rows.position]
+            rows, passes = Rows.join(ladder.problem.source.reduce(listed)), model.passes
+            centre, cavities = fit.expansion.centre, fit.expansion.cavities
         else:
             passes = Passes.over(InMemory(rows), len(rows), model.passes.columns, Runner(), model.site_keys)
-            mean = expansion.at(theta).mean(fit.psi.beta)
-            marginals = passes.marginals(
-                model.observation(theta), mean, None, mean, expansion.covariance(theta)
-            )
-        *_, variance, score, weight = marginals
-        return Residuals(rows, score, weight, variance)
+            centre, cavities = conditional.mean(fit.psi.beta), None
+        observation, mean = model.observation(fit.psi.theta), conditional.mean(fit.psi.beta)
+        score, weight = passes.marginals(observation, centre, cavities, mean, root)[-2:, rows.position]
+        return Residuals(rows, score, weight, passes.predictors(root)[rows.position])
 
 
 def fine_structure(fit: Approximation, ladder: PointLadder) -> FineStructure:
@@ -86,11 +89,11 @@ def _gain(
     x = np.ones(len(rows)) if view.covariate is None else rows.inputs[:, view.covariate]
     score = np.bincount(site, x * residuals.score)
     weight = np.bincount(site, x**2 * residuals.weight)
-    fitted = np.bincount(site, x * residuals.weight * np.sqrt(residuals.variance))
+    fitted = [np.bincount(site, x * residuals.weight * each) for each in residuals.errors.T]
     distance, near = KDTree(places, balanced_tree=False).query(places, min(NEIGHBOURS + 1, len(places)))
 
     # Fitting takes from neighbours' residuals what they share.
-    excess = score[:, None] * score[near] + fitted[:, None] * fitted[near]
+    excess = score[:, None] * score[near] + sum(each[:, None] * each[near] for each in fitted)
     noise = 2 * weight[:, None] * weight[near]
     excess[:, 0] -= weight
     if model.family.support != "real":  # the kurtosis of a small count

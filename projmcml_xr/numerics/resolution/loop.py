@@ -8,7 +8,6 @@ A coarse rung cannot see short ranges, and two ranges can end on the wrong field
 from any start that could lead to a higher maximum.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +17,7 @@ import numpy as np
 from ...errors import DataError
 from ..estimation.approximation import FLAT, Approximation
 from ..estimation.problem import Problem
-from ..estimation.search import CONTENDER, Effort, height_at, search
+from ..estimation.search import CONTENDER, STEP, Effort, height_at, search
 from ..likelihood.thinning import RowKeys, positions
 from ..parameters import qualified
 from ..priors.base import VARIANCE
@@ -62,7 +61,7 @@ class Plan:
 
     def on_pilot(self) -> "Plan | None":
         """The same model for a sample of the rows, if they are many."""
-        if not self._over_points or (sample := self._over_points[0].survey.pilot) is None:
+        if not self.over_points or (sample := self.over_points[0].survey.pilot) is None:
             return None
         problem = replace(self.problem, source=sample.source, rows=sample.rows, numbered=True)
         return Plan(problem, tuple(each.over(problem) for each in self.fields), pilot=True)
@@ -70,7 +69,7 @@ class Plan:
     @property
     def papers_start(self) -> dict[str, float]:
         """Where Park and Haran start the ranges."""
-        given, ladders = self.problem.given.named, self._over_points
+        given, ladders = self.problem.given.named, self.over_points
         return {
             each.shape.range_name: given.get(each.shape.range_name, each.sites.quartile) for each in ladders
         }
@@ -78,13 +77,13 @@ class Plan:
     @property
     def row_keys(self) -> RowKeys:
         """Those of their sites if each row has its own, so that no order of the rows changes them."""
-        for sites in (each.sites for each in self._over_points if not each.layers.sites):
+        for sites in (each.sites for each in self.over_points if not each.layers.sites):
             if sites.distinct >= ALL_DISTINCT * sites.rows:
                 return sites.box.row_keys
         return positions
 
     @property
-    def _over_points(self) -> list[PointLadder]:
+    def over_points(self) -> list[PointLadder]:
         return [each for each in self.fields if isinstance(each, PointLadder)]
 
     def refreshed(self, fit: Approximation) -> Approximation:
@@ -204,27 +203,31 @@ def _at_short_ranges(found: Resolved) -> Iterator[Guide]:
         if not names or not (significant or ladder.can_be_exact):
             continue
         shortest = min(names, key=fit.theta.__getitem__)
-        fall = fit.loglik - height_at(fit, shortest, fine.log_range)
+        log_range = min(fine.log_range, fit.theta[shortest] - STEP * 1.5)  # well away from the fit's own peak
+        fall = fit.loglik - height_at(fit, shortest, log_range)
         # The exact field costs so little that any doubt will do.
         doubtful = ladder.can_be_exact and (significant or fall < fine.gain + CONTENDER / 2)
         if doubtful or fine.gain / fine.share > fall + policy.significant_gain:
-            yield replace(Guide.of(fit).with_values({shortest: fine.log_range}), has_rivals=True)
+            yield replace(Guide.of(fit).with_values({shortest: log_range}), has_rivals=True)
 
 
 def _exchanged(found: Resolved) -> Iterator[Guide]:
-    """A start for each two fields that differ only in their smoothness, with each at the other's values."""
-    theta, fixed = found.fit.theta, found.plan.problem.fixed.named
-    ladders = [each for each in found.plan.fields if isinstance(each, PointLadder)]
-    for first, second in itertools.combinations(ladders, 2):
-        alike = first.layers.sites == second.layers.sites and first.shape.nu != second.shape.nu
-        if not alike or (first.layers.process is None) != (second.layers.process is None):
-            continue
-        pairs = [(first.shape.range_name, second.shape.range_name)]
-        if first.layers.persistent and second.layers.persistent:
-            pairs.append((qualified(VARIANCE, first.shape.name), qualified(VARIANCE, second.shape.name)))
-        if not any(name in fixed for pair in pairs for name in pair):
-            swapped = {one: theta[other] for pair in pairs for one, other in (pair, pair[::-1])}
-            yield Guide.of(found.fit).with_values(swapped)
+    """If two fields differ only in their smoothness, a start with each at the other's values."""
+    theta, fixed, ladders = found.fit.theta, found.plan.problem.fixed.named, found.plan.over_points
+    if len(ladders) != 2:
+        return
+    first, second = ladders
+    alike = first.layers.sites == second.layers.sites and first.layers.times == second.layers.times
+    pairs = [(first.shape.range_name, second.shape.range_name)]
+    if first.layers.persistent and second.layers.persistent:
+        pairs.append((qualified(VARIANCE, first.shape.name), qualified(VARIANCE, second.shape.name)))
+    if (
+        alike
+        and first.shape.nu != second.shape.nu
+        and not any(name in fixed for pair in pairs for name in pair)
+    ):
+        swapped = {one: theta[other] for pair in pairs for one, other in (pair, pair[::-1])}
+        yield Guide.of(found.fit).with_values(swapped)
 
 
 def _can_be_summed(first: MaternLadder, second: MaternLadder) -> bool:

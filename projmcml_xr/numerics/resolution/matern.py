@@ -86,7 +86,8 @@ class MaternLadder(PointLadder):
             assert held is None or isinstance(held, ProjectedField)
             demand = projections.demand(guide, held, self._least_ratio)
             lossy = self._is_lossy(guide, demand)
-            if self.can_be_exact and (lossy or self._nodes.width <= policy.enough * demand.wanted):
+            nearly_full = self._nodes.width <= policy.enough * demand.wanted
+            if self.can_be_exact and (lossy or nearly_full or guide.has_rivals):
                 # Where the rows are far from normal, one expansion does not serve a whole scan.
                 return self._on_data(guide, doubtful=lossy and guide.cavities is not None)
             if not (self.may_leave_projection and self._outgrows(guide, demand)):
@@ -141,13 +142,14 @@ class MaternLadder(PointLadder):
 
     def _outgrows(self, guide: Guide, demand: Demand) -> bool:
         projections, policy = self._projections, self.policy
-        if demand.needed >= min(projections.costly_rank, projections.cap):
+        if demand.needed >= min(projections.costly_rank / policy.enough, projections.cap):
             return True
         if self._is_lossy(guide, demand) and demand.omitted_gain > policy.visible_gain:
             return True
         # A grid has about two nodes to a component, but its design is sparse.
         if self.layers.process is not None:
-            return self.sites.planar is not None and self.problem.rows * demand.wanted > policy.dense_entries
+            entries = self.problem.rows * policy.sites_to_a_node * demand.wanted
+            return self.sites.planar is not None and entries > policy.dense_entries
         return (
             demand.wanted >= projections.cheap_rank and not self.sites.complete and projections.splines_suit
         )
@@ -190,8 +192,10 @@ class MaternLadder(PointLadder):
             return Rung(self._nodes.on_data(guide), Effort.SCAN if few else Effort.CLIMB)
         if self.can_be_exact:
             doubtful = doubtful or guide is None or guide.has_rivals
-            alone = len(self.shapes) == 1 and self.layers.plain
-            effort = Effort.THOROUGH if doubtful and alone else Effort.SCAN
+            if len(self.shapes) == 1 and self.layers.plain:
+                effort = Effort.THOROUGH if doubtful else Effort.SCAN
+            else:  # each point of a scan costs several times as much
+                effort = Effort.SCAN if doubtful else Effort.CLIMB
             return Rung(self._projections.terms_on(self._projections.full(guide)), effort)
         if self.full and self._has_dense_full_rank:
             check_rank(self.sites.distinct)

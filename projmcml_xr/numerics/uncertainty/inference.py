@@ -82,7 +82,7 @@ class Calibration:
         result.inflation[:p] = np.exp(np.clip(shift @ slopes / 2, 0, 1))
         result.freedom[:p] = 2 / np.maximum(np.sum(slopes * (covariance @ slopes), axis=0), 1e-12)
         variances = np.maximum(covariance.diagonal(), _least_variances(at))
-        if distance > FAR or _has_cheap_ridge(model):
+        if (distance > FAR and not model.huge) or _has_cheap_ridge(model):
             followed = ~np.isin(model.free, _resting(model))
             held = at if followed.all() else at.under(model.holding(*model.free[~followed]))
             if followed.any():

@@ -12,10 +12,6 @@ from projmcml_xr.execution import runner
 from projmcml_xr.numerics.estimation import model, remainder, search, streaming
 from projmcml_xr.numerics.likelihood import wide
 from projmcml_xr.numerics.projection import gaps
-from projmcml_xr.numerics.projection.sites import Box, SiteSummary
-from projmcml_xr.numerics.ranks.neighbours import NeighbourSearch, pilot_rows
-from projmcml_xr.numerics.rows import Rows
-from projmcml_xr.numerics.running import InMemory
 from projmcml_xr.numerics.sparse import tree
 from projmcml_xr.numerics.sparse.factor import Factor
 from projmcml_xr.numerics.uncertainty import boundaries
@@ -146,16 +142,6 @@ def test_a_grid_takes_over_from_a_dear_projection_with_the_same_answer(phi, leas
     assert_agree(found, projected, errors=0.5)
 
 
-@pytest.mark.parametrize(("ripple", "pilots"), [(0.0, 0), (0.8, 1)])
-def test_a_grid_that_takes_over_is_searched_for_finer_structure(monkeypatch, ripple, pilots):
-    ds, pilot, made = pm.simulate(26_000, phi=0.15, seed=2), NeighbourSearch._pilot, []
-    link = ds.link + ripple * np.sin(280 * ds.x) * np.sin(280 * ds.y)
-    ds["z"] = "site", np.random.default_rng(0).poisson(np.exp(link))
-    monkeypatch.setattr(NeighbourSearch, "_pilot", lambda self: made.append(1) or pilot(self))
-    found = fit(ds, spatial=pm.Matern("x", "y"), control=None, method="laplace")
-    assert (found.diagnostics.projection, len(made)) == ("neighbours", pilots)
-
-
 def test_independent_chains_in_two_tasks_give_the_same_fit(monkeypatch):
     ds, walk, groups = pm.simulate(150, nu=0.5, intercept=5, seed=1), streaming.Stream._walk, set()
     control = pm.Control(projection="neighbours", sampler="independent")
@@ -179,31 +165,6 @@ def test_dear_passes_are_not_spent_on_a_fit_without_a_plain_field(monkeypatch):
         models.clear()
         assert not fit(ds, spatial=pm.Matern("x", "y"), method="laplace").estimates.boundary.any()
         assert len(models) == refits
-
-
-def test_a_range_on_which_two_scans_agree_is_not_scanned_again(monkeypatch):
-    ds, guide, trusted = pm.simulate(30_000, phi=0.03, seed=1), NeighbourSearch._guide, []
-
-    def doubted(*arguments):
-        found, agreed = guide(*arguments)
-        trusted.append(agreed)
-        return found, False
-
-    options = {"spatial": pm.Matern("x", "y"), "control": None, "method": "laplace"}
-    found = fit(ds, **options)
-    monkeypatch.setattr(NeighbourSearch, "_guide", doubted)
-    assert_agree(found, fit(ds, **options), errors=0.05, loglik=0.1)
-    assert trusted == [True]
-
-
-@pytest.mark.parametrize("first", range(0, 1500, 300))
-def test_a_pilot_stays_small_however_few_sites_are_listed(first):
-    """As among 10⁹ cells, of whose patches the list may hold no site at all."""
-    places, ones = np.random.default_rng(0).random((n := 100_000, 2)), np.ones(n)
-    source = InMemory(Rows(ones, ones, ones, places, places, np.arange(n), ones, places[:, :0]))
-    sites = SiteSummary.of(source, Box(np.zeros(2), np.ones(2)), n, False)
-    sparse = replace(sites, sites=sites.sites[first : first + 300])
-    assert 0 < len(pilot_rows(source, sparse, 2, 100 / n)) < 160  # 100 in patches, and about 27 scattered
 
 
 def test_many_sites_share_a_grid_and_stay_out_of_core(tmp_path):

@@ -8,7 +8,8 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import projmcml_xr as pm
-from projmcml_xr.numerics.ranks import layered_nodes
+from projmcml_xr.numerics.estimation.search import climb
+from projmcml_xr.numerics.resolution import loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::projmcml_xr.BoundaryWarning")
 
@@ -100,12 +101,12 @@ def test_it_is_stored_reopened_and_resumed(stack, tmp_path, monkeypatch):
     options |= {"fixed": {"phi": 0.3}, "seed": 1}
     whole, steps = pm.fit(stack, "z ~ u", **options), []
 
-    def interrupted(start):
-        steps.append(layered_nodes.climb(start))
+    def interrupted(start, effort):
+        steps.append(climb(start))
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(layered_nodes, "search", interrupted)
+        patch.setattr(loop, "search", interrupted)
         with pytest.raises(KeyboardInterrupt):
             pm.fit(stack, "z ~ u", store=tmp_path / "store", **options)
     assert steps

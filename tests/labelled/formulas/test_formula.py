@@ -4,7 +4,8 @@ import pytest
 
 from projmcml_xr.errors import DataError
 from projmcml_xr.labelled.formulas.formula import parse_formula
-from projmcml_xr.numerics.terms.base import FORMULA_CALLS, GROUPS
+from projmcml_xr.numerics.calls import GROUPS
+from projmcml_xr.numerics.terms.base import FORMULA_CALLS
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,9 @@ from projmcml_xr.labelled.rows import learning
 from projmcml_xr.labelled.rows.recipe import Recipe
 from projmcml_xr.labelled.rows.training import read_training, reread_training
 from projmcml_xr.labelled.tables import table
+from projmcml_xr.numerics.calls import GROUPS, Input, TermCall
 from projmcml_xr.numerics.rows import Rows
-from projmcml_xr.numerics.terms.base import FORMULA_CALLS, GROUPS, Input, TermCall
+from projmcml_xr.numerics.terms.base import FORMULA_CALLS
 
 N = 120
 CODES = np.arange(N) // 40

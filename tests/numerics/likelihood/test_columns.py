@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from projmcml_xr.numerics.bases.grid import Chart, Grid
+from projmcml_xr.numerics.bases.levels import LevelBasis
+from projmcml_xr.numerics.bases.nodes import GridBasis
+from projmcml_xr.numerics.bases.projected import LookupBasis, SplineBasis
 from projmcml_xr.numerics.families import Excess
 from projmcml_xr.numerics.families.poisson import Poisson
 from projmcml_xr.numerics.likelihood import designs, wide
@@ -12,12 +16,8 @@ from projmcml_xr.numerics.likelihood.columns import Columns
 from projmcml_xr.numerics.likelihood.designs import DenseDesign, ExtendedDesign, TiledDesign
 from projmcml_xr.numerics.likelihood.passes import Passes
 from projmcml_xr.numerics.likelihood.splines import SplineDesign
-from projmcml_xr.numerics.projection.bases import Chart, Grid, LookupBasis, SplineBasis
-from projmcml_xr.numerics.projection.nodes import GridBasis
 from projmcml_xr.numerics.rows import Rows
 from projmcml_xr.numerics.running import InMemory, Runner
-from projmcml_xr.numerics.terms.base import GROUPS, Input, TermCall
-from projmcml_xr.numerics.terms.groups import Groups
 
 N = 300
 LAYOUTS = {
@@ -42,7 +42,7 @@ def pieces():
     nodes, site, values = rng.random((20, 2)), rng.integers(20, size=N), rng.normal(size=(20, 4))
     level, x, ones = rng.integers(-1, 6, size=N), rng.normal(size=N), np.ones(N)
     rows = Rows(ones, ones, ones, rng.normal(size=(N, 2)), nodes[site], np.arange(N), ones, np.c_[level, x])
-    factor, indicators = Input("g", 0, tuple(range(7))), 1.0 * (level[:, None] == np.arange(7))
+    indicators = 1.0 * (level[:, None] == np.arange(7))
     grid = Grid.over(Chart.over(nodes, False), np.zeros(2), np.ones(2), 60)
     index, entries = grid.columns(rows.sites).listed()
     loads = rng.normal(size=(int(np.prod(grid.cells + 3)), 5))
@@ -51,8 +51,8 @@ def pieces():
         "repeated": (LookupBasis(values, nodes, True), values[site]),
         "sites": (LookupBasis(None, nodes, False), np.eye(20)[site]),
         "splines": (SplineBasis(loads, grid), np.einsum("ik,ikj->ij", entries, loads[index])),
-        "groups": (Groups(TermCall(GROUPS, "g", (factor,))), indicators),
-        "slopes": (Groups(TermCall(GROUPS, "x|g", (factor, Input("x", 1)))), indicators * x[:, None]),
+        "groups": (LevelBasis(7, 0), indicators),
+        "slopes": (LevelBasis(7, 0, 1), indicators * x[:, None]),
     }
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
+from projmcml_xr.numerics.bases.grid import Chart
+from projmcml_xr.numerics.bases.nodes import LAGS, POINTS, GridBasis
 from projmcml_xr.numerics.kernels import MaternKernel
-from projmcml_xr.numerics.projection.bases import Chart
-from projmcml_xr.numerics.projection.nodes import LAGS, POINTS, GridBasis
 
 SPACING, LOG_RANGE, CELLS = 0.1, np.log(0.15), 12
 

@@ -6,11 +6,13 @@ import pytest
 from projmcml_xr.numerics.kernels import MaternKernel
 from projmcml_xr.numerics.likelihood.columns import Columns
 from projmcml_xr.numerics.likelihood.designs import DenseDesign
+from projmcml_xr.numerics.priors.projected import ProjectedField
+from projmcml_xr.numerics.priors.shapes import Shape
 from projmcml_xr.numerics.projection.projections import Projection
 from projmcml_xr.numerics.projection.sites import Box, SiteSummary
 from projmcml_xr.numerics.rows import Rows
 from projmcml_xr.numerics.running import InMemory, Runner
-from projmcml_xr.numerics.terms.matern import MaternField
+from projmcml_xr.numerics.terms.layers import persistent
 
 RANK = 20
 
@@ -23,7 +25,7 @@ def rows_at(sites, covariates):
 def projection(sites, nu, spherical=False):
     n = len(sites)
     source = InMemory(rows_at(sites, sites[:, :0]))
-    summary = SiteSummary.of(source, Box(sites.min(axis=0), sites.max(axis=0)), n, spherical)
+    summary = SiteSummary.of(source, Box(sites.min(axis=0), sites.max(axis=0)), n, spherical, 25_000)
     return Projection(source, summary, MaternKernel(nu), Runner(), careful=True)
 
 
@@ -32,7 +34,11 @@ def error(subspace, sites, log_range):
     columns = Columns(np.eye(0), (subspace.basis,))
     design, root = (
         columns.design(rows_at(sites, sites[:, :0])),
-        MaternField(subspace, 0.01, 1).root({"phi": log_range}),
+        persistent(
+            ProjectedField(
+                subspace, shapes=(Shape(subspace.kernel.nu),), spacing=0.01, diameter=1, log_range=0
+            )
+        ).prior.root({"sigma2": 0, "phi": log_range}),
     )
     basis = design.restore(design.times(columns.lift(root)))
     values, vectors = np.linalg.eigh(subspace.kernel.between(sites, sites, log_range))
