@@ -36,8 +36,8 @@ ALLOWED["labelled"] = ALLOWED["execution"] | {
     "netCDF4",
     "python_calamine",
 }
-# The geo extra is imported by name only for annotations.
-OPTIONAL = {"pyarrow", "pyproj", "rasterio"}
+# These are imported by name only for annotations, or once the user has handed over one of their objects.
+OPTIONAL = {"pyarrow", "pyproj", "rasterio", "shapely", "geopandas", "polars"}
 ALLOWED["labelled"] |= OPTIONAL
 
 

@@ -22,7 +22,7 @@ def test_great_smoothness_tends_to_the_squared_exponential():
 
 
 @pytest.mark.parametrize("nu", [0.1, 0.5, 1.0, 1.5, 2.5, 7.3, 25.0, np.inf])
-def test_the_slope_is_the_derivative_in_the_log_range(nu):
+def test_the_derivative_is_the_derivative_in_the_log_range(nu):
     kernel, distance, step = MaternKernel(nu), np.append(0, DISTANCE), 1e-4
     difference = (kernel(distance * np.exp(-step)) - kernel(distance * np.exp(step))) / (2 * step)
-    np.testing.assert_allclose(kernel.slope(distance), difference, atol=1e-7)
+    np.testing.assert_allclose(kernel.derivative(distance), difference, atol=1e-7)

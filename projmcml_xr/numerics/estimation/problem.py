@@ -220,8 +220,9 @@ class Problem:
         """
         terms = tuple(term.running_on(self.runner) for term in terms)
         keys = site_keys_of(terms)
-        bases, build = tuple(term.basis for term in terms), Columns if self.projected else columns_of
-        columns = build(self.whitening, bases, restriction(terms, self.covariates), keys is not None)
+        bases = tuple(term.basis for term in terms)
+        layout = self.whitening, bases, restriction(terms, self.covariates), keys is not None
+        columns = Columns(*layout) if self.projected else columns_of(*layout, self.rows)
         size, sparse = sum(term.size for term in terms), isinstance(columns, WideColumns)
         dense = columns.dense_size - self.covariates if sparse else size
         check_size(dense)

@@ -24,6 +24,9 @@ from .designs import TILE, DenseDesign, ExcessOf, RowCovariance
 
 # Beyond this many levels in all, groups are quicker on the sparse solver.
 DENSE_LEVELS = 1200
+# So are more than the first number, if they have fewer rows each than the second. The other terms' columns
+# are then written out, which costs little beside a dense factor of that size.
+FEW_LEVELS, ROWS_TO_A_LEVEL = 150, 8
 # The dense columns of one design hold at most this many numbers.
 DENSE_ENTRIES = 2**23
 # Draws are swept so many at a time, which fills a few of the processor's vectors.
@@ -36,14 +39,15 @@ CROWDED = 32
 MANY_PRODUCTS = 50_000
 
 
-def is_wide(bases: tuple[Basis, ...], written_out: bool = False) -> bool:
-    """Whether these bases call for the sparse solver.
+def is_wide(bases: tuple[Basis, ...], written_out: bool = False, rows: float = np.inf) -> bool:
+    """Whether these bases call for the sparse solver, over so many rows.
 
     Beside an integrated term, it takes only groups that are constant within a site. So others are
     `written_out` for as long as they fit.
     """
     levels = sum(basis.size for basis in bases if basis.form.eliminable)
-    return levels > (RANK_LIMIT if written_out else DENSE_LEVELS) or any(basis.form.wide for basis in bases)
+    most = RANK_LIMIT if written_out else np.clip(rows / ROWS_TO_A_LEVEL, FEW_LEVELS, DENSE_LEVELS)
+    return bool(levels > most) or any(basis.form.wide for basis in bases)
 
 
 @dataclass(frozen=True)
@@ -249,10 +253,14 @@ class WideColumns(Columns):
 
 
 def columns_of(
-    whitening: Array, bases: tuple[Basis, ...], restriction: Array | None = None, written_out: bool = False
+    whitening: Array,
+    bases: tuple[Basis, ...],
+    restriction: Array | None = None,
+    written_out: bool = False,
+    rows: float = np.inf,
 ) -> Columns:
     """The columns of the kind that these bases call for."""
-    return (WideColumns if is_wide(bases, written_out) else Columns)(
+    return (WideColumns if is_wide(bases, written_out, rows) else Columns)(
         whitening, bases, restriction, written_out
     )
 

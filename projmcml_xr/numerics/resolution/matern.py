@@ -28,7 +28,8 @@ class MaternLadder(PointLadder):
     full: bool = False
 
     def first(self, guide: Guide | None) -> Rung:
-        if self.full or (self._has_few_sites and self.can_be_exact):
+        scans_coarsely = guide is None and self._may_project and self._is_costly_to_scan
+        if self._ends_on_data and not scans_coarsely:
             return self._on_data(guide)
         if guide is not None:
             rung = self._next(guide, None)
@@ -43,7 +44,7 @@ class MaternLadder(PointLadder):
     def refined(self, fit: Guide) -> Rung | None:
         field = self.field_in(fit)
         if self.is_coarse(field):
-            return self._next(fit, field)
+            return self._on_data(fit) if self._ends_on_data else self._next(fit, field)
         return None if self._nodes.suit(fit) else Rung(self._nodes.on_data(fit))
 
     def shortfall(self, fit: Guide) -> Shortfall:
@@ -121,9 +122,17 @@ class MaternLadder(PointLadder):
         return len(self.shapes) == 1 and self.problem.control.projection != "neighbours"
 
     @property
-    def _has_few_sites(self) -> bool:
+    def _ends_on_data(self) -> bool:
+        """Whether the nodes are the data's own, whatever the field is like."""
         apart = self.layers.process is not None and not self.layers.ties_times
-        return (self._nodes.width if apart else self.sites.distinct) <= self.policy.few_sites
+        few = (self._nodes.width if apart else self.sites.distinct) <= self.policy.few_sites
+        return self.full or (few and self.can_be_exact)
+
+    @property
+    def _is_costly_to_scan(self) -> bool:
+        """Whether a changing field is, on the data's own nodes."""
+        nodes = self._nodes.width * self.layers.times + self.layers.lasting * self.sites.distinct
+        return self.layers.process is not None and nodes > self.policy.exact_sites
 
     @property
     def _least_ratio(self) -> float:
@@ -188,8 +197,7 @@ class MaternLadder(PointLadder):
     def _on_data(self, guide: Guide | None, doubtful: bool = False) -> Rung:
         """It shows ranges that no coarser rung can, so they are scanned again where that costs little."""
         if self.layers.process is not None:
-            few = self._nodes.width * self.layers.times <= self.policy.exact_sites
-            return Rung(self._nodes.on_data(guide), Effort.SCAN if few else Effort.CLIMB)
+            return Rung(self._nodes.on_data(guide), Effort.CLIMB if self._is_costly_to_scan else Effort.SCAN)
         if self.can_be_exact:
             doubtful = doubtful or guide is None or guide.has_rivals
             if len(self.shapes) == 1 and self.layers.plain:
