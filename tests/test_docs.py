@@ -15,6 +15,7 @@ from scipy import stats
 import projmcml_xr as pm
 from docs import refresh
 from projmcml_xr.numerics.families import FAMILIES
+from projmcml_xr.numerics.priors.base import FIELD_KINDS
 from projmcml_xr.numerics.terms.base import FORMULA_CALLS
 
 ROOT = Path(__file__).parents[1]
@@ -42,9 +43,9 @@ def anchors(page):
 
 @pytest.fixture(autouse=True)
 def _leave_no_trace(tmp_path, monkeypatch):
-    """A page may write files, and define families and terms."""
+    """A page may write files, and define families, fields and terms."""
     monkeypatch.chdir(tmp_path)
-    with mock.patch.dict(FAMILIES), mock.patch.dict(FORMULA_CALLS):
+    with mock.patch.dict(FAMILIES), mock.patch.dict(FIELD_KINDS), mock.patch.dict(FORMULA_CALLS):
         yield
 
 
@@ -179,9 +180,30 @@ def test_the_examples_of_a_family_and_a_term_recover_their_truth():
     assert stats.kstest(found["biomass_fit"].residuals(), "norm").pvalue > 1e-4
 
     (term,), name = found["trend_fit"]._surface.terms, "memory[ar1(year)]"
-    below, above = (term.root({name: 1 + step}) for step in (-1e-5, 1e-5))
+    below, above = (term.prior.root({name: 1 + step}) for step in (-1e-5, 1e-5))
     difference = (above @ above.T - below @ below.T) / 2e-5
-    np.testing.assert_allclose(term.slope({name: 1.0}, name), difference, atol=1e-7)
+    np.testing.assert_allclose(term.prior.derivative({name: 1.0}, name), difference, atol=1e-7)
+
+
+def test_the_example_of_a_field_agrees_with_the_matern_that_it_approximates():
+    found = run(DOCS / "architecture.md")
+    sines, new = found["sines_fit"], pm.simulate(100, seed=2)
+    matern = pm.fit(found["plots"], "z ~ x1 + x2", spatial=pm.Matern("x", "y", nu=np.inf), seed=1)
+    assert sines.diagnostics.converged
+    # Each fit's Monte Carlo error is at most 3% of a standard error.
+    ours, theirs = xr.align(sines.estimates, matern.estimates, join="exact")
+    assert (abs(ours.estimate - theirs.estimate) < 0.1 * theirs.std_error).all()
+    np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.1)
+    assert abs(sines.diagnostics.loglik - matern.diagnostics.loglik) < 0.1
+
+    ours, theirs = found["sines_reopened"].predict(new), matern.predict(new)
+    xr.testing.assert_identical(ours, sines.predict(new))
+    assert (abs(ours.link - theirs.link) < 0.1 * theirs.link_sd).all()
+    np.testing.assert_allclose(ours.link_sd, theirs.link_sd, rtol=0.1)
+
+    field = sines._surface.terms[0].prior
+    below, above = (field.root({"phi": -1.5 + step}) ** 2 for step in (-1e-5, 1e-5))
+    np.testing.assert_allclose(field.derivative({"phi": -1.5}, "phi"), (above - below) / 2e-5, atol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore::projmcml_xr.RankWarning")
