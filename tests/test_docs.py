@@ -123,10 +123,10 @@ def test_disease_in_areas():
 @pytest.mark.usefixtures("with_data")
 def test_gaps_in_a_satellite_image():
     found = run(DOCS / "satellite.md")
-    error, coverage = found["scores"](found["filled"])
-    plane, _ = found["scores"](found["plane"].predict(found["image"], observed=True))
-    assert round(error / plane, 1) <= 0.6
-    assert round(coverage, 1) == 0.9
+    ranges = found["fit"].estimates.estimate.sel(parameter=["phi", "phi[rough]", "phi[broad]"])
+    assert (np.diff(ranges) > 0).all()
+    assert found["error"] <= 1.6
+    assert 0.93 <= found["coverage"] <= 0.97
     assert xr.load_dataarray("filled.nc").notnull().all()
 
 
