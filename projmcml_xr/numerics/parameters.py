@@ -16,8 +16,8 @@ from .rows import Array
 # Working values by name.
 Theta = Mapping[str, float]
 # Why a parameter has no interval: it is too low or too high, the likelihood is flat in it, its term adds
-# nothing, or another that `entangles` it is too high.
-Boundary = Literal["low", "high", "flat", "absent", "entangled"]
+# nothing, another that `entangles` it is too high, or it is the scale of terms that decide the responses.
+Boundary = Literal["low", "high", "flat", "absent", "entangled", "deciding"]
 
 # A variance's limits, relative to that of the errors in η. Both lie far beyond what data can identify.
 VARIANCE_LIMITS = (1e-8, 1e4)
@@ -31,6 +31,9 @@ _ADVICE: dict[Boundary, str] = {
     "separation.",
     "flat": "{names} not identified by this data, and treated as at a boundary, with no interval. Fix it, "
     "or simplify the model.",
+    "deciding": "{names} at a boundary, with no interval: the random terms decide the responses almost by "
+    "themselves, so the data sets no upper limit on the scale of the link. It is held where the likelihood "
+    "has levelled off. Read probabilities and the signs of effects as usual, but not the sizes of effects.",
     "entangled": "",  # the other parameter's advice covers it
     "absent": "The data shows little or no spatial signal: {names} at or near the boundary, with no "
     "interval. A model without a field (spatial=False) describes this data about as well.",

@@ -26,6 +26,7 @@ STORED = {
     "3-time": ["changing.nc", "visits.nc", "projected.nc", "areas.nc"],
     "4": ["exact.nc", "changing.nc", "store"],
     "5": ["separated.nc", "walk.nc", "smooth.nc", "store"],
+    "6": ["mixed.nc", "summed.nc", "changing.nc", "store"],
 }
 # The call that made each version's store.
 CALLS = {
@@ -34,6 +35,7 @@ CALLS = {
     3: {"formula": "z ~ x1", "rank": 6},
     4: {"formula": "z ~ x1", "rank": 6},
     5: {"formula": "z ~ x1", "rank": 6, "weights": "w", "control": pm.Control(ess=400)},
+    6: {"formula": "z ~ x1"},
 }
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
@@ -109,7 +111,8 @@ def test_every_stored_key_is_documented(archives):
             parts = [
                 model,
                 model["recipe"],
-                model["recipe"]["locator"],
+                *model["recipe"]["fields"],
+                *(each["locator"] for each in model["recipe"]["fields"]),
                 model["options"],
                 surface,
                 *surface["terms"],

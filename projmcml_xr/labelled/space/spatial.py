@@ -76,7 +76,9 @@ class Matern:
         attributes or usual names.
     nu : "auto", float or "estimate"
         The smoothness ν > 0. 0.5 is the exponential correlation and ``inf`` is exp(−d²/2φ²). With "auto" it
-        is 2.5, unless the likelihood plainly calls for 0.5, for a second field with ν = 0.5, or for a nugget.
+        is 2.5, unless the likelihood plainly calls for 0.5, for a nugget, or for further fields with ν = 0.5,
+        named ``rough`` and ``broad``. It is plain 2.5 if the fit is given a rank, a projection, a fixed
+        ``phi`` or ``method="park-haran"``.
     geographic : bool, optional
         Whether the coordinates are longitude and latitude. Distance is then the chord through the Earth
         and φ is in km; otherwise φ is in the coordinates' units. Detected by default.
@@ -170,6 +172,10 @@ class FieldOf(Matern):
             raise DataError(f"No field has the kind {kind!r}. Define its class first.")
         super().__init__(*coords, nu=np.inf, time=time, varying=varying)
         vars(self).update(kind=kind)
+
+    def __repr__(self) -> str:
+        options = _changed(self, {"time": None, "varying": ()})
+        return f"FieldOf({', '.join([*map(repr, (self.kind, *self.coords)), *options])})"
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)

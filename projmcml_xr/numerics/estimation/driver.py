@@ -28,11 +28,8 @@ LEAST_ACCEPTANCE = 0.55
 FIRST_BATCH = {"independent": 1.7, "hmc": 0.5}
 # The fewest steps from which to judge a chain's mixing, and the most of the first batch of Hamiltonian draws.
 LEAST_STEPS, MOST_FIRST_PATHS = 12, 200
-# All the rounds together may evaluate the density as often as this many multiplications allow, which is
-# seconds. Whatever they cost, that is between these multiples of the draws that one round may keep.
-WORK, LEAPS_FOR_EACH_DRAW = 1e10, (1.5, 10)
-# The interpreter's share of one evaluation takes as long as this many multiplications.
-OVERHEAD = 1e5
+# All the rounds together may evaluate the density this often for each draw that one round may keep.
+LEAPS_FOR_EACH_DRAW = 10
 # Of a model with many coefficients, only the last so many scores are watched.
 WATCHED_SCORES = 20
 
@@ -139,11 +136,9 @@ def drive(
         steps = _next_steps(done, shortage, most)
 
 
-def allowed_leaps(at: Approximation, control: Control) -> float:
+def allowed_leaps(control: Control) -> float:
     """How often all the rounds together may evaluate the density."""
-    limits = max(control.max_draws, Control.max_draws) * np.array(LEAPS_FOR_EACH_DRAW)
-    cost = at.model.passes.product_cost + at.model.draw_cost + OVERHEAD
-    return float(np.clip(WORK / cost, *limits))
+    return LEAPS_FOR_EACH_DRAW * max(control.max_draws, Control.max_draws)
 
 
 def _batch_limits(sampler: chains.Sampler, width: int, control: Control, allowance: float) -> tuple[int, int]:

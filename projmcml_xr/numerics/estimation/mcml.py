@@ -45,7 +45,7 @@ REWEIGHTINGS, LEAST_EFFICIENCY = 6, 0.6
 def mcml(start: Approximation, control: Control, seed: int, *, complete: bool = True) -> Maximum:
     """Start from an approximation's maximum. Unless `complete`, find the estimate and information only."""
     model, sampler = start.model, None
-    allowance = allowed_leaps(start, control)
+    allowance = allowed_leaps(control)
     history: list[Round] = []
     for index in range(control.max_iterations):
         last = index == control.max_iterations - 1

@@ -16,6 +16,7 @@ from .mcml import mcml
 from .newton import monte_carlo_newton
 from .park_haran import park_haran
 from .thinned import thinned, with_thinning_errors
+from .thresholded import at_edge_of_plateau
 
 Method = Literal["mcml", "laplace", "park-haran"]
 
@@ -39,6 +40,8 @@ def estimate(
         return _within_one_turn(with_flat_held(laplace(found, control)))
     if method == "park-haran":
         return park_haran(found, start or found.psi, control, seed, refresh)
+    if near_separation.is_nearly_separated(found):
+        found = at_edge_of_plateau(found, control.policy.visible_gain)
     if found.model.family.quadratic:
         maximum = exact(found, control, seed, complete)
     elif found.model.sparse:

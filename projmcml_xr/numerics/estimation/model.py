@@ -20,8 +20,6 @@ from ..solvers.layout import Workspace
 from ..solvers.sparse import SparseSolver
 from ..terms.base import Term
 
-# A sparse factor has about this many entries for each coefficient.
-SPARSE_ROW = 400
 # Beyond this many coefficients, sparse factorisations and draws take nearly all of a fit's time.
 LARGE = 2000
 # Beyond this many, each factorisation takes seconds, and only the estimate itself is worth several.
@@ -159,11 +157,6 @@ class Model:
     def dear_passes(self) -> bool:
         """Whether a pass costs more than a sparse factorisation."""
         return self.passes.rows >= ROWS_TO_A_FACTOR * self.size
-
-    @property
-    def draw_cost(self) -> int:
-        """About how many multiplications it takes to turn u into the coefficients."""
-        return self.size * (min(self.rank, SPARSE_ROW) if self.sparse else self.rank)
 
     @cached_property
     def near_zero_flat(self) -> Array:

@@ -49,7 +49,7 @@ def maximise(at: Approximation, control: Control, seed: int, complete: bool) -> 
     at = at.under(at.model.holding(*np.delete(at.model.free, kept)))
     information = information[np.ix_(*[np.r_[:p, p + kept]] * 2)]
 
-    trial = sample(at, control, (seed, 0), allowance=allowed_leaps(at, control), information=information)
+    trial = sample(at, control, (seed, 0), allowance=allowed_leaps(control), information=information)
     at, first, scores = trial.approximation, trial.draws.flat(), trial.scores.total
     psi, draws, gain = at.psi, first, 0.0
     step = measurable(at.expansion, psi.theta) @ trial.covariance @ (trial.gradient + scores.mean(axis=0))

@@ -43,7 +43,7 @@ def monte_carlo_newton(start: Approximation, control: Control, seed: int, comple
     at, information = informed(start)
     control = control.for_large_models(kept_draws(at.model.rank)) if at.model.large else control
     stream, history, gained, matrix = None, list[Round](), 0.0, made_definite(information)
-    allowance, before = allowed_leaps(at, control), None
+    allowance, before = allowed_leaps(control), None
     for index in range(control.max_iterations):
         last = index == control.max_iterations - 1
         begin = partial(StreamedChains, at, matrix, (seed, index), stream, complete)

@@ -36,7 +36,7 @@ class Precision:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Prior(ABC):
-    """A prior must give its `size`. The defaults for the rest are those of independent coefficients.
+    """A prior must give its `size`. By default its coefficients are independent, for the dense solver.
 
     Attributes
     ----------
@@ -99,7 +99,7 @@ class Prior(ABC):
     @cached_property
     def pattern(self) -> Pattern:
         """That of the precision."""
-        return Pattern.diagonal_of(self.size)
+        raise self._lacks_precision()
 
     @property
     def places(self) -> Array | None:
@@ -113,7 +113,7 @@ class Prior(ABC):
 
     def precision(self, theta: Theta) -> Precision:
         """Q, when σ² is 1."""
-        return Precision(Symmetric(self.pattern, np.ones(self.size)), 0.0)
+        raise self._lacks_precision()
 
     def precision_derivative(self, theta: Theta, name: str) -> Precision:
         """That of Q / σ² in the working value of a `shaping` parameter, times σ²."""
@@ -122,6 +122,11 @@ class Prior(ABC):
     def correlated(self, theta: Theta, sides: Array, transposed: bool = False) -> Array:
         """R·sides or R′·sides, for sides (m, K) and a root R of the covariance of δ when σ² is 1."""
         return sides
+
+    def _lacks_precision(self) -> NotImplementedError:
+        return NotImplementedError(
+            f"{type(self).__name__} gives no sparse precision, so its basis must not be eliminable."
+        )
 
     # Beyond the solvers.
 
@@ -160,6 +165,15 @@ class Independent(Prior):
 
     def root(self, theta: Theta) -> Array:
         return self.deviations
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern.diagonal_of(self.size)
+
+    def precision(self, theta: Theta) -> Precision:
+        """For deviations of 1, which all that are eliminated have."""
+        assert (self.deviations == 1).all()
+        return Precision(Symmetric(self.pattern, np.ones(self.size)), 0.0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,6 +8,7 @@ from ..estimation.laplace import maximise_laplace
 from ..estimation.maximum import Maximum
 from ..estimation.methods import Method, estimate
 from ..estimation.model import Model
+from ..estimation.near_separation import is_nearly_separated
 from ..estimation.problem import Problem
 from ..estimation.search import climb
 from ..parameters import Boundary, Values
@@ -41,7 +42,8 @@ def boundaries(
         # The paper's method holds parameters for reasons of its own.
         held = place not in model.free and method != "park-haran"
         if boundary := model.parameters[place].boundary(theta[place], errors[place], held):
-            found[place] = boundary
+            scales = held and boundary != "low" and place in model.variances
+            found[place] = "deciding" if scales and is_nearly_separated(maximum.approximation) else boundary
     for place in [place for place, boundary in found.items() if boundary == "high"]:
         for other in np.intersect1d(model.places(model.parameters[place].entangles), asked).tolist():
             found[other] = "entangled"
