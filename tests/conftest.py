@@ -9,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import projmcml_xr as pm
+from projmcml_xr.numerics.policy import Policy
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -36,6 +37,22 @@ def quietly():
             return ds.projmcml.fit(formula, **{"spatial": pm.Matern("x", "y", nu=2.5), "seed": 1, **options})
 
     return fit
+
+
+@pytest.fixture(scope="session")
+def small_policy():
+    """Makes a `Control` under which a few hundred rows take the routes of large data."""
+    sizes = {"pilot_sites": 150, "patch_sites": 15, "scanned_nodes": 250, "tested_rows": 400}
+    sizes |= {"listed_sites": 500, "exact_span_sites": 60, "few_sites": 20, "exact_sites": 40}
+    sizes |= {"first_rank": 15, "cheap_rank": 50, "costly_rank": 80, "exact_visits": 60, "few_nodes": 200}
+
+    def control(**changes):
+        class Small(pm.Control):
+            policy = Policy(**sizes | changes)
+
+        return Small()
+
+    return control
 
 
 @pytest.fixture(scope="session")

@@ -146,7 +146,11 @@ def _rough_beside(field: FieldRecipe, name: str) -> FieldRecipe:
 
 def _note(fields: Sequence[FieldRecipe], choice: Choice, rows: int) -> str:
     first, covariance = fields[0], choice.covariance
-    calls = {each.name or "smooth": f"pm.{each.asked!r}" for each in fields if each.asked}
+    calls = {
+        each.name or "smooth": f"pm.{each.asked!r}".replace("=Time(", "=pm.Time(")
+        for each in fields
+        if each.asked
+    }
     entries = ", ".join(f"{name!r}: {call}" for name, call in calls.items())
     if first.name:
         call = f"{entries} in spatial="

@@ -268,7 +268,8 @@ def test_a_store_is_never_put_in_the_input_nor_claimed_by_a_refused_call(ds, tmp
 
 
 def test_a_store_resumes_once_its_grid_mapping_is_understood(ds, tmp_path):
-    first = ds.projmcml.fit("z ~ x1", spatial=POINTS, store=tmp_path / "run", seed=1)
+    """A store of format 1 did not read the mapping, and its field had ν = 2.5."""
+    first = ds.projmcml.fit("z ~ x1", spatial=pm.Matern("x", "y", nu=2.5), store=tmp_path / "run", seed=1)
     wkt = 'PROJCS["OSGB",GEOGCS["OSGB"],UNIT["metre",1],AUTHORITY["EPSG","27700"]]'
     mapped = ds.assign_coords(osgb=xr.DataArray(0, attrs={"crs_wkt": wkt}))
     mapped["z"] = mapped.z.assign_attrs(grid_mapping="osgb: x y")

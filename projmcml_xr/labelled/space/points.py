@@ -118,7 +118,10 @@ class Points:
         """One line for a summary."""
         if self.law:
             return f"{self.law} on {', '.join(self.variables)}"
-        smoothness = "estimated" if isinstance(self.nu, str) else f"= {self.nu:g}".replace("inf", "∞")
+        if isinstance(self.nu, str):
+            smoothness = "estimated" if self.nu == "estimate" else "to be chosen"
+        else:
+            smoothness = f"= {self.nu:g}".replace("inf", "∞")
         origin = "east" if self.geographic else self.variables[0]
         axis = f", anisotropic (angle in degrees anticlockwise from {origin})" * self.anisotropic
         options = ", with a nugget" * bool(self.nugget) + ", restricted" * self.restricted
@@ -198,7 +201,7 @@ class Points:
         """The inverse of `to_json`."""
         return cls(
             variables=tuple(stored["variables"]),
-            nu="estimate" if stored["nu"] == "estimate" else float(stored["nu"]),
+            nu=stored["nu"] if stored["nu"] in ("auto", "estimate") else float(stored["nu"]),
             nugget=stored["nugget"],
             restricted=stored["restricted"],
             geographic=stored["geographic"],

@@ -26,6 +26,9 @@ ROW_STEP = 1e-5
 CURVATURE_STEP = 1e-2
 # An estimate and a step each way in three directions fit in these caches.
 KEPT = 8
+# Each Newton step takes a coefficient that separates the responses further out, until rounding spoils the
+# others. It all but stops once its information is below this, at which its rows expect no event to 7 digits.
+BETA_RIDGE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -162,7 +165,7 @@ class Expansion:
         names = [model.names[place] for place in model.free[of_priors]]
         if model.sparse and model.observation(psi.theta).quadratic:
             # The dispersion comes last, and differencing it would double the factorisations.
-            whole = conditional.information_with_dispersion(psi.beta, names)
+            whole = conditional.information_with_dispersion(psi.beta, names, self.residual_squares(psi))
             among, of_priors = whole[: len(among), : len(among)], np.ones(len(among), bool)
         else:
             among[np.ix_(of_priors, of_priors)] = conditional.average_information(psi.beta, names)
@@ -171,6 +174,15 @@ class Expansion:
             change = self.score(psi) - self.score(psi.with_theta(place, psi.theta[place] + CURVATURE_STEP))
             among[index] = among[:, index] = change[model.moving :] / CURVATURE_STEP
         return np.block([[self.beta_information(psi.theta), cross.T], [cross, among]])
+
+    def residual_squares(self, psi: Values) -> float:
+        """Pearson's statistic. Unless the family is quadratic, it is what a fitted dispersion makes it."""
+        conditional = self.at(psi.theta)
+        if not self.model.observation(psi.theta).quadratic:
+            return self.model.passes.rows - conditional.freedom
+        quadratic = conditional.quadratic
+        rows = quadratic.weight * quadratic.dispersion
+        return float(-2 * quadratic(conditional.mean(psi.beta)) - rows * np.log(quadratic.dispersion))
 
     def information(self, psi: Values, steps: Array) -> Array:
         """The observed information in ψ, by central differences of the score over `steps` (d, d)."""
@@ -196,7 +208,7 @@ class Expansion:
             # A noisy correction must not take away nearly all of the curvature.
             if positive_definite(0.9 * information - correction.hessian[:p, :p]):
                 information = information - correction.hessian[:p, :p]
-        along = np.linalg.solve(information, score)
+        along = np.linalg.solve(information + BETA_RIDGE / self.model.scale * np.eye(p), score)
         return Values(psi.beta + directions @ along, psi.theta), value + score @ along / 2
 
     def profile_derivatives(

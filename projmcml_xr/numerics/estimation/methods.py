@@ -40,17 +40,25 @@ def estimate(
         return _within_one_turn(with_flat_held(laplace(found, control)))
     if method == "park-haran":
         return park_haran(found, start or found.psi, control, seed, refresh)
-    if near_separation.is_nearly_separated(found):
-        found = at_edge_of_plateau(found, control.policy.visible_gain)
     if found.model.family.quadratic:
-        maximum = exact(found, control, seed, complete)
-    elif found.model.sparse:
+        return _within_one_turn(with_flat_held(exact(found, control, seed, complete)))
+    # Chains fail far out on a plateau. A small model may yet succeed there, and it costs little to try.
+    separated = near_separation.is_nearly_separated(found)
+    maximum = None if separated and found.model.large else _sampled(found, control, seed, complete, keys)
+    if separated and (maximum is None or maximum.warnings):
+        edge = at_edge_of_plateau(found, control.policy.visible_gain)
+        maximum = maximum if edge is None else _sampled(edge, control, seed, complete, keys)
+    return _within_one_turn(maximum or _sampled(found, control, seed, complete, keys))
+
+
+def _sampled(found: Approximation, control: Control, seed: int, complete: bool, keys: RowKeys) -> Maximum:
+    if found.model.sparse:
         maximum = monte_carlo_newton(thinned(found, control, keys), control, seed, complete)
     elif near_separation.is_nearly_separated(found):
         maximum = near_separation.maximise(found, control, seed, complete)
     else:
         maximum = mcml(thinned(found, control, keys), control, seed, complete=complete)
-    return _within_one_turn(with_thinning_errors(with_flat_held(maximum), control))
+    return with_thinning_errors(with_flat_held(maximum), control)
 
 
 def _within_one_turn(maximum: Maximum) -> Maximum:

@@ -18,15 +18,15 @@ from .expansion import Expansion
 FURTHER, INSIDE = 4.0, 1.92
 
 
-def at_edge_of_plateau(found: Approximation, allowed_loss: float) -> Approximation:
-    """EP's maximum with one variance held as low as loses so little, or `found` if there is no plateau."""
+def at_edge_of_plateau(found: Approximation, allowed_loss: float) -> Approximation | None:
+    """EP's maximum with one variance held as low as loses so little; None if there is no plateau."""
     model = found.model
     if not np.isin(model.variances, model.free).all():
-        return found
+        return None
     further = _scaled(found, FURTHER)
     expansion, psi = match_moments(further.expansion, further.psi, TOLERANCE)
     if expansion.cavities is None or expansion.loglik(psi) < found.loglik - INSIDE:
-        return found
+        return None
     # Holding the variance that the data sees best leaves the others no way to restore the scale.
     names = [model.names[place] for place in model.variances]
     seen = found.expansion.at(found.psi.theta).average_information(found.psi.beta, names).diagonal()

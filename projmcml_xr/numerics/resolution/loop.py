@@ -83,6 +83,10 @@ class Plan:
         return positions
 
     @property
+    def can_be_exact(self) -> bool:
+        return all(isinstance(each, MaternLadder) and each.can_be_exact for each in self.ladders)
+
+    @property
     def over_points(self) -> list[PointLadder]:
         return [each for each in self.fields if isinstance(each, PointLadder)]
 
@@ -142,7 +146,8 @@ def resolve_after(plan: Plan, guide: Guide | None, most: Effort = Effort.THOROUG
         starts += _at_short_ranges(found)
     for start in starts:
         other = _settled(plan, start, most if start.has_rivals else Effort.CLIMB)
-        if other.loglik > found.fit.loglik:
+        # A projection's likelihood may be a little too high, but a scan of exact fields is the last word.
+        if other.loglik > found.fit.loglik or (start.has_rivals and plan.can_be_exact):
             found = Resolved(plan, other)
     return found
 

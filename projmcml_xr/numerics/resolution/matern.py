@@ -27,6 +27,10 @@ class MaternLadder(PointLadder):
 
     full: bool = False
 
+    def __post_init__(self) -> None:
+        if self.full:  # before any pilot is fitted
+            self._nodes.check_count()
+
     def first(self, guide: Guide | None) -> Rung:
         scans_coarsely = guide is None and self._may_project and self._is_costly_to_scan
         if self._ends_on_data and not scans_coarsely:

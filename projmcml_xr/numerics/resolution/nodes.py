@@ -78,9 +78,9 @@ class Nodes:
         blocks = np.array([self.visits]) if process.linked else np.full(process.count, self.width)
         return self._are_exact(blocks, visits=True)
 
-    def on_data(self, guide: Guide | None) -> tuple[Term, ...]:
-        ladder, layers, theta = self.ladder, self.ladder.layers, self.ladder.theta_after(guide)
-        ladder.problem.runner.report("choosing neighbours")
+    def check_count(self) -> None:
+        """Refuse more than the limit."""
+        ladder, layers = self.ladder, self.ladder.layers
         if layers.process is None:
             remedy = (
                 "Use rank='auto', which takes a grid." if self.full else "Thin the sites, or pass a rank."
@@ -89,6 +89,11 @@ class Nodes:
         else:
             reason = "The field has a node for each site at each of its times"
             check_nodes(int(self.width * layers.times), reason, "Merge times, or pass a rank.")
+
+    def on_data(self, guide: Guide | None) -> tuple[Term, ...]:
+        ladder, layers, theta = self.ladder, self.ladder.layers, self.ladder.theta_after(guide)
+        self.check_count()
+        ladder.problem.runner.report("choosing neighbours")
         visited = None if self.revisited else self._visited(theta)
         if visited is not None and not layers.lasting:
             return ladder.terms_of(visited, visited)

@@ -41,10 +41,16 @@ def other_scale_gain(fit: Approximation, ladder: PointLadder, nu: float) -> floa
     conditional, names = expansion.at(psi.theta), [*own, *added]
     x = conditional.homogeneous(psi.beta)
     score = np.array([conditional.prior_derivative(name) @ x @ x / 2 for name in names])
-    information = conditional.average_information(psi.beta, names)
+    if np.isin(model.of_rows, model.free).any():  # a rough field would take over much of a dispersion
+        information = conditional.information_with_dispersion(
+            psi.beta, names, expansion.residual_squares(psi)
+        )
+        score, information = np.append(0.0, score), np.roll(information, 1, axis=(0, 1))
+    else:
+        information = conditional.average_information(psi.beta, names)
 
     scale = np.sqrt(np.abs(information.diagonal())) + 1e-150
-    score, information, count = score / scale, information / scale / scale[:, None], len(own)
+    score, information, count = score / scale, information / scale / scale[:, None], len(score) - len(added)
     regression = np.linalg.pinv(information[:count, :count], 1e-8) @ information[:count, count:]
     score = score[count:] - score[:count] @ regression
     left = information.diagonal()[count:] - np.sum(information[:count, count:] * regression, axis=0)

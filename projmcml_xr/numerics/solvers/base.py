@@ -143,12 +143,12 @@ class Conditional(ABC):
         The draw moves by ∂μ + ½·∂Σ·Σ⁻¹(a − μ), which needs no derivative of a Cholesky factor.
         """
 
-    def information_with_dispersion(self, beta: Array, names: Sequence[str]) -> Array:
-        """The `average_information`, followed by that of a quadratic family's log dispersion.
+    @abstractmethod
+    def information_with_dispersion(self, beta: Array, names: Sequence[str], squares: float) -> Array:
+        """The `average_information`, followed by that of the log of a factor on every row's variance.
 
-        Only a solver whose factorisations are too dear to difference is asked.
+        That factor moves η by the residual r, for which A′Wr is α, and `squares` is r′Wr.
         """
-        raise NotImplementedError
 
     def data_derivative(self, slope: Quadratic) -> Array:
         """The derivative of `form` in a parameter that changes the quadratic by `slope`: its mean."""

@@ -263,6 +263,13 @@ class DenseConditional(Conditional):
         seen = _solve(self.factor, self.scales[:, None] * (self.products.half @ moves))
         return (moves.T @ (self.quadratic.information[p:, p:] @ moves) - seen.T @ seen) / 2
 
+    def information_with_dispersion(self, beta: Array, names: Sequence[str], squares: float) -> Array:
+        quadratic, moves, p = self.quadratic, self.moves(beta, names), len(beta)
+        alpha = (quadratic.score - quadratic.information @ (self.mean(beta) - quadratic.centre))[p:]
+        seen = self.gather(np.vstack([(quadratic.information[p:, p:] @ moves).T, alpha]))
+        border = (np.append(alpha @ moves, squares) - seen @ seen[-1]) / 2
+        return np.block([[self.average_information(beta, names), border[:-1, None]], [border]])
+
     def prior_flow(self, beta: Array, names: Sequence[str], u: Array, gradient: Array) -> Array:
         """The draw moves by (I − ΣH)[∂C·α + E·(v − v̄)], for any E with E·(TD)′ + TD·E′ = ∂C.
 

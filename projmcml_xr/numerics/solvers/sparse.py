@@ -321,14 +321,10 @@ class SparseConditional(Conditional):
         return float(self.system.remember("trace", work, information.values)[0][0])
 
     def average_information(self, beta: Array, names: Sequence[str]) -> Array:
-        return self.information_with_dispersion(beta, names)[:-1, :-1]
+        return self.information_with_dispersion(beta, names, 0.0)[:-1, :-1]
 
-    def information_with_dispersion(self, beta: Array, names: Sequence[str]) -> Array:
-        """A parameter of the interior moves a by ∂C·α = −C·∂Q·μ.
-
-        The dispersion moves η by the residual r, for
-        which A′Wr is α and r′Wr comes from the quadratic's value.
-        """
+    def information_with_dispersion(self, beta: Array, names: Sequence[str], squares: float) -> Array:
+        """A parameter of the interior moves a by ∂C·α = −C·∂Q·μ."""
         system, quadratic, mean, p = self.system, self.quadratic, self.mean(beta), len(beta)
 
         def work() -> tuple[Array]:
@@ -346,11 +342,12 @@ class SparseConditional(Conditional):
             pulls = quadratic.information @ moves
             pulls[:, -1] = quadratic.score - quadratic.information @ (mean - quadratic.centre)
             whole, seen = moves.T @ pulls, self.gather(pulls[p:].T)
-            rows = quadratic.weight * quadratic.dispersion
-            whole[-1] = *whole[:-1, -1], -2 * quadratic(mean) - rows * np.log(quadratic.dispersion)
+            whole[-1] = *whole[:-1, -1], 0.0
             return ((whole - seen @ seen.T) / 2,)
 
-        return system.remember("information", work, beta, tuple(names))[0]
+        information = system.remember("information less squares", work, beta, tuple(names))[0].copy()
+        information[-1, -1] += squares / 2
+        return information
 
     def prior_flow(self, beta: Array, names: Sequence[str], u: Array, gradient: Array) -> Array:
         """For a parameter of the interior, the draw a moves by −Σ·∂Q·(μ + a)/2."""

@@ -29,6 +29,14 @@ def test_each_flag_reaches_the_model(projmcml, flags, parameters, described):
     assert described in found["model"]["spatial"]
 
 
+def test_each_field_has_the_flags_that_follow_its_name(projmcml):
+    flags = "--field local --nu 1.5 --field cells --lattice y x --prior leroux --fixed mixing[cells]=0.5"
+    found = json.loads(projmcml(f"{FIT} {flags}").out)
+    assert list(found["estimates"])[2:] == ["sigma2[local]", "phi[local]", "sigma2[cells]", "mixing[cells]"]
+    assert "local: Matérn (ν = 1.5)" in found["model"]["spatial"]
+    assert found["estimates"]["mixing[cells]"]["estimate"] == 0.5
+
+
 def test_the_full_resolution_can_be_asked_for(projmcml):
     found = json.loads(projmcml(f"{FIT} --control projection=neighbours neighbours=8").out)
     assert found["diagnostics"]["projection"] == "neighbours"
@@ -43,6 +51,8 @@ def test_the_full_resolution_can_be_asked_for(projmcml):
         ("--process iid", "--process needs --time"),
         ("--no-field --time y", "leave out --time"),
         ("--lattice y x --varying a", "--varying needs a field over points"),
+        ("--nu 1.5 --field local", "--field"),
+        ("--field local --field local", "local"),
         ("--nu estimated", "or 'estimate'"),
     ],
 )

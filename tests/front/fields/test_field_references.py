@@ -15,6 +15,13 @@ LAYERED = {
     "meuse_varying": pm.Matern("x", "y", nu=1.5, varying="dist"),
     "glasgow_leroux_ar1": None,
 }
+SEVERAL = {
+    "two_scales": {"fine": pm.Matern("x", "y", nu=2.5), "broad": pm.Matern("x", "y", nu=0.5)},
+    "two_ranges": {
+        "lasting": pm.Matern("x", "y", nu=1.5),
+        "yearly": pm.Matern("x", "y", nu=1.5, time=pm.Time("year", "iid", persistent=False)),
+    },
+}
 
 
 def agreeing(fit, expected, errors, loglik):
@@ -65,6 +72,30 @@ def test_time_and_varying_coefficients_agree(data_folder, name, options, key, er
     roles = {"family": case["family"], "exposure": case.get("exposure"), "spatial": spatial, "seed": 1}
     fit = pm.fit(table.query(case["rows"]) if "rows" in case else table, case["formula"], **roles, **options)
     assert set(agreeing(fit, expected, errors, loglik).index) == set(expected["estimate"])
+
+
+@pytest.mark.parametrize("name", SEVERAL)
+@pytest.mark.parametrize(
+    ("options", "key", "errors", "loglik"),
+    [({"method": "laplace", "rank": "full"}, "laplace", 0.05, 0.03), ({}, "exact", 0.3, 0.5)],
+    ids=["laplace", "default"],
+)
+def test_several_fields_agree(data_folder, name, options, key, errors, loglik):
+    case = json.loads((data_folder / "joint_reference.json").read_text())[name]
+    table = pd.read_csv(data_folder / case["file"])
+    fit = pm.fit(table, case["formula"], spatial=SEVERAL[name], seed=1, **options)
+    assert list(agreeing(fit, case[key], errors, loglik).index) == list(case[key]["estimate"])
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.BoundaryWarning")
+def test_the_default_is_as_good_as_the_best_named_covariance_for_a_prevalence_survey(data_folder):
+    table = pd.read_csv(data_folder / "loaloa.csv")
+    named = [pm.Matern(nu=nu, nugget=nugget) for nu in (0.5, 2.5) for nugget in (False, True)]
+    default, plain, *others = (
+        pm.fit(table, "NO_INF ~ 1", family="binomial", trials="NO_EXAM", spatial=each, seed=1).diagnostics.aic
+        for each in (None, named[2], *named[:2], named[3])
+    )
+    assert default < min(others) + 2 < plain
 
 
 def test_the_moran_prior_says_what_its_restriction_means(data_folder, quietly):

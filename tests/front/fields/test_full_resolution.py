@@ -134,7 +134,7 @@ def test_the_automatic_rank_takes_the_full_field_only_if_the_data_sees_it(nu, ph
 
 @pytest.mark.parametrize(("phi", "least", "most"), [(0.08, 600, 1000), (0.15, 400, 600)])
 def test_a_grid_takes_over_from_a_dear_projection_with_the_same_answer(phi, least, most):
-    ds, smooth = pm.simulate(30_000, phi=phi, seed=1), pm.Matern("x", "y")
+    ds, smooth = pm.simulate(30_000, phi=phi, seed=1), pm.Matern("x", "y", nu=2.5)
     found = fit(ds, spatial=smooth, control=None, method="laplace")
     projected = fit(ds, spatial=smooth, control=pm.Control(projection="splines"), method="laplace")
     assert (found.diagnostics.projection, found.diagnostics["rank"] < 3000) == ("neighbours", True)

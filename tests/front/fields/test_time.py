@@ -136,11 +136,11 @@ def test_points_have_the_exact_likelihood_predictions_and_totals(time, varying, 
 @pytest.mark.parametrize(
     ("repeated", "options", "projection"),
     [
-        (True, {"control": pm.Control(neighbours=30)}, "neighbours"),
-        (False, {"control": pm.Control(neighbours=40)}, "neighbours"),
+        (True, {"control": pm.Control(projection="neighbours", neighbours=30)}, "neighbours"),
+        (False, {"control": pm.Control(projection="neighbours", neighbours=40)}, "neighbours"),
         (False, {"rank": 120}, "exact"),
         (False, {"rank": 120, "control": pm.Control(projection="splines")}, "splines"),
-        (False, {"control": pm.Control(max_rank=190)}, "neighbours"),
+        (False, {"control": pm.Control(projection="neighbours", max_rank=190)}, "neighbours"),
     ],
     ids=["sites", "visits", "projection", "splines", "grid"],
 )

@@ -7,7 +7,8 @@ import xarray as xr
 from projmcml_xr.errors import DataError
 from projmcml_xr.labelled.rows.recipe import Recipe
 from projmcml_xr.labelled.rows.training import read_training
-from projmcml_xr.labelled.space.locate import Nowhere, locate
+from projmcml_xr.labelled.space.locate import Nowhere
+from projmcml_xr.labelled.space.spatial import Matern, named_fields
 
 
 @pytest.fixture(scope="module")
@@ -19,13 +20,12 @@ def training():
 def test_each_row_is_a_site_numbered_by_its_position(training):
     (rows,) = training.blocks.collect()
     assert (rows.sites.tolist(), rows.sites.dtype) == ([[0], [2], [3]], np.float64)
-    assert training.recipe.to_json()["locator"] == {"kind": "nowhere"}
+    assert training.recipe.to_json()["fields"] == []
     assert Recipe.from_json(training.recipe.to_json()).locator == Nowhere()
 
 
 def test_true_is_the_default_field():
-    ds = xr.Dataset(coords={"x": [0.0, 1.0], "y": [0.0, 1.0]})
-    assert locate(ds, True, ("y", "x")) == locate(ds, None, ("y", "x"))
+    assert named_fields(True) == named_fields(None) == {"": Matern()}
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def mapped(ds, epsg, form="WKT1_GDAL"):
 
 
 def points(ds, *coords, **options):
-    return locate(ds, Matern(*coords, **options), tuple(ds.dims))
+    return locate(ds, Matern(*coords, **{"nu": 2.5} | options), tuple(ds.dims))
 
 
 def sites(locator, ds):
@@ -63,7 +63,7 @@ def on_sphere(lon, lat):
     ],
 )
 def test_coordinates_and_their_kind_are_found(ds, names, units):
-    found = locate(ds, None, ("row",))
+    found = locate(ds, Matern(), ("row",))
     assert (found.variables, found.units, found.geographic) == (names, units, units == "km")
     assert "taken as the coordinates" in found.notes[0]
 
@@ -97,7 +97,7 @@ def test_two_dimensional_coordinates_beat_bare_dimensions():
 )
 def test_unusable_coordinates_are_refused(ds, spatial, message):
     with pytest.raises(DataError, match=message):
-        locate(ds, spatial, ("row",))
+        locate(ds, spatial or Matern(), ("row",))
 
 
 def test_distance_is_the_chord_in_km():

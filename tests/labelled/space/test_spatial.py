@@ -2,11 +2,10 @@ from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pytest
-import xarray as xr
 
 from projmcml_xr.errors import DataError
-from projmcml_xr.labelled.space.locate import locate, locator_from_json
-from projmcml_xr.labelled.space.spatial import Lattice, Matern
+from projmcml_xr.labelled.space.locate import locator_from_json
+from projmcml_xr.labelled.space.spatial import Lattice, Matern, named_fields
 
 
 def test_reprs_show_only_what_was_chosen():
@@ -38,7 +37,7 @@ def test_specifications_are_frozen(spatial):
         (lambda: Lattice("a", adjacency={}, edges=[]), "not both"),
         (lambda: Lattice("y", "x", edges=[]), "name only"),
         (lambda: Lattice("a", edges=[], contiguity="queen"), "grids and polygons"),
-        (lambda: locate(xr.Dataset(), ("x", "y"), ()), "Matern or a Lattice"),
+        (lambda: named_fields(("x", "y")), "Matern or a Lattice"),
         (lambda: locator_from_json({"kind": "mesh"}), "unknown spatial structure"),
         (lambda: locator_from_json({"kind": "points"}), "damaged"),
     ],

@@ -15,6 +15,7 @@ from projmcml_xr.numerics.likelihood import passes
 from projmcml_xr.numerics.solvers.dense import DenseSolver
 
 KINDS = ("rare", "clustered", "heavy-tailed", "two scales")
+SMOOTH = pm.Matern("x", "y", nu=2.5)
 # Set this to "FIRST:LAST" to run the property on more data sets than the suite has time for.
 SETS = range(*map(int, os.environ.get("PROJMCML_AWKWARD_SETS", "0:4").split(":")))
 
@@ -77,14 +78,17 @@ def fixed_ranges(index):
 
 # In the last, a rough field is projected, at a rank that depends on its range.
 @pytest.mark.parametrize("index", dict.fromkeys([*SETS, 2089]))
-def test_no_fixed_range_beats_the_free_fit(index):
+@pytest.mark.parametrize("small", [False, True], ids=["default policy", "small policy"])
+def test_no_fixed_range_beats_the_free_fit(index, small, small_policy):
     table, options = awkward(index)
+    options |= {"control": small_policy()} if small else {}
     free = float(told(table, **options)[0].diagnostics.loglik)
     held = {
         phi: float(told(table, **options, fixed={"phi": phi})[0].diagnostics.loglik)
         for phi in fixed_ranges(index)
     }
-    assert max(held.values()) < free + 0.3, (free, held)
+    # In the small policy the fits take different routes, whose likelihoods may differ by a visible gain.
+    assert max(held.values()) < free + (pm.Control.policy.visible_gain if small else 0.3), (free, held)
 
 
 def test_a_fit_recovers_when_its_moments_diverge_at_full_rank():
@@ -166,14 +170,14 @@ def two_scales():
 @pytest.mark.parametrize("factor", [0.6, 0.98, 1.02, 1.6])
 def test_the_higher_of_two_maxima_is_found_and_a_close_second_is_named(two_scales, factor):
     table, profile = two_scales(factor)
-    fit, said = told(table, "z ~ 1", family="gaussian")
+    fit, said = told(table, "z ~ 1", family="gaussian", spatial=SMOOTH)
     assert fit.diagnostics.loglik > profile.max() - 0.01
     assert ("second maximum in phi" in said) == (abs(factor - 1) < 0.1)
 
 
 def test_a_start_on_the_lower_maximum_changes_nothing(two_scales):
     table, profile = two_scales(0.6)
-    fit = told(table, "z ~ 1", family="gaussian", start={"phi": 0.5})[0]
+    fit = told(table, "z ~ 1", family="gaussian", spatial=SMOOTH, start={"phi": 0.5})[0]
     assert fit.diagnostics.loglik > profile.max() - 0.01
 
 
@@ -182,7 +186,7 @@ def test_fine_structure_that_a_low_rank_cannot_see_is_found():
     xy = rng.uniform(size=(900, 2))
     z = field(xy, 0.012, 2.5, rng) + 0.3 * rng.normal(size=900)
     table = pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "z": z})
-    fit, said = told(table, "z ~ 1", family="gaussian")
+    fit, said = told(table, "z ~ 1", family="gaussian", spatial=SMOOTH)
     assert fit.diagnostics.loglik > gaussian_profile(table, 2.5, 0.012) - 0.01
     assert "no spatial signal" not in said
 
