@@ -26,9 +26,6 @@ ROW_STEP = 1e-5
 CURVATURE_STEP = 1e-2
 # An estimate and a step each way in three directions fit in these caches.
 KEPT = 8
-# Each Newton step takes a coefficient that separates the responses further out, until rounding spoils the
-# others. It all but stops once its information is below this, at which its rows expect no event to 7 digits.
-BETA_RIDGE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -208,7 +205,7 @@ class Expansion:
             # A noisy correction must not take away nearly all of the curvature.
             if positive_definite(0.9 * information - correction.hessian[:p, :p]):
                 information = information - correction.hessian[:p, :p]
-        along = np.linalg.solve(information + BETA_RIDGE / self.model.scale * np.eye(p), score)
+        along = np.linalg.solve(information, score)
         return Values(psi.beta + directions @ along, psi.theta), value + score @ along / 2
 
     def profile_derivatives(

@@ -12,8 +12,9 @@ of three: it exceeds x with the chance exp(−x) / 2, which puts a 95% interval'
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
+from ..algebra import cholesky
 from ..estimation.approximation import Approximation
 from ..estimation.problem import Problem
 from ..estimation.runaways import separable_axes
@@ -101,12 +102,19 @@ def involved_columns(directions: Array, whitening: Array) -> list[int]:
     return np.flatnonzero(np.any(shares >= np.minimum(INVOLVED, shares.max(axis=0)), axis=1)).tolist()
 
 
-def holding(root: Array, directions: Array) -> Array:
-    """From a root of β's covariance, one of its covariance given β's position along `directions`."""
-    if not directions.size:
-        return root
-    held = np.linalg.qr(root.T @ directions)[0]
-    return root - root @ held @ held.T
+def root_given(information: Array, directions: Array) -> Array:
+    """A root, (p′, p′), of β's covariance given its position along `directions`, (p′, k).
+
+    The `information` is that on β and then on any others. The directions are taken out before it is inverted,
+    since their variances would swamp the rest in rounding.
+    """
+    p, held = directions.shape
+    if p == held:
+        return np.zeros((p, p))
+    others = linalg.null_space(directions.T) if held else np.eye(p)
+    axes = linalg.block_diag(others, np.eye(len(information) - p))
+    covariance = np.linalg.inv(axes.T @ information @ axes)[: p - held, : p - held]
+    return np.pad(others @ cholesky(covariance), ((0, 0), (0, held)))
 
 
 def _fourth_powers(rows: Rows, coefficients: Array) -> Array:

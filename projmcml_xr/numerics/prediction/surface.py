@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..algebra import cholesky
 from ..estimation.maximum import Maximum
 from ..estimation.model import declared
 from ..extensions.base import Extensions, Functions, rooted
@@ -19,7 +18,7 @@ from ..rows import Array, Rows
 from ..running import Runner, Source
 from ..terms.base import Term
 from .products import UncertainMean
-from .separation import Separation, holding
+from .separation import Separation, root_given
 
 # The present rules of prediction. Those before them averaged a mean over the error of β, and drew a nugget
 # for each cell of a total.
@@ -119,11 +118,10 @@ class Surface:
         """δ given β is as the draws have it, and β as the information has it, but for its `runaway` part."""
         at, model = maximum.approximation, maximum.approximation.model
         conditional, rank = at.expansion.at(at.psi.theta), model.rank
-        covariance = maximum.covariance[: model.moving, : model.moving]
-        if not np.isfinite(covariance).all():
-            covariance = np.linalg.inv(at.expansion.beta_information(at.psi.theta))
-        beta = model.directions @ cholesky(covariance) if model.moving else model.directions
-        beta = holding(beta, runaway)
+        information = maximum.information
+        if not np.isfinite(maximum.covariance).all():
+            information = at.expansion.beta_information(at.psi.theta)
+        beta = model.directions @ root_given(information, model.directions.T @ runaway)
         given = conditional.delta_spread(beta, maximum.reshaping)
         delta = conditional.delta(at.psi.beta, np.zeros(rank) if maximum.u_mean is None else maximum.u_mean)
         roots = iter(conditional.roots)

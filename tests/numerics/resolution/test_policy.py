@@ -55,8 +55,8 @@ REVISITED = {"sites": 90, "phi": 0.2, "nu": 0.5, "times": 3}
 MOVING = {"sites": 70, "phi": 0.2, "nu": 0.5, "times": 3, "revisited": False}
 ROUTES = {
     "exact projection": (SMOOTH, {"exact_span_sites": 300}, "exact"),
-    "splines": (SMOOTH, {"scanned_nodes": 300}, "splines"),
-    "landmarks": (SMOOTH | {"ring": True}, {"least_evenness": (0.45, 0.45)}, "landmarks"),
+    "splines": (SMOOTH, {"exact_projection_sites": 100}, "splines"),
+    "landmarks": (SMOOTH | {"ring": True}, {"exact_projection_sites": 100}, "landmarks"),
     "sites": (ROUGH, {}, "SiteBasis"),
     "grid": (MANY, {}, "GridBasis"),
     "changing sites": (REVISITED, {}, "SiteBasis"),
@@ -74,6 +74,7 @@ def test_each_route_gives_the_exact_fit(small_policy, name):
 
 
 THRESHOLDS = ["scanned_nodes", "tested_rows", "listed_sites", "exact_span_sites", "exact_sites", "few_nodes"]
+THRESHOLDS += ["exact_projection_sites", "few_sites"]
 
 
 @pytest.mark.parametrize(
