@@ -31,9 +31,9 @@ def smooth(distance, phi):
 
 # Each design's family, intercept, number of sites, and covariance at a distance.
 DESIGNS = {
-    "rough": ("poisson", 1.0, 500, lambda d: np.exp(-d / 0.15)),
-    "two-scales": ("poisson", 1.0, 500, lambda d: 0.6 * smooth(d, 0.3) + 0.4 * smooth(d, 0.03)),
-    "nugget": ("poisson", 1.0, 500, lambda d: 0.7 * smooth(d, 0.2) + 0.3 * (d == 0)),
+    "rough": ("poisson", 1.0, 300, lambda d: np.exp(-d / 0.15)),
+    "two-scales": ("poisson", 1.0, 300, lambda d: 0.6 * smooth(d, 0.3) + 0.4 * smooth(d, 0.03)),
+    "nugget": ("poisson", 1.0, 300, lambda d: 0.7 * smooth(d, 0.2) + 0.3 * (d == 0)),
     "poisson": ("poisson", 0.0, 1000, lambda d: smooth(d, 0.2)),
     "binary": ("binomial", 0.0, 1000, lambda d: smooth(d, 0.2)),
 }

@@ -7,7 +7,7 @@ either, and the sum of a smooth and a rough field.
 1. The plain model is fitted. Score tests ask whether a further field, of any range, would add to it. Smooth
    data stops here.
 2. Otherwise the candidates are fitted, and the best by AIC replaces the plain model if it is clearly better.
-3. Dense data can spend both fields of a sum on fine scales. So if the sum leads, a broad field is tried too.
+3. Dense data can spend both fields of a sum on fine scales. If such a sum leads, a broad field is tried.
 
 Many rows go through these steps on the pilot first, and the whole starts from the pilot's choice. If the
 tests find that wanting, the whole tries those other candidates that the pilot could not rule out.
@@ -158,13 +158,28 @@ class _Contest:
         return self.tried[covariance]
 
     def _enter(self, covariance: Covariance) -> None:
-        if covariance.added > self.best.added + 1:
+        if covariance in self.tried or not self._could_lead(covariance):
             return
-        if self.pilot is not None and covariance not in self.tried:
+        if self.pilot is not None:
             own, best = self.pilot.outcome(covariance), self.pilot.outcome(self.pilot.best)
             if own is None or (best is not None and own.score < best.score - self.policy.significant_gain):
                 return
         self.outcome(covariance)
+
+    def _could_lead(self, covariance: Covariance) -> bool:
+        """Whether the simpler candidates leave any use for this one."""
+        if covariance == Covariance(
+            ROUGH, nugget=True
+        ):  # a rough field needs one less than a smooth one does
+            plain, with_nugget = self.tried.get(PLAIN), self.tried.get(Covariance(nugget=True))
+            return plain is None or with_nugget is None or with_nugget.loglik > plain.loglik
+        if covariance.added < 2:
+            return True
+        if self.best.added != 1 or self.leader is None:
+            return False
+        names = self.openings.name, self.openings.added_names[0]
+        longest = max(self.leader.fit.theta[qualified(RANGE, name)] for name in names)
+        return bool(np.exp(longest) < self._ladder.sites.quartile / 2)
 
     def _fit(self, covariance: Covariance) -> None:
         # The other candidates cover the maxima that a plain model's wide search is for.
@@ -225,15 +240,15 @@ class _Contest:
     def _is_wanting(self) -> bool:
         """Whether a further field would add to the leader, beyond its basis and within it together.
 
-        The pilot has already set a leader other than the plain one against the rest, at the scales it holds.
+        Within the basis that field has the smoothness which the leader lacks. A sum lacks neither.
         """
         assert self.leader is not None
         name = self.openings.name
         ladders = [each for each in self.leader.plan.ladders if isinstance(each, MaternLadder)]
         ladder = next(each for each in ladders if name in (shape.name for shape in each.shapes))
         gain = sum(fine.gain for each, fine in self.leader.fine_structures if each is ladder)
-        if self.best == PLAIN and gain <= self.policy.significant_gain:
-            gain += other_scale_gain(self.leader.fit, ladder, ROUGH)
+        if not self.best.added and gain <= self.policy.significant_gain:
+            gain += other_scale_gain(self.leader.fit, ladder, ROUGH if self.best.nu == SMOOTH else SMOOTH)
         return gain > self.policy.significant_gain
 
 

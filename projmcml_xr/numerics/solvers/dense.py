@@ -7,7 +7,7 @@ D·T′HT·D = LL′.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -147,6 +147,7 @@ class DenseConditional(Conditional):
     scales: Array
     factor: Array
     whitened: Array
+    _blocks: Recent[Array] = field(default_factory=lambda: Recent(1), init=False, repr=False)
 
     @cached_property
     def _inverse(self) -> Array:
@@ -218,25 +219,30 @@ class DenseConditional(Conditional):
         For a variance ∂C is the term's block of C, and the score is ½[v̄′v̄ − tr(I − P⁻¹)] over its
         components.
         """
-        total, p = np.zeros_like(self.form), len(self.form) - 1
+        total = np.zeros_like(self.form)
         for part, change in self._owners(name):
             if change is None:
                 total += self.whitened[part.components].T @ self.whitened[part.components]
                 total[0, 0] -= self._determined[part.components].sum()
                 continue
-            own, duals = part.coefficients, self._duals[part.coefficients]
+            duals = self._duals[part.coefficients]
             if change.ndim == 1:  # with T diagonal too, each component is a variance of its own
                 growth = change / (self.scales[part.components] * part.root) ** 2
                 total += duals.T @ rooted(change, duals)
                 total[0, 0] -= self._determined[part.components] @ growth
                 continue
-            seen = linalg.blas.dtrmm(
-                1.0, self._inverse, self.products.half[:, own].T * self.scales, side=1, lower=1, trans_a=1
-            )
             total += duals.T @ (change @ duals)
-            unseen = self.quadratic.information[p:, p:][own, own] - seen @ seen.T
-            total[0, 0] -= np.einsum("ij,ij->", unseen, change)
+            total[0, 0] -= np.einsum("ij,ij->", self._unseen(part), change)
         return total
+
+    def _unseen(self, part: _Part) -> Array:
+        """A term's block of M, which all its parameters share. Only the last is kept."""
+        if (known := self._blocks.get(part)) is not None:
+            return known
+        own, p = part.coefficients, len(self.form) - 1
+        half = self.products.half[:, own].T * self.scales
+        seen = linalg.blas.dtrmm(1.0, self._inverse, half, side=1, lower=1, trans_a=1)
+        return self._blocks.put(part, self.quadratic.information[p:, p:][own, own] - seen @ seen.T)
 
     def covariance_trace(self, information: Array) -> float:
         p = len(self.form) - 1
