@@ -14,6 +14,8 @@ import xarray as xr
 
 import projmcml_xr as pm
 
+# The default would mend some of the faults that the checks are to find.
+SMOOTH = pm.Matern(nu=2.5)
 FORMULA = "z ~ x1 + x2"
 TRUTH = {"Intercept": 0.0, "x1": 1.0, "x2": 1.0, "sigma2": 1.0, "phi": 0.2, "dispersion": 0.3}
 CHECKS = ("uniformity", "spatial_correlation", "overdispersion")
@@ -22,7 +24,10 @@ NEW_SITES = 1000
 
 def recovery(ds: xr.Dataset, seed: int) -> dict[str, float]:
     """The negative binomial's estimates, and whether its intervals hold the truth."""
-    estimates, found = ds.projmcml.fit(FORMULA, family="negative_binomial", seed=seed).estimates, {}
+    estimates, found = (
+        ds.projmcml.fit(FORMULA, spatial=SMOOTH, family="negative_binomial", seed=seed).estimates,
+        {},
+    )
     for name, value in TRUTH.items():
         row = estimates.sel(parameter=name)
         found[f"negative binomial: estimate of {name} (truth {value:g})"] = float(row.estimate)
@@ -54,9 +59,9 @@ def one_dataset(seed: int, n: int) -> dict[str, float]:
     whole = pm.simulate(n + NEW_SITES, seed=seed)
     ds, new = whole.isel(site=slice(n)), whole.isel(site=slice(n, None))
     spread = pm.simulate(n, family="negative_binomial", dispersion=TRUTH["dispersion"], seed=seed)
-    fit = ds.projmcml.fit(FORMULA, seed=seed)
-    west = ds.isel(site=ds.x.values < 0.5).projmcml.fit(FORMULA, seed=seed)
-    flat = ds.projmcml.fit(FORMULA, fixed={"sigma2": 1e-8, "phi": 0.2}, rank=10, seed=seed)
+    fit = ds.projmcml.fit(FORMULA, spatial=SMOOTH, seed=seed)
+    west = ds.isel(site=ds.x.values < 0.5).projmcml.fit(FORMULA, spatial=SMOOTH, seed=seed)
+    flat = ds.projmcml.fit(FORMULA, spatial=SMOOTH, fixed={"sigma2": 1e-8, "phi": 0.2}, rank=10, seed=seed)
     residuals = fit.residuals()
     return {
         **recovery(spread, seed),
@@ -67,7 +72,9 @@ def one_dataset(seed: int, n: int) -> dict[str, float]:
         "residuals: share within ±1.96 (0.95)": float((abs(residuals) < 1.96).mean()),
         **alarms(fit, "false alarms at 1%"),
         **alarms(flat, "power against a missing field"),
-        **alarms(spread.projmcml.fit(FORMULA, seed=seed), "power against missing overdispersion"),
+        **alarms(
+            spread.projmcml.fit(FORMULA, spatial=SMOOTH, seed=seed), "power against missing overdispersion"
+        ),
     }
 
 

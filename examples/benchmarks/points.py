@@ -17,6 +17,7 @@ from harness import isolated, show
 
 import projmcml_xr as pm
 
+# GPBoost is told the true smoothness.
 NU, REPEATS = 2.5, 3
 
 
@@ -28,10 +29,10 @@ def uncompiled(*arguments):
 def compare(size, family, peers):
     rows = pm.simulate(size + 5000, family=family, seed=0).to_dataframe()
     data = rows[:size], rows[size:], ["x1", "x2"], family
-    runs = [isolated(harness.ours, *data, NU) for _ in range(REPEATS)]
+    runs = [isolated(harness.ours, *data, "auto") for _ in range(REPEATS)]
     results = {"projmcml-xr": min(runs, key=lambda run: run["fit s"])}
     if peers:
-        results["the first after installing"] = isolated(uncompiled, *data, NU)
+        results["the first after installing"] = isolated(uncompiled, *data, "auto")
     if "gpboost" in peers and size <= 20_000:
         results["GPBoost, Vecchia"] = isolated(harness.gpboost, *data, NU, "vecchia", "link")
     if "bam" in peers and size >= 20_000:

@@ -1,8 +1,8 @@
-"""A rough field: 20,431 mistletoe stands at ν = 0.5, scored by log loss on 5,000 others.
+"""A rough field: 20,431 mistletoe stands, scored by log loss on 5,000 others.
 
 PROJMCML_DATA=FOLDER python examples/benchmarks/rough.py [RANK ...]
 
-Without ranks it sets the default fit against GPBoost and mgcv. With them it fits each rank in turn.
+Without ranks it sets the default fit against GPBoost and mgcv. With them it fits each in turn, at ν = 0.5.
 """
 
 import functools
@@ -19,7 +19,8 @@ def main():
     contenders = {
         f"rank {rank}": (functools.partial(harness.ours, rank=int(rank)), 0.5) for rank in sys.argv[1:]
     } or {
-        "projmcml-xr": (harness.ours, 0.5),
+        "projmcml-xr": (harness.ours, "auto"),
+        "projmcml-xr, ν = 0.5": (harness.ours, 0.5),
         "GPBoost, Vecchia": (harness.gpboost, 0.5),
         "bam, k = 800": (harness.bam, "s(x, y, k=800)"),
     }

@@ -1,6 +1,6 @@
 """Fields with fine scales, at default settings: a satellite image against GPBoost, and a million counts.
 
-PROJMCML_DATA=FOLDER python examples/benchmarks/scales.py [satellite] [anisotropic] [peer] [counts]
+PROJMCML_DATA=FOLDER python examples/benchmarks/scales.py [satellite] [rough] [anisotropic] [peer] [counts]
 """
 
 import functools
@@ -29,13 +29,13 @@ def scores(observed, mean, sd):
     }
 
 
-def satellite(name, contender):
+def satellite(name, contender, nu=0.5):
     cells = xr.load_dataset(harness.data_path("satellite.nc")).to_dataframe().reset_index()
     train, test = (
         cells.dropna(subset=column).assign(z=cells[column])[["x", "y", "z"]].reset_index(drop=True)
         for column in ("temperature", "held_out")
     )
-    result = isolated(contender, train, test, ["x", "y"], "gaussian", 0.5)
+    result = isolated(contender, train, test, ["x", "y"], "gaussian", nu)
     found = scores(test.z.values, result.pop("mean"), result.pop("observed sd"))
     result.pop("link", None)
     show([{"model": name, **result, **found}])
@@ -51,7 +51,8 @@ def counts():
 
 
 PARTS = {
-    "satellite": functools.partial(satellite, "projmcml-xr", harness.ours),
+    "satellite": functools.partial(satellite, "projmcml-xr", harness.ours, "auto"),
+    "rough": functools.partial(satellite, "ν = 0.5", harness.ours),
     "anisotropic": functools.partial(
         satellite, "anisotropic", functools.partial(harness.ours, anisotropic=True)
     ),

@@ -87,7 +87,7 @@ def scored(result, train, test):
 
 def peers(args):
     train, test = points(args.points // args.steps, args.steps, args)
-    contenders = {"ours": (ours, args.nu), "ours at rank 50": (ours, args.nu, 50)}
+    contenders = {"ours": (ours, "auto"), "ours at rank 50": (ours, args.nu, 50)}
     for space, time in ((50, args.steps // 2), (100, args.steps)):
         smooth = f"te(x, y, t, d=c(2, 1), k=c({space}, {time}))"
         contenders[f"bam {space} x {time}"] = harness.bam, ["x1", "x2"], "poisson", smooth

@@ -37,7 +37,7 @@ class Design:
         }
 
 
-_POINTS, _TRUTH = pm.Matern("x", "y"), {"x1": 1.0, "x2": 1.0, "sigma2": 1.0, "phi": 0.2}
+_POINTS, _TRUTH = pm.Matern("x", "y", nu=2.5), {"x1": 1.0, "x2": 1.0, "sigma2": 1.0, "phi": 0.2}
 DESIGNS = {
     # The paper's three. Its code draws the points' covariates as independent uniforms.
     "poisson": Design({"n": 1000}, "z ~ 0 + x1 + x2", _POINTS, _TRUTH),
