@@ -24,10 +24,9 @@ NEW_SITES = 1000
 
 def recovery(ds: xr.Dataset, seed: int) -> dict[str, float]:
     """The negative binomial's estimates, and whether its intervals hold the truth."""
-    estimates, found = (
-        ds.projmcml.fit(FORMULA, spatial=SMOOTH, family="negative_binomial", seed=seed).estimates,
-        {},
-    )
+    fit = ds.projmcml.fit(FORMULA, spatial=SMOOTH, family="negative_binomial", seed=seed)
+    estimates = fit.estimates
+    found = {}
     for name, value in TRUTH.items():
         row = estimates.sel(parameter=name)
         found[f"negative binomial: estimate of {name} (truth {value:g})"] = float(row.estimate)

@@ -4,7 +4,7 @@ The engine moves each on a working scale, the real line, and calls the vector of
 all else that it needs of a parameter from the `Parameter` that its owner declares.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
@@ -231,7 +231,7 @@ class Parameter:
         return value if self.period is None else value - self.period * round((value - centre) / self.period)
 
     @staticmethod
-    def positive(name: str, start: float, limits: Any, **details: Any) -> "Parameter":
+    def positive(name: str, start: float, limits: tuple[float, float], **details: Any) -> "Parameter":
         """A parameter on the log scale, from a start and limits on its own."""
         first, lower, upper = np.log([start, *limits]).tolist()
         return Parameter(name, first, lower, upper, **details)
@@ -273,7 +273,7 @@ class Values:
     beta: Array
     theta: Array
 
-    def with_theta(self, index: Any, value: Any) -> "Values":
+    def with_theta(self, index: int | Sequence[int] | Array, value: float | Array) -> "Values":
         theta = self.theta.copy()
         theta[index] = value
         return Values(self.beta, theta)

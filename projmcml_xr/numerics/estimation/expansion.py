@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra import positive_definite
+from ..likelihood.designs import RowCovariance
 from ..likelihood.passes import Quadratic
 from ..parameters import Values
 from ..rows import Array
@@ -257,7 +258,7 @@ class Expansion:
             known = self._marginals.put(key, passes.runner.remember(asked, work)[0])
         return known.copy()
 
-    def covariance(self, theta: Array) -> Any:
+    def covariance(self, theta: Array) -> Array | RowCovariance:
         """That of c, in the solver's own form. β counts as known, unless REML integrates it out."""
         beta = self.model.directions[:, :0]
         if self.model.reml:

@@ -56,8 +56,8 @@ class Remainder:
         return self.loading.size
 
     @property
-    def precision(self) -> np.dtype | type:
-        return self.loading.precision
+    def dtype(self) -> np.dtype | type:
+        return self.loading.dtype
 
     @property
     def divisible(self) -> bool:

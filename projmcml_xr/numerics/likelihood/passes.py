@@ -12,7 +12,7 @@ from ..rows import Array, Rows
 from ..running import Entry, Runner, Source, add_up, generator
 from .blocks import Block, Observation
 from .columns import Columns
-from .designs import DenseDesign
+from .designs import DenseDesign, RowCovariance
 from .integrated import IntegratedBlock
 from .wide import Bordered, WideColumns
 
@@ -165,7 +165,7 @@ class Passes:
     runner: Runner
     held: bool
     kind: type[Block] = Block
-    label: Any = None
+    label: object = None
 
     @staticmethod
     def over(
@@ -258,21 +258,28 @@ class Passes:
         return lambda weights: narrow.excess(observation, np.zeros(len(span)), weights, rough=True)[0]
 
     def _swept(
-        self, observation: Observation, centre: Array, steps: Array, precision: Any
+        self, observation: Observation, centre: Array, steps: Array, dtype: np.dtype | type
     ) -> tuple[Array, Array]:
-        lifted = self.columns.lift(steps.T).astype(precision, copy=False)
+        lifted = self.columns.lift(steps.T).astype(dtype, copy=False)
         arguments = observation, self.columns.lift(centre), lifted
         value, gradient = self.source.reduce(_sum_blocks, self.kind.excess, arguments, combine=_add_some)
         return value, self.columns.lower(gradient).T
 
-    def determinant_gradient(self, observation: Observation, centre: Array, root: Array) -> Array:
+    def determinant_gradient(
+        self, observation: Observation, centre: Array, root: Array | RowCovariance
+    ) -> Array:
         """The gradient in the centre of −½ log det(precision), given a root (q, m) of the covariance."""
         arguments = observation, self.columns.lift(centre), self.columns.lift_root(root)
         sums = self.source.reduce(_sum_blocks, self.kind.determinant_gradient, arguments, combine=_add_some)
         return self.columns.lower(sums[0])
 
     def marginals(
-        self, observation: Observation, centre: Array, cavities: Array | None, mean: Array, root: Array
+        self,
+        observation: Observation,
+        centre: Array,
+        cavities: Array | None,
+        mean: Array,
+        root: Array | RowCovariance,
     ) -> Array:
         """The six columns of `Block.marginals`, (6, positions). The rows must be few, and numbered from 0."""
         centre, mean = map(self.columns.lift, (centre, mean))
@@ -290,7 +297,7 @@ class Passes:
         return values[np.argsort(position)]
 
     @cached_property
-    def signature(self) -> tuple[Any, ...]:
+    def signature(self) -> tuple[object, ...]:
         """Tells these passes from others in the same fit."""
         bases = (basis.signature for basis in self.columns.bases)
         layout = ("wide",) if isinstance(self.columns, WideColumns) else ()

@@ -7,7 +7,6 @@ weighted by the inverse of its chance of being picked (Horvitz and Thompson 1952
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ..keys import uniforms
 from ..rows import Array, Rows
 from ..running import InMemory, Recent, generator
 from .blocks import Block, Observation
+from .designs import RowCovariance
 from .passes import Passes, Quadratic
 
 # At least so many rows are picked for each effective coefficient, so that none of them rules its neighbours.
@@ -70,7 +70,7 @@ class ThinnedPasses(Passes):
         whole: Passes,
         observation: Observation,
         quadratic: Quadratic,
-        root: Array,
+        root: Array | RowCovariance,
         error: float,
         keys: RowKeys,
     ) -> Passes:
@@ -114,7 +114,7 @@ class ThinnedPasses(Passes):
         return self.whole.redrawn(observation, coefficients, seed)
 
 
-def _sketched(root: Any) -> Any:
+def _sketched(root: Array | RowCovariance) -> Array | RowCovariance:
     if not isinstance(root, np.ndarray) or root.shape[1] <= SKETCH:
         return root
     return root @ generator(0).normal(0, SKETCH**-0.5, (root.shape[1], SKETCH))

@@ -196,7 +196,7 @@ class Density(Protocol):
         """The dimension of u."""
 
     @property
-    def precision(self) -> np.dtype | type:
+    def dtype(self) -> np.dtype | type:
         """The type in which Hamiltonian chains hold u."""
 
     @property
@@ -293,7 +293,7 @@ def start(
 ) -> Sampler:
     """Chains ready to sample, of the kind that a few draws from N(0, I) show to be the better."""
     rng = generator(seed, *path, 0)
-    pilot = density(rng.standard_normal((PILOT, density.size), density.precision))
+    pilot = density(rng.standard_normal((PILOT, density.size), density.dtype))
     finite = pilot.pick(np.isfinite(pilot.value) & np.isfinite(pilot.slope).all(axis=1))
     if choice != "hmc" and len(finite.u) > PILOT // 2:
         shift = finite.slope.mean(axis=0)  # E[u] = E[∇ρ], by Stein's identity
@@ -307,7 +307,7 @@ def start(
     )
     # A draw far up a wall of the likelihood would never move, so those start near the mode instead.
     lost = ~(pilot.value[best] > -10 - 0.05 * density.size)
-    starts = density(pilot.u[best] * np.where(lost, 0.3, 1.0).astype(density.precision)[:, None])
+    starts = density(pilot.u[best] * np.where(lost, 0.3, 1.0).astype(density.dtype)[:, None])
     return Hamiltonian(starts).warmed(density, runner, seed, *path, 1)
 
 

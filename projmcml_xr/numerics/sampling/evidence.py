@@ -94,8 +94,8 @@ class Tempered:
         return self.density.size
 
     @property
-    def precision(self) -> np.dtype | type:
-        return self.density.precision
+    def dtype(self) -> np.dtype | type:
+        return self.density.dtype
 
     @property
     def divisible(self) -> bool:

@@ -9,10 +9,11 @@ that factorisation.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from ..likelihood.designs import RowCovariance
 from ..likelihood.passes import Quadratic
 from ..parameters import Theta
 from ..rows import Array
@@ -25,7 +26,7 @@ class Root(Protocol):
     def size(self) -> int: ...
 
     @property
-    def precision(self) -> Any:
+    def dtype(self) -> np.dtype | type:
         """The type in which u is best held."""
 
     def spread(self, u: Array) -> Array: ...
@@ -88,7 +89,7 @@ class Conditional(ABC):
         """S in the form that is quickest to apply again and again, in float32 if η is `unitless`."""
 
     @abstractmethod
-    def covariance(self, beta_root: Array) -> Any:
+    def covariance(self, beta_root: Array) -> Array | RowCovariance:
         """That of c when β's has this root, (p, k), in the form that its designs' `variances` take."""
 
     @property
@@ -125,8 +126,8 @@ class Conditional(ABC):
         """The derivative of `form` in a parameter of the priors."""
 
     @abstractmethod
-    def covariance_trace(self, information: Any) -> float:
-        """tr(Σ·H′), for H′ the block of a in another matrix like the quadratic's information."""
+    def covariance_trace(self, change: Quadratic) -> float:
+        """tr(Σ·H′), for H′ the block of a in another quadratic's information."""
 
     @abstractmethod
     def average_information(self, beta: Array, names: Sequence[str]) -> Array:
@@ -158,7 +159,7 @@ class Conditional(ABC):
         derivative, linear = -steps.T @ (slope.information @ steps), slope.score @ steps
         derivative[0] += linear
         derivative[:, 0] += linear
-        derivative[0, 0] += 2 * slope.value - self.covariance_trace(slope.information)
+        derivative[0, 0] += 2 * slope.value - self.covariance_trace(slope)
         return derivative
 
     def data_flow(self, beta: Array, slope: Quadratic, u: Array, gradient: Array) -> Array:

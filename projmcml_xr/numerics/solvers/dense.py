@@ -244,9 +244,9 @@ class DenseConditional(Conditional):
         seen = linalg.blas.dtrmm(1.0, self._inverse, half, side=1, lower=1, trans_a=1)
         return self._blocks.put(part, self.quadratic.information[p:, p:][own, own] - seen @ seen.T)
 
-    def covariance_trace(self, information: Array) -> float:
+    def covariance_trace(self, change: Quadratic) -> float:
         p = len(self.form) - 1
-        matrix, random = information[p:, p:], self.quadratic.information[p:, p:]
+        matrix, random = change.information[p:, p:], self.quadratic.information[p:, p:]
         ratio = matrix.trace() / (random.trace() or 1.0)
         # A Gaussian response's dispersion only scales H, which spares three products.
         if np.abs(matrix - ratio * random).max(initial=0) <= 1e-9 * np.abs(matrix).max(initial=0):
@@ -306,7 +306,7 @@ class DenseConditional(Conditional):
 class _Loading:
     """S written out."""
 
-    precision = np.float64
+    dtype = np.float64
 
     matrix: Array
 

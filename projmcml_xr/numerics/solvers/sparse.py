@@ -113,7 +113,7 @@ class _System:
             return Precision(unit.matrix * scale, unit.log_det - term.size * variance)
         return Precision(unit.matrix * -scale, -term.size)
 
-    def remember(self, what: str, work: Callable[[], tuple[Array, ...]], *key: Any) -> tuple[Array, ...]:
+    def remember(self, what: str, work: Callable[[], tuple[Array, ...]], *key: object) -> tuple[Array, ...]:
         """A result that rests on the factor. A resumed fit finds it in its journal instead."""
         passes, quadratic = self.solver.passes, self.quadratic
         own = quadratic.centre, quadratic.score, float(quadratic.value), self.theta
@@ -179,7 +179,7 @@ class SparseConditional(Conditional):
         return self.system.solver.columns
 
     @cached_property
-    def _places(self) -> tuple[Any, Any]:
+    def _places(self) -> tuple[Array, Array | slice]:
         """Those of the border's terms and of the interior among the random coefficients."""
         columns, p = self._columns, self._columns.covariates
         return columns.border[p:] - p, columns.interior - p if len(columns.border) > p else slice(None)
@@ -191,7 +191,7 @@ class SparseConditional(Conditional):
 
     @property
     def freedom(self) -> float:
-        return self.covariance_trace(self.quadratic.information)
+        return self.covariance_trace(self.quadratic)
 
     @property
     def roots(self) -> tuple[Array, ...]:
@@ -310,7 +310,9 @@ class SparseConditional(Conditional):
             return total
         return total + self.inner.data_derivative(system.reduced(*system.remember("derivative", work, name)))
 
-    def covariance_trace(self, information: Any) -> float:
+    def covariance_trace(self, change: Quadratic) -> float:
+        information = change.information
+
         def work() -> tuple[Array]:
             system, root = self.system, self._border_root
             own = trace(
@@ -374,7 +376,7 @@ class _Quick:
         return len(self.conditional.inner.scales) + len(self.conditional.loads)
 
     @property
-    def precision(self) -> Any:
+    def dtype(self) -> np.dtype | type:
         return self.conditional.system.quick_factor.panels.dtype
 
     def spread(self, u: Array) -> Array:

@@ -19,7 +19,7 @@ class Skewed:
     size: int
     divisible: bool = False
     signature = ()
-    precision = np.float64
+    dtype = np.float64
 
     def each(self, u):
         return -3 * (np.expm1(0.4 * u) - 0.4 * u - 0.08 * u**2)
