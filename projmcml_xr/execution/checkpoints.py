@@ -29,7 +29,7 @@ from .stores import (
     group_metadata,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RECORDS = "records"
 # What zarr leaves when it is killed while writing the first file of a local store.
 _UNFINISHED_ROOT = re.compile(r"zarr\.\w+\.partial")
@@ -82,6 +82,11 @@ class Checkpoints:
                 f"{attributes.get(VERSION_MARK)}. This release reads {FORMAT_VERSION}. Upgrade it."
             )
         return attributes["identity"]
+
+    @staticmethod
+    def version(store: Target) -> int:
+        """That of the format in which a store was begun, or would be now."""
+        return int((Place.of(store).attributes() or {}).get(CHECKPOINT_MARK, FORMAT_VERSION))
 
     def save(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         """Store numeric or boolean arrays under `name`, in place of any earlier record."""

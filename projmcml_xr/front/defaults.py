@@ -18,6 +18,7 @@ from ..numerics.priors.shapes import RANGE
 from ..numerics.resolution.covariance import ROUGH, SMOOTH, Choice, Covariance, Openings
 from ..numerics.resolution.loop import Plan
 from ..numerics.resolution.matern import MaternLadder
+from ..numerics.terms.layers import CHANGING_VARIANCE
 from ..numerics.terms.nugget import nugget
 from .description.advice import is_binary
 from .description.specification import Options, ParameterTable
@@ -84,7 +85,11 @@ def openings(training: Training, options: Options, plan: Plan) -> list[Openings]
         ]
         taken = [name for each in found for name in each.added_names]
         # Only fields that do not change can be summed, and a third would otherwise cost too much.
-        wanted = ADDED_NAMES[: 2 if field.plain else 1] if len(alike) == 1 else ()
+        wanted = ADDED_NAMES[: 2 if field.plain else 1]
+        # A further field would take up what a variance is fixed to leave out.
+        variances = {qualified(each, field.name) for each in (VARIANCE, CHANGING_VARIANCE)}
+        if len(alike) > 1 or variances & set(options.fixed):
+            wanted = ()
         added = tuple(_free_name(each, training.recipe, options, taken) for each in wanted)
         offered = any(each.nugget is not None for each in found)
         has_room = not offered and _may_have_nugget(field, ladder, training, options)
@@ -167,5 +172,5 @@ def _note(fields: Sequence[FieldRecipe], choice: Choice, rows: int) -> str:
     sample = f" on a sample of {choice.rows:,} rows" if choice.rows < rows else ""
     return (
         f"{subject} chose {what}, which gains {choice.gain:,.1f} in log-likelihood over plain ν = {SMOOTH}"
-        f"{sample}. To state that model, pass {call}."
+        f"{sample}. To state that model, as you must before you fix or start its parameters, pass {call}."
     )

@@ -209,7 +209,9 @@ class PointField(ModelField):
     def _ladder(self, setting: Setting, layers: Layers) -> Ladder:
         problem, points, rule = setting.problem, self.points, setting.rule
         if layers.sites not in setting.surveys:
-            times = max(each.layers.times for each in fields_of(self.recipe))
+            times = max(
+                each.layers.times for each in fields_of(self.recipe) if each.layers.sites == layers.sites
+            )
             layout = setting.box(layers.sites), layers.sites, len(points.variables), points.geographic, times
             setting.surveys[layers.sites] = Survey(problem, *layout)
         survey = setting.surveys[layers.sites]

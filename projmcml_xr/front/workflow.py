@@ -170,7 +170,7 @@ def _hurdle(
     if store is not None:
         check_apart(store, sources(ds))
     recorded = None if store is None else Checkpoints.recorded(store)
-    whole, model = _as_recorded(ds, whole, options, recorded)
+    whole, model = _as_recorded(ds, whole, options, store)
     own = part_options(options)
     trainings = {part: read_part(ds, whole.recipe, part, own[part].fixed) for part in own}
     check_levels(trainings[PRESENCE], trainings[POSITIVE])
@@ -284,7 +284,7 @@ def _through_store(
     """Finish the fit in a store if it is not finished, and open it."""
     check_apart(store, sources(ds))
     recorded = Checkpoints.recorded(store)
-    training, model = _as_recorded(ds, training, options, recorded)
+    training, model = _as_recorded(ds, training, options, store)
     seed = checked_seed(seed, None if recorded is None else int(recorded["seed"]))
     checkpoints = Checkpoints.open(store, store_identity(training.fingerprint, model, seed))
     if checkpoints.load("finished") is None:
@@ -346,14 +346,14 @@ def _warnings_and_notes(
 
 
 def _as_recorded(
-    ds: xr.Dataset, training: Training, options: Options, recorded: Mapping[str, str] | None
+    ds: xr.Dataset, training: Training, options: Options, store: Target | None
 ) -> tuple[Training, str]:
     """The model and its fingerprint, as the store that the same call began has them.
 
-    Before format 6 a field that named no smoothness had ν = 2.5. Format 1 did not read CF's extended form of
-    a grid mapping.
+    In a store of version 1, a field that named no smoothness has ν = 2.5. The earliest of those did not read
+    CF's extended form of a grid mapping.
     """
-    if recorded is None:
+    if store is None or (recorded := Checkpoints.recorded(store)) is None or Checkpoints.version(store) > 1:
         return training, _fingerprint(training, options)
     plain = defaults.with_fields(training, [defaults.plain(each) for each in training.recipe.fields])
     readings = [(plain, _fingerprint(plain, options))]

@@ -267,8 +267,16 @@ def test_a_store_is_never_put_in_the_input_nor_claimed_by_a_refused_call(ds, tmp
     assert ds.projmcml.fit("z ~ x1 + x2", store=tmp_path / "run", seed=1).diagnostics.converged
 
 
-def test_a_store_resumes_once_its_grid_mapping_is_understood(ds, tmp_path):
+def test_a_store_of_a_named_smoothness_does_not_answer_the_default_call(ds, tmp_path):
+    options = {"formula": "z ~ x1", "method": "laplace", "store": tmp_path / "run"}
+    ds.projmcml.fit(spatial=pm.Matern(nu=2.5), **options)
+    with pytest.raises(pm.DataError, match="other work"):
+        ds.projmcml.fit(**options)
+
+
+def test_a_store_resumes_once_its_grid_mapping_is_understood(ds, tmp_path, monkeypatch):
     """A store of format 1 did not read the mapping, and its field had ν = 2.5."""
+    monkeypatch.setattr("projmcml_xr.execution.checkpoints.FORMAT_VERSION", 1)
     first = ds.projmcml.fit("z ~ x1", spatial=pm.Matern("x", "y", nu=2.5), store=tmp_path / "run", seed=1)
     wkt = 'PROJCS["OSGB",GEOGCS["OSGB"],UNIT["metre",1],AUTHORITY["EPSG","27700"]]'
     mapped = ds.assign_coords(osgb=xr.DataArray(0, attrs={"crs_wkt": wkt}))

@@ -1,5 +1,6 @@
 """A fit's specification: its checked options, its parameters' names and scales, and its stored form."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -166,7 +167,10 @@ class ParameterTable:
 
     def index(self, name: str) -> int:
         if name not in self.names:
-            raise DataError(f"The model has no parameter {name!r}. {nearest(str(name), self.names)}".rstrip())
+            hint = nearest(str(name), self.names)
+            if re.fullmatch(r"nugget(\[.*\])?|\w+\[(rough|broad)\]", str(name)):
+                hint = "If the data chose it in another fit, pass the spatial= that its summary gives."
+            raise DataError(f"The model has no parameter {name!r}. {hint}".rstrip())
         return self.names.index(name)
 
     def given(self, values: Mapping[str, float]) -> Given:

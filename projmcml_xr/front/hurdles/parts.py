@@ -112,6 +112,12 @@ def joined(
     return estimates, covariance, diagnostics, positive.draws, specification
 
 
+_UNLIKE_FIELDS = (
+    "The parts chose different covariances, and the line on space describes the positive part's. "
+    "A covariance that you state applies to both."
+)
+
+
 def _specification(first: Specification, second: Specification, whole: Whole) -> Specification:
     """The positive part's, with the fixed values, the warnings and the notes of both."""
     fixed = second.options.fixed | {PREFIX + name: value for name, value in first.options.fixed.items()}
@@ -132,8 +138,13 @@ def _specification(first: Specification, second: Specification, whole: Whole) ->
             f"Parameters that start with {PREFIX} describe the log odds that the response is above zero. The "
             "others describe the response where it is.",
             *(f"In the {part} part: {_named(part, note)}" for part, own in parts for note in own.notes),
+            *[_UNLIKE_FIELDS] * (_described(first) != _described(second)),
         ),
     )
+
+
+def _described(specification: Specification) -> list[str]:
+    return [each.locator.description for each in specification.recipe.fields]
 
 
 def _named(part: str, message: str) -> str:

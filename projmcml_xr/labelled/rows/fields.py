@@ -119,9 +119,13 @@ class Fields:
 
     @cached_property
     def locator(self) -> Locator:
-        """That of the field with a nugget, or else of the first over points, or else of the first."""
-        by_claim = sorted(self, key=lambda each: (not each.has_nugget, not isinstance(each.locator, Points)))
-        return by_claim[0].locator if by_claim else Nowhere()
+        """That of the field with a nugget, or else of the first with the best claim to be the map."""
+
+        def claim(field: FieldRecipe) -> tuple[bool, int]:
+            coordinates = len(field.locator.variables) if isinstance(field.locator, Points) else 0
+            return field.has_nugget, min(coordinates, 2)
+
+        return max(self, key=claim).locator if self.members else Nowhere()
 
     @cached_property
     def other_locators(self) -> tuple[Points | Areas, ...]:

@@ -30,10 +30,11 @@ def at_edge_of_plateau(found: Approximation, allowed_loss: float) -> Approximati
     # Holding the variance that the data sees best leaves the others no way to restore the scale.
     names = [model.names[place] for place in model.variances]
     seen = found.expansion.at(found.psi.theta).average_information(found.psi.beta, names).diagonal()
-    edge = found.under(model.holding(model.variances[np.argmax(seen)]))
-    while edge.psi.theta[model.variances].max() > np.log(2):
+    held = model.variances[np.argmax(seen)]
+    edge = found.under(model.holding(held))
+    while edge.psi.theta[held] > np.log(2):
         lower = expectation_propagation(_scaled(edge, 0.5))
-        if lower.loglik < found.loglik - allowed_loss:
+        if lower.expansion.cavities is None or lower.loglik < found.loglik - allowed_loss:
             break
         edge = lower
     return edge

@@ -130,7 +130,8 @@ class _Contest:
 
     def run(self) -> Resolved:
         first = PLAIN if self.pilot is None else self.pilot.best
-        self._fit(first)
+        if first == PLAIN or self.outcome(first) is None:
+            self._fit(PLAIN)
         if self._is_wanting():
             for each in self.openings.candidates:
                 self._enter(each)

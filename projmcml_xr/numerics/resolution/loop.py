@@ -61,7 +61,8 @@ class Plan:
 
     def on_pilot(self) -> "Plan | None":
         """The same model for a sample of the rows, if they are many."""
-        if not self.over_points or (sample := self.over_points[0].survey.pilot) is None:
+        largest = max(self.over_points, key=lambda each: each.sites.distinct, default=None)
+        if largest is None or (sample := largest.survey.pilot) is None:
             return None
         problem = replace(self.problem, source=sample.source, rows=sample.rows, numbered=True)
         return Plan(problem, tuple(each.over(problem) for each in self.fields), pilot=True)

@@ -60,7 +60,9 @@ def boundaries(
         # A fit without a sparse field would cost as much again, so a variance that is plainly seen is enough.
         pinned = (term for term in fields if not found.keys() & set(model.places(term.prior.names).tolist()))
         plain = model.sparse and np.any(errors[_places(model, list(pinned))[0]] < PLAINLY_SEEN)
-        if not plain and _gain(fields, maximum, problem, method, seed) < SIGNAL * len(own):
+        # Naming a further field must not make the signal of the others count for less.
+        named = {each.name for term in fields if term.field for each in term.field.own_variances}
+        if not plain and _gain(fields, maximum, problem, method, seed) < SIGNAL * len(own) / len(named):
             found |= dict.fromkeys(own, "absent")
     return found
 

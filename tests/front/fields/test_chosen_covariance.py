@@ -73,6 +73,16 @@ def test_it_serves_a_changing_field():
     assert eval(note(fit).partition("spatial=")[2][:-1]) == pm.Matern("x", "y", nu=0.5, time=spatial.time)
 
 
+def test_no_field_is_added_to_take_up_what_a_fixed_variance_leaves_out():
+    fit = pm.fit(CASES["rough"][0][:120], "h ~ 1", family="gaussian", fixed={"sigma2": 1e-10}, seed=1)
+    assert names(fit) == ["sigma2", "phi", "dispersion"]
+
+
+def test_a_parameter_that_only_the_data_could_add_is_refused_with_the_remedy():
+    with pytest.raises(pm.DataError, match="pass the spatial="):
+        pm.fit(CASES["nugget"][0], "z ~ 1", fixed={"nugget": 0.3})
+
+
 def test_a_nugget_can_be_forbidden():
     assert "nugget" not in names(pm.fit(CASES["nugget"][0], "z ~ 1", spatial=pm.Matern(nugget=False), seed=1))
 
@@ -93,6 +103,7 @@ def test_each_part_of_a_hurdle_chooses_and_is_stored(tmp_path):
     fit = pm.fit(table, "catch ~ 1", family="hurdle_gamma", seed=1)
     assert "ν = 0.5" in fit.parts["positive"].diagnostics.spatial
     assert "ν = 2.5" in fit.parts["presence"].diagnostics.spatial
+    assert "The parts chose different covariances" in fit.summary()
     fit.to_netcdf(tmp_path / "fit.nc")
     assert pm.open_fit(tmp_path / "fit.nc").predict(table[:9]).identical(fit.predict(table[:9]))
 

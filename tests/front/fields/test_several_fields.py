@@ -90,6 +90,14 @@ def test_every_method_works_after_reloading(ds, fit, tmp_path):
     assert profile.lower < row.estimate < profile.upper
 
 
+@pytest.mark.filterwarnings("ignore::projmcml_xr.BoundaryWarning")
+def test_the_field_that_makes_a_map_places_the_rows_wherever_it_is_named(ds):
+    spatial = {"season": pm.Matern("a", nu=2.5), "space": pm.Matern("x", "y", nu=1.5)}
+    fit = pm.fit(ds.isel(site=slice(80)), "z ~ 1", family="gaussian", spatial=spatial, seed=1)
+    with pytest.warns(pm.ExtrapolationWarning):
+        fit.predict(ds.assign(x=1000 + ds.x))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
