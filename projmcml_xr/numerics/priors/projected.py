@@ -41,6 +41,7 @@ class ProjectedField(MaternField):
     runner: Runner = field(default_factory=Runner)
     _factors: Recent[tuple[Array, ...]] = field(default_factory=lambda: Recent(KEPT_ROOTS), init=False)
     _derivatives: Recent[dict[str, Array]] = field(default_factory=lambda: Recent(KEPT_ROOTS), init=False)
+    _components: Recent[Array] = field(default_factory=lambda: Recent(KEPT_ROOTS), init=False)
 
     @property
     def basis(self) -> NodeBasis:
@@ -58,26 +59,39 @@ class ProjectedField(MaternField):
     def scan(self) -> Scan:
         return Scan(self.log_range, bumpy=self.subspace.truncated)
 
-    @property
-    def _interpolated(self) -> bool:
-        """Whether C depends on one range alone. Several parameters are too many to interpolate in."""
-        return len(self.shaping) == 1
-
     def covariance(self, theta: Theta) -> Array:
         """C, of shape (r, r)."""
-        kernel, log_range = self.correlation(theta)
-        if self._interpolated:
-            return self.subspace.covariance(log_range, self.runner)
-        matrix = self.subspace.projected(kernel, log_range, self.runner)
+        if len(self.shaping) == 1:
+            return self._component(self.shapes[0], theta)
+        pairs = zip(self._weights(theta), self.shapes, strict=True)
+        matrix = np.add.reduce([weight * self._component(shape, theta) for weight, shape in pairs])
         # Rounding in a projection of a smooth kernel could otherwise leave a variance below zero.
         matrix[np.diag_indices_from(matrix)] += 10 * LEAST_VARIANCE * matrix.diagonal().max()
         return matrix
 
     def covariance_derivative(self, theta: Theta, name: str) -> Array:
         weight, kernel, log_range = self.correlation_derivative(theta, name)
-        if self._interpolated:
-            return self.subspace.covariance(log_range, self.runner, derivative=True)
+        for variance, shape in zip(self.variances, self.shapes, strict=False):
+            if name == variance.name:
+                return weight * self._component(shape, theta)
+            if name == shape.range_name and self._is_interpolated(shape):
+                return weight * self.subspace.covariance(log_range, self.runner, derivative=True)
         return weight * self.subspace.projected(kernel, log_range, self.runner)
+
+    def _is_interpolated(self, shape: Shape) -> bool:
+        """Whether it has the subspace's own kernel. Several parameters are too many to interpolate in."""
+        return shape == self.shapes[0] and not shape.parameters
+
+    def _component(self, shape: Shape, theta: Theta) -> Array:
+        """C for one field of a sum."""
+        kernel, log_range = shape.kernel(theta), theta[shape.range_name]
+        if (known := self._components.get((kernel, log_range))) is not None:
+            return known
+        if self._is_interpolated(shape):
+            matrix = self.subspace.covariance(log_range, self.runner)
+        else:
+            matrix = self.subspace.projected(kernel, log_range, self.runner)
+        return matrix if len(self.shapes) == 1 else self._components.put((kernel, log_range), matrix)
 
     def root(self, theta: Theta) -> Array:
         root = self._factor(theta)[0]
@@ -134,7 +148,7 @@ class ProjectedField(MaternField):
         return anchored
 
     def foresee(self, name: str, values: Array) -> None:
-        if self._interpolated:
+        if name == self.shapes[0].range_name and self._is_interpolated(self.shapes[0]):
             self.subspace.prepare(values, self.runner)
 
     def running_on(self, runner: Runner) -> Self:

@@ -132,9 +132,11 @@ class _Contest:
         first = PLAIN if self.pilot is None else self.pilot.best
         if first == PLAIN or self.outcome(first) is None:
             self._fit(PLAIN)
-        if self._is_wanting():
+        promised = self._promised_gain()
+        if promised > self.policy.significant_gain:
             for each in self.openings.candidates:
-                self._enter(each)
+                if self._could_lead(each, promised):
+                    self._enter(each)
         assert self.leader is not None
         return self.leader
 
@@ -159,7 +161,7 @@ class _Contest:
         return self.tried[covariance]
 
     def _enter(self, covariance: Covariance) -> None:
-        if covariance in self.tried or not self._could_lead(covariance):
+        if covariance in self.tried:
             return
         if self.pilot is not None:
             own, best = self.pilot.outcome(covariance), self.pilot.outcome(self.pilot.best)
@@ -167,20 +169,25 @@ class _Contest:
                 return
         self.outcome(covariance)
 
-    def _could_lead(self, covariance: Covariance) -> bool:
-        """Whether the simpler candidates leave any use for this one."""
-        if covariance == Covariance(
-            ROUGH, nugget=True
-        ):  # a rough field needs one less than a smooth one does
-            plain, with_nugget = self.tried.get(PLAIN), self.tried.get(Covariance(nugget=True))
-            return plain is None or with_nugget is None or with_nugget.loglik > plain.loglik
-        if covariance.added < 2:
-            return True
+    def _could_lead(self, covariance: Covariance, promised: float) -> bool:
+        """Whether the simpler candidates, and the gain that the tests `promised`, leave a use for it."""
+        if not covariance.added:
+            # Roughness and a nugget together are tried only if each gains alone, and one clearly.
+            gains = self._gain(Covariance(ROUGH)), self._gain(Covariance(nugget=True))
+            return covariance != Covariance(ROUGH, nugget=True) or (self.best != PLAIN and min(gains) > 0)
+        if covariance.added == 1:
+            # Smooth data passes the tests by chance, but then only just, and no simpler candidate gains.
+            return self.best != PLAIN or promised > 2 * self.policy.clear_gain
         if self.best.added != 1 or self.leader is None:
             return False
         names = self.openings.name, self.openings.added_names[0]
         longest = max(self.leader.fit.theta[qualified(RANGE, name)] for name in names)
         return bool(np.exp(longest) < self._ladder.sites.quartile / 2)
+
+    def _gain(self, covariance: Covariance) -> float:
+        """Over the plain model; infinite unless both have been fitted."""
+        plain, other = self.tried.get(PLAIN), self.tried.get(covariance)
+        return np.inf if plain is None or other is None else other.loglik - plain.loglik
 
     def _fit(self, covariance: Covariance) -> None:
         # The other candidates cover the maxima that a plain model's wide search is for.
@@ -238,8 +245,8 @@ class _Contest:
         assert isinstance(ladder, MaternLadder)
         return ladder
 
-    def _is_wanting(self) -> bool:
-        """Whether a further field would add to the leader, beyond its basis and within it together.
+    def _promised_gain(self) -> float:
+        """About what a further field would add to the leader, beyond its basis and within it together.
 
         Within the basis that field has the smoothness which the leader lacks. A sum lacks neither.
         """
@@ -248,9 +255,9 @@ class _Contest:
         ladders = [each for each in self.leader.plan.ladders if isinstance(each, MaternLadder)]
         ladder = next(each for each in ladders if name in (shape.name for shape in each.shapes))
         gain = sum(fine.gain for each, fine in self.leader.fine_structures if each is ladder)
-        if not self.best.added and gain <= self.policy.significant_gain:
+        if not self.best.added and gain <= 2 * self.policy.clear_gain:
             gain += other_scale_gain(self.leader.fit, ladder, ROUGH if self.best.nu == SMOOTH else SMOOTH)
-        return gain > self.policy.significant_gain
+        return gain
 
 
 def _counterparts(first: Layers, second: Layers) -> Iterator[tuple[str, str, bool]]:
