@@ -88,6 +88,8 @@ class Problem:
         Whether the rows are held in memory, with positions that count from 0.
     by_site : bool
         Whether each site's rows lie together in one block, even if they are not numbered.
+    pilot : bool
+        Whether its rows are a sample, whose fit only guides that to the whole.
     label : str
         Tells its checkpoints from those of other models that the same fit tries.
     projected : bool
@@ -102,6 +104,7 @@ class Problem:
     family: Family
     terms: tuple[Term, ...] = ()
     numbered: bool = False
+    pilot: bool = field(default=False, kw_only=True)
     reml: bool = False
     laplace: bool = False
     projected: bool = False

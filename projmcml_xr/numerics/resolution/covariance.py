@@ -10,7 +10,7 @@ either, and the sum of a smooth and a rough field.
 3. Dense data can spend both fields of a sum on fine scales. If such a sum leads, a broad field is tried.
 
 Many rows go through these steps on the pilot first, and the whole starts from the pilot's choice. If the
-tests find that wanting, the whole tries those other candidates that the pilot could not rule out.
+tests find that wanting, the whole tries those other candidates that did not lose clearly on the pilot.
 """
 
 import contextlib
@@ -90,7 +90,7 @@ class Openings:
                 fields.append(
                     replace(each, layers=_beside(each.layers, name), shapes=(Shape(ROUGH, None, name),))
                 )
-        return Plan(problem, tuple(fields), plan.pilot)
+        return Plan(problem, tuple(fields))
 
 
 def _beside(layers: Layers, name: str) -> Layers:
@@ -133,7 +133,8 @@ class _Contest:
         if first == PLAIN or self.outcome(first) is None:
             self._fit(PLAIN)
         promised = self._promised_gain()
-        if promised > self.policy.significant_gain:
+        # Each further fit to many rows costs much, so the price of a parameter grows as in BIC.
+        if promised > max(self.policy.significant_gain, np.log(self.plan.problem.rows) / 2):
             for each in self.openings.candidates:
                 if self._could_lead(each, promised):
                     self._enter(each)
@@ -165,7 +166,8 @@ class _Contest:
             return
         if self.pilot is not None:
             own, best = self.pilot.outcome(covariance), self.pilot.outcome(self.pilot.best)
-            if own is None or (best is not None and own.score < best.score - self.policy.significant_gain):
+            # A candidate that gains nothing on the pilot may yet gain on the whole, but not one that loses.
+            if own is None or (best is not None and own.loglik < best.loglik - self.policy.significant_gain):
                 return
         self.outcome(covariance)
 
@@ -193,14 +195,23 @@ class _Contest:
         # The other candidates cover the maxima that a plain model's wide search is for.
         most = Effort.THOROUGH if covariance == PLAIN else Effort.CLIMB
         found = resolve_after(self.openings.applied(self.plan, covariance), self._guide(covariance), most)
-        loglik = _comparable_loglik(found.fit)
-        # Leaving the plain model must be clearly better, and so must each field that is added to a sum.
+        if self.leader is None:  # most data has no second candidate with which to compare it
+            self.best, self.leader = covariance, found
+            self.tried[covariance] = self._scored(covariance, found, found.fit.loglik)
+            return
+        if sum(each is not None for each in self.tried.values()) == 1:
+            self.tried[self.best] = self._scored(self.best, self.leader, _comparable_loglik(self.leader.fit))
+        own = self.tried[covariance] = self._scored(covariance, found, _comparable_loglik(found.fit))
+        leading = self.tried[self.best]
+        assert leading is not None
+        if own.score > leading.score:
+            self.best, self.leader = covariance, found
+
+    def _scored(self, covariance: Covariance, found: Resolved, loglik: float) -> _Tried:
+        """Leaving the plain model must be clearly better, and so must each field that is added to a sum."""
         hurdles = 0 if covariance == PLAIN else max(covariance.added, 1)
         score = loglik - len(found.fit.model.free) - hurdles * self.policy.clear_gain
-        self.tried[covariance] = _Tried(Guide.of(found.fit), loglik, score, found.shows_a_field)
-        leading = self.tried.get(self.best)
-        if self.leader is None or leading is None or score > leading.score:
-            self.best, self.leader = covariance, found
+        return _Tried(Guide.of(found.fit), loglik, score, found.shows_a_field)
 
     def _guide(self, covariance: Covariance) -> Guide | None:
         """The pilot's fit of the same candidate, or else what the simpler ones here suggest."""
@@ -255,7 +266,7 @@ class _Contest:
         ladders = [each for each in self.leader.plan.ladders if isinstance(each, MaternLadder)]
         ladder = next(each for each in ladders if name in (shape.name for shape in each.shapes))
         gain = sum(fine.gain for each, fine in self.leader.fine_structures if each is ladder)
-        if not self.best.added and gain <= 2 * self.policy.clear_gain:
+        if not self.best.added:
             gain += other_scale_gain(self.leader.fit, ladder, ROUGH if self.best.nu == SMOOTH else SMOOTH)
         return gain
 

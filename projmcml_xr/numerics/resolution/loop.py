@@ -34,14 +34,10 @@ ALL_DISTINCT = 0.975
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A model to fit: the problem, and a ladder for each of its fields.
-
-    The fit to a `pilot` only guides another, so it stops refining where that would become costly.
-    """
+    """A model to fit: the problem, and a ladder for each of its fields."""
 
     problem: Problem
     fields: tuple[Ladder, ...]
-    pilot: bool = False
 
     @cached_property
     def ladders(self) -> tuple[Ladder, ...]:
@@ -64,8 +60,8 @@ class Plan:
         largest = max(self.over_points, key=lambda each: each.sites.distinct, default=None)
         if largest is None or (sample := largest.survey.pilot) is None:
             return None
-        problem = replace(self.problem, source=sample.source, rows=sample.rows, numbered=True)
-        return Plan(problem, tuple(each.over(problem) for each in self.fields), pilot=True)
+        problem = replace(self.problem, source=sample.source, rows=sample.rows, numbered=True, pilot=True)
+        return Plan(problem, tuple(each.over(problem) for each in self.fields))
 
     @property
     def papers_start(self) -> dict[str, float]:
@@ -169,7 +165,8 @@ def _settled(plan: Plan, guide: Guide | None, most: Effort) -> Approximation:
         highest, guide = max(highest, fit.loglik), Guide.of(fit)
         rungs = [each.refined(guide) for each in ladders] if rungs_taken < policy.most_rungs else []
         fields = _replaced(fit.model.terms, rungs)
-        if not any(rungs) or (plan.pilot and sum(term.size for term in fields) > policy.scanned_nodes):
+        too_fine_for_a_pilot = problem.pilot and sum(term.size for term in fields) > policy.scanned_nodes
+        if not any(rungs) or too_fine_for_a_pilot:
             return fit
         kept = fit if any(rung and rung.tentative for rung in rungs) else None
         del fit  # its rows and factors are as large as the next fit's

@@ -146,6 +146,8 @@ class MaternLadder(PointLadder):
         """
         if self.can_be_exact:
             return self.policy.faint_ratio
+        if self.problem.pilot:
+            return self.policy.needed_ratio
         return self.policy.welcome_ratio / math.sqrt(self.layers.times)
 
     def _is_lossy(self, guide: Guide, demand: Demand) -> bool:
