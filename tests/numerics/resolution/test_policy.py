@@ -56,7 +56,11 @@ MOVING = {"sites": 70, "phi": 0.2, "nu": 0.5, "times": 3, "revisited": False}
 ROUTES = {
     "exact projection": (SMOOTH, {"exact_span_sites": 300}, "exact"),
     "splines": (SMOOTH, {"exact_projection_sites": 100}, "splines"),
-    "landmarks": (SMOOTH | {"ring": True}, {"exact_projection_sites": 100}, "landmarks"),
+    "landmarks": (
+        SMOOTH | {"ring": True},
+        {"exact_projection_sites": 100, "least_evenness": (0.9, 0.9)},
+        "landmarks",
+    ),
     "sites": (ROUGH, {}, "SiteBasis"),
     "grid": (MANY, {}, "GridBasis"),
     "changing sites": (REVISITED, {}, "SiteBasis"),

@@ -18,7 +18,7 @@ TRUTH = pd.Series({"Intercept": 1.0, "x1": 1.0, "x2": 1.0, "sigma2": 1.0, "phi":
 DATASETS, SITES, NEW = 110, 50, 20
 
 
-def covered(seed, control):
+def covered(seed, **options):
     """Whether each interval holds its truth, and the share of new sites at which the link's does.
 
     The covariates are the coordinates. They take a share of the field, so Wald's intervals
@@ -28,7 +28,7 @@ def covered(seed, control):
     new = ds.isel(site=slice(SITES, None))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pm.FitWarning)
-        fit = pm.fit(ds.isel(site=slice(SITES)), "z ~ x1 + x2", control=control, seed=seed)
+        fit = pm.fit(ds.isel(site=slice(SITES)), "z ~ x1 + x2", seed=seed, **options)
         predicted = fit.predict(new)
     table = fit.estimates.to_dataframe().loc[TRUTH.index]
     # A limit that is not given, as at a boundary, rules nothing out. Giving none is counted apart.
@@ -41,10 +41,9 @@ def covered(seed, control):
 def test_intervals_cover(small, small_policy):
     """In the small policy, fields are projected on splines or held by neighbours, after a pilot."""
     sizes = {"first_rank": 10, "cheap_rank": 25, "costly_rank": 35, "exact_span_sites": 30}
-    control = (
-        small_policy(**sizes, scanned_nodes=45, pilot_sites=30, patch_sites=6) if small else pm.Control()
-    )
-    found = pd.DataFrame(covered(seed, control) for seed in range(DATASETS))
+    control = small_policy(**sizes, scanned_nodes=45, pilot_sites=30, patch_sites=6)
+    options = {"control": control, "spatial": pm.Matern(nu=2.5)} if small else {}
+    found = pd.DataFrame(covered(seed, **options) for seed in range(DATASETS))
     counts = found[[*TRUTH.index, "given"]].sum()
     assert (counts >= stats.binom.ppf(CHANCE, DATASETS, LEAST)).all(), counts / DATASETS
     # Intervals from one data set fail together, so these errors come from the spread between data sets.
