@@ -13,6 +13,7 @@ import numpy as np
 
 from ..numerics.rows import Array
 from ..numerics.running import Entry, Runner, Source
+from ..numerics.workers import Held, Workers
 from . import progress
 from .allocator import reusing_memory
 from .blocks import Blocks
@@ -28,6 +29,7 @@ from .scheduler import (
     task,
     workers,
 )
+from .workers import ClusterWorkers, ThreadWorkers
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -117,6 +119,20 @@ class DaskRunner(Runner):
 
     def hold(self, source: Source) -> Source:
         return source.keep() if isinstance(source, Blocks) else source
+
+    def workers(self) -> Workers:
+        if (client := active_client()) is None:
+            return ThreadWorkers(ThreadRunner(), self.memory, self.checkpoints)
+        found = ClusterWorkers(ThreadRunner(), self.memory, self.checkpoints, client)
+        found.check_shared_folder()
+        return found
+
+    def held_blocks(self, source: Source) -> list[Held]:
+        if (client := active_client()) is None:
+            return super().held_blocks(source)
+        if isinstance(source, Blocks) and not source.local:
+            return list(client.compute(list(source.items)))
+        return [client.compute(share(each)) for each in super().held_blocks(source)]
 
     def entry(self, key: Sequence[object]) -> Entry:
         if self.checkpoints is None or inside_task():

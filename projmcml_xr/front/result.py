@@ -15,6 +15,7 @@ from ..labelled.files.opening import sources
 from ..labelled.rows.training import Training, reread_training
 from ..numerics.prediction.surface import Surface
 from ..numerics.uncertainty.refits import Fitted
+from .description import cube_draws
 from .description.specification import Specification
 from .posing import pose
 
@@ -87,7 +88,7 @@ class Result:
             "estimates": self.estimates,
             "covariance": self.covariance.to_dataset(),
             "diagnostics": self.diagnostics,
-            "draws": self.draws.compute(),
+            "draws": self.draws.drop_vars(cube_draws.variables(self._surface)).compute(),
             "surface": arrays,
         }
         return xr.DataTree.from_dict(groups)
@@ -101,13 +102,14 @@ def stored_parts(
         model, surface = storage.read_stored(tree, where)
         specification = Specification.from_stored(model)
         groups = {name: _labelled(node.to_dataset()) for name, node in tree.children.items()}
+        fitted = storage.surface_from(surface, specification.recipe.calls)
         tables = (
             groups["estimates"],
             groups["covariance"]["covariance"],
             _with_rows(groups["diagnostics"]),
-            groups["draws"],
+            groups["draws"].assign(cube_draws.variables(fitted)),
         )
-        return *tables, specification, storage.surface_from(surface, specification.recipe.calls)
+        return *tables, specification, fitted
     except DataError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:

@@ -13,6 +13,7 @@ from ..execution import progress as bars
 from ..execution.checkpoints import Checkpoints
 from ..execution.runner import JOURNAL, DaskRunner
 from ..execution.stores import Target
+from ..execution.workers import SHELVES
 from ..labelled.arguments import as_dataset, checked_seed
 from ..labelled.files import storage
 from ..labelled.files.opening import sources
@@ -229,9 +230,7 @@ def _estimate(
         runaway = runaway_directions(maximum.approximation, problem)
         surface = Surface.of(maximum, problem.whitening, runaway).separated(problem.source, runaway)
         surface = with_alternatives(surface, maximum, inference, runaway)
-        # Laid out in memory as a reopened fit's is, so that the two round alike and predict identically.
-        stored = storage.pack(storage.stored_surface(surface))
-        surface, p = storage.surface_from(storage.unpack(*stored), recipe.calls), problem.covariates
+        surface, p = storage.as_reopened(surface, recipe.calls), problem.covariates
         records, notes = _warnings_and_notes(training, options, plan, maximum, inference, runaway, surface)
         specification = Specification(
             recipe,
@@ -300,6 +299,7 @@ def _through_store(
         checkpoints.save("finished", {})
     for name in checkpoints.names(JOURNAL):
         checkpoints.discard(name)
+    (checkpoints.place / SHELVES).clear()
     found = open_fit(checkpoints.location(STORED_FIT))
     # The stored recipe lacks a lattice's graph, and the new one lacks any covariance that was chosen.
     lattices = {each.name: each for each in training.recipe.fields if isinstance(each.locator, Areas)}

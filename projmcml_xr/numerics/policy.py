@@ -97,7 +97,15 @@ class Policy:
     gap_reach: float = 2.0
     # Where many rows fill this share of a grid, its few empty cells cost less than a pass to find them.
     filled_share: float = 0.8
-    # Tied times each take a dense block of the factor. At this order one takes a few tenths of a second...
+
+    # Cubes. The sparse solver gives each of some tied times a dense block of its factor. Beyond this order
+    # one takes over a few tenths of a second, and the iterative solver takes over...
     tied_nodes: int = 1200
-    # ...and with this many entries in all they take about 1 GB, with what goes with them.
+    # ...as it does beyond this many entries in all, which take about 1 GB with what goes with them.
     tied_entries: float = 1.6e7
+    # But holding a row and sweeping it costs as much as this does in the cubes of those orders.
+    tied_work_to_a_row: float = 5000.0
+    # A task on this many nodes takes several times as long as it takes to schedule.
+    slab_nodes: int = 2**18
+    # So many times show how a field changes. A slab of fewer would also slow the iterative solver.
+    few_times: int = 16

@@ -8,6 +8,7 @@ from typing import Generic, Protocol, TypeVar, TypeVarTuple
 import numpy as np
 
 from .rows import Array
+from .workers import Held, Workers
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -22,6 +23,7 @@ RESIMULATION_STREAM = 3_000_000
 RESIDUAL_STREAM = 4_000_000
 AGGREGATION_STREAM = 5_000_000
 FOLD_STREAM = 6_000_000
+CUBE_STREAM = 7_000_000
 
 
 class Source(Protocol):
@@ -84,6 +86,14 @@ class Runner:
     def hold(self, source: Source) -> Source:
         """The source with its blocks computed and kept."""
         return source
+
+    def workers(self) -> Workers:
+        """Those that hold the parts of a cube."""
+        return Workers()
+
+    def held_blocks(self, source: Source) -> list[Held]:
+        """Its blocks, as those workers take them."""
+        return source.reduce(listed)
 
     def entry(self, key: Sequence[object]) -> Entry:
         """The journal's entry for the result that `key` determines."""

@@ -18,6 +18,7 @@ from ...numerics.prediction.checks import Tally
 from ...numerics.prediction.predictive import normal_scores, response_variance
 from ...numerics.prediction.quantiles import variate
 from ...numerics.prediction.realisations import Realisations
+from ...numerics.cubes.surfaces import kept_deltas, solved_in, unsolved
 from ...numerics.prediction.sampled import sampled_deltas, unrooted
 from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array, Rows
@@ -63,7 +64,7 @@ def realise(
     fit: Result, training: Training, streams: Sequence[np.random.Generator], conditional: bool
 ) -> Realisations:
     """One linear predictor from each stream, with new random terms or with ones drawn given the data."""
-    surface = fit._surface
+    surface = fit._surface if conditional else unsolved(fit._surface)
     if conditional:
         deltas = _given_data(fit, streams)
     else:
@@ -81,7 +82,7 @@ def realise_for_checks(
     """
     surface = fit._surface
     nearly_normal = surface.family.quadratic or training.n_obs >= ROWS_TO_NORMALITY * len(surface.delta)
-    if fit.draws.delta.size or nearly_normal:
+    if fit.draws.delta.size or nearly_normal or solved_in(surface):
         return realise(fit, training, streams, conditional=True)
     with fit._refitting("residuals", progress.Silent()) as fitted:
         deltas = sampled_deltas(fitted, len(streams), int(streams[0].integers(2**63)))
@@ -96,6 +97,9 @@ def _informing(surface: Surface, training: Training) -> Rows | None:
 def _given_data(fit: Result, streams: Sequence[np.random.Generator]) -> Array:
     """δ, (m, K), from the chains, or from the normal approximation where the fit has none."""
     surface, chains = fit._surface, fit.draws.delta
+    for solved in solved_in(surface).values():
+        count = solved.exact_draws if len(streams) <= solved.exact_draws else solved.draws
+        return np.hstack([kept_deltas(surface, [int(rng.integers(count))], rng) for rng in streams])
 
     def normal() -> Array:
         beta, root = np.split(surface.spread, [len(surface.whitening)])

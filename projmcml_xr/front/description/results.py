@@ -10,7 +10,7 @@ from ...numerics.estimation.problem import Problem
 from ...numerics.extensions.base import rooted
 from ...numerics.prediction.surface import Surface
 from ...numerics.uncertainty.inference import Inference, working_values
-from . import smooths
+from . import cube_draws, smooths
 from .advice import projection_of, rank_of
 from .specification import Specification
 from .wording import LONG_NAMES, described
@@ -93,6 +93,7 @@ def diagnostics(
     ds = ds.assign(smooths.diagnostics(maximum.approximation, problem, specification))
     how = {
         "projection": projection_of(surface),
+        "solver": "iterative" if maximum.posterior else "sparse" if maximum.approximation.model.sparse else "dense",
         "sampler": getattr(sample, "sampler", "none"),
     }
     warned = {"warnings": "\n".join(each.message for each in specification.warnings)}
@@ -102,6 +103,8 @@ def diagnostics(
 def draws(specification: Specification, maximum: Maximum, surface: Surface) -> xr.Dataset:
     """Each term's δ as it reports them, side by side. The coordinate ``term`` says whose they are."""
     sampled = np.empty((0, 0, len(surface.delta))) if maximum.sample is None else maximum.sample.delta
+    if maximum.posterior is not None:
+        sampled = cube_draws.deltas(surface)
     flat = sampled.reshape(sampled.shape[0] * sampled.shape[1], sampled.shape[2]).T
     owners = zip(surface.terms, surface.roots, surface.by_term(flat), strict=True)
     parts = [
@@ -122,4 +125,4 @@ def draws(specification: Specification, maximum: Maximum, surface: Surface) -> x
     ):
         labels = np.array([term.name for term in surface.terms], dtype=object)
         ds = ds.assign_coords(term=("component", np.repeat(labels, [len(part) for part in parts])))
-    return described(ds, specification.provenance())
+    return described(ds, specification.provenance()).assign(cube_draws.variables(surface))

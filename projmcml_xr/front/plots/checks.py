@@ -87,6 +87,8 @@ MOST_CHAINS = 4
 def diagnostics(fit: Result) -> "Figure":
     """See `Plots.diagnostics`."""
     found, control, delta = fit.diagnostics, fit._specification.options.control, fit.draws.delta
+    iterative = found.attrs.get("solver") == "iterative"
+    delta = delta[:0] if iterative else delta  # its draws are independent, and have no trace to show
     if delta.size:
         figure, (traces, rounds) = panels(2, 3, (10, 5.6))
         _traces(traces, delta)
@@ -101,7 +103,7 @@ def diagnostics(fit: Result) -> "Figure":
         rounds[1].set_yscale("symlog", linthresh=0.1)
     chart(rounds[1], "Log-likelihood gained", "round")
     # A single round of sampling has no path to show.
-    pathless = count == 1 and delta.size > 0
+    pathless = count == 1 and (delta.size > 0 or iterative)
     (_precision if pathless else _paths)(rounds[0], fit)
     for axes in rounds[int(pathless) :]:
         axes.set(xlim=(0.5, max(count, 1) + 0.5), xticks=range(1, count + 1, 1 + count // 9))
@@ -109,6 +111,7 @@ def diagnostics(fit: Result) -> "Figure":
     ess, rhat, acceptance = (found[name].item() for name in ("ess", "rhat", "acceptance"))
     mixing = f": ESS {ess:,.0f}, R-hat {rhat:.3f}, {acceptance:.0%} accepted"
     rest = mixing if delta.size else " (Laplace approximation, no draws)"
+    rest = f": {ess:,.0f} simulations" if iterative else rest
     figure.suptitle(f"{verdict} after {count} round{'s' * (count != 1)}{rest}")
     return figure
 

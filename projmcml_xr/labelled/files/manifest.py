@@ -16,6 +16,8 @@ from .opening import kind_of
 
 # A root attribute: JSON that maps each group to its variables, and each variable to a checksum or null.
 MANIFEST = "projmcml_contents"
+# What ends the name of a cube's coefficients, which stay in the file if they take more than so many bytes.
+SHELVED, MOST_LOADED = "_solved_coefficients", 2**26
 Contents = dict[str, dict[str, int | None]]
 
 
@@ -69,7 +71,7 @@ def read_tree(path: Target) -> xr.DataTree:
             groups = xr.open_groups(target, decode_timedelta=durations, **options)
             for group in groups.values():
                 stack.enter_context(group)
-            tree = xr.DataTree.from_dict({key: group.load() for key, group in groups.items()})
+            tree = xr.DataTree.from_dict({key: _loaded(group) for key, group in groups.items()})
         contents = listed(tree.attrs) or {}
         fault = _first_fault(tree, contents) or (kind == "zarr" and lost_chunks(place, contents))
     except MemoryError:
@@ -82,6 +84,13 @@ def read_tree(path: Target) -> xr.DataTree:
         raise DataError(f"{place} is damaged: {fault}. Restore it, or compute it again.")
     tree.attrs.pop(MANIFEST, None)
     return tree.map_over_datasets(with_own_names)
+
+
+def _loaded(group: xr.Dataset) -> xr.Dataset:
+    for name, variable in group.variables.items():
+        if not str(name).endswith(SHELVED) or variable.nbytes <= MOST_LOADED:
+            variable.load()
+    return group
 
 
 def lost_chunks(place: Place, contents: Contents) -> str | None:

@@ -6,13 +6,16 @@ field of a class cannot change it.
 
 import json
 import math
-from dataclasses import replace
+import uuid
+from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
 
 from ...errors import DataError
+from ...numerics.bases.solved import READ_AT_ONCE
 from ...numerics.calls import TermCall
 from ...numerics.estimation.model import declared
 from ...numerics.families import find_family
@@ -20,9 +23,11 @@ from ...numerics.parameters import Values
 from ...numerics.prediction.separation import Separation
 from ...numerics.prediction.surface import Surface, Widening
 from ...numerics.terms.stored import stored_term, term_from
+from ...numerics.workers import Shelf
 from . import version_1, version_2, version_5
+from .manifest import SHELVED
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 FORMAT_MARK, SPECIFICATION_MARK = "projmcml_format", "projmcml_specification"
 
 
@@ -74,8 +79,39 @@ def surface_from(stored: dict[str, Any], calls: tuple[TermCall, ...]) -> Surface
     return replace(own, alternatives=others, widening=widening and Widening(**widening))
 
 
-def pack(stored: Any) -> tuple[Any, xr.Dataset]:
-    """Strict JSON values, with each array moved to a Dataset and named by its path."""
+def as_reopened(surface: Surface, calls: tuple[TermCall, ...]) -> Surface:
+    """Laid out in memory as a reopened fit's is, so that the two round alike and predict identically."""
+    return surface_from(unpack(*pack(stored_surface(surface), with_shelves=False)), calls)
+
+
+def lazily(shelf: Shelf) -> dask.array.Array:
+    """In the runs of times in which predictions read it."""
+    times = max(READ_AT_ONCE // math.prod(shelf.shape[1:]), 1)
+    meta, name = np.empty((0, 0, 0), np.float32), f"shelf-{uuid.uuid4().hex}"
+    return dask.array.from_array(_Readable(shelf), (times, -1, -1), name, meta=meta)
+
+
+@dataclass(frozen=True)
+class _Readable:
+    """What dask asks of an array."""
+
+    dtype, ndim = np.dtype(np.float32), 3
+
+    shelf: Shelf
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.shelf.shape
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return np.asarray(self.shelf[index])
+
+
+def pack(stored: Any, with_shelves: bool = True) -> tuple[Any, xr.Dataset]:
+    """Strict JSON values, with each array moved to a Dataset and named by its path.
+
+    A cube's coefficients go there lazily, or else stay where they are.
+    """
     arrays: dict[str, Any] = {}
 
     def packed(value: Any, path: str) -> Any:
@@ -83,7 +119,11 @@ def pack(stored: Any) -> tuple[Any, xr.Dataset]:
             return {key: packed(each, f"{path}_{key}") for key, each in value.items()}
         if isinstance(value, list):
             return [packed(each, f"{path}_{index}") for index, each in enumerate(value)]
-        if not isinstance(value, np.ndarray):
+        if path.endswith(SHELVED):
+            if not with_shelves:
+                return value
+            value = np.asarray(value[:]) if math.prod(value.shape) <= READ_AT_ONCE else lazily(value)
+        elif not isinstance(value, np.ndarray):
             value = value.item() if isinstance(value, np.generic) else value
             return {"number": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
         if not value.size:  # netCDF has no dimensions of length zero
@@ -98,6 +138,8 @@ def pack(stored: Any) -> tuple[Any, xr.Dataset]:
 def unpack(packed: Any, arrays: xr.Dataset) -> Any:
     """The inverse of `pack`."""
     match packed:
+        case {"array": name} if name.endswith(SHELVED):
+            return arrays[name].variable
         case {"array": name}:
             values = arrays[name].values
             return np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("="))

@@ -88,6 +88,8 @@ class Form:
         How many sparse columns each row touches, if they are enough to matter for memory.
     lifting : array, optional
         If the functions are combinations of the sparse columns, those combinations.
+    sorted_by : int, optional
+        A column of `Rows.inputs` in whose order the rows should come.
     """
 
     sparse: bool = False
@@ -96,6 +98,7 @@ class Form:
     wide: bool = False
     width: int = 0
     lifting: Array | None = None
+    sorted_by: int | None = None
 
 
 DENSE, WIDE = Form(), Form(sparse=True, eliminable=True, wide=True)

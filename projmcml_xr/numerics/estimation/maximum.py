@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..algebra import positive_definite
+from ..cubes.posterior import Posterior
 from ..parameters import Values
 from ..rows import Array
 from .approximation import Approximation
@@ -54,7 +55,7 @@ class Maximum:
 
     `loglik` lacks the family's constant. `u_mean` is the mean of the standardised coefficients, and
     `reshaping` what the solver needs of their covariance. If None, they are standard normal. `warnings` are
-    the reasons, in plain words, why the fit has not converged.
+    the reasons, in plain words, why the fit has not converged. A cube's coefficients are in the `posterior`.
     """
 
     approximation: Approximation
@@ -66,6 +67,7 @@ class Maximum:
     sample: Sample | None = None
     history: list[Round] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    posterior: Posterior | None = None
 
     @property
     def covariance(self) -> Array:

@@ -9,6 +9,7 @@ from ..likelihood.thinning import RowKeys, positions
 from ..parameters import Values
 from . import near_separation
 from .approximation import Approximation
+from .cube_maximum import cube_maximum
 from .exact import exact
 from .laplace import laplace
 from .maximum import Maximum, with_flat_held
@@ -36,6 +37,8 @@ def estimate(
 
     With no random coefficient there is nothing to integrate, and Laplace's method is exact.
     """
+    if found.model.cube is not None:
+        return _within_one_turn(with_flat_held(cube_maximum(found, control, seed, complete)))
     if method == "laplace" or not found.model.size:
         return _within_one_turn(with_flat_held(laplace(found, control)))
     if method == "park-haran":

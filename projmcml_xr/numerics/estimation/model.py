@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from ..bases.levels import SiteEffects
+from ..cubes.cube import Cube
 from ..families import Family
 from ..likelihood.blocks import Observation
 from ..likelihood.passes import Passes, SiteKeys
@@ -67,6 +68,8 @@ class Model:
         Whether each row can have a quadratic of its own, matched to its moments.
     workspace : Workspace, optional
         The sparse solver's, if the model needs that solver.
+    cube : Cube, optional
+        The iterative solver's rows, if it needs that one. `passes` and c then hold only the dense terms.
     """
 
     passes: Passes
@@ -81,6 +84,7 @@ class Model:
     matchable: bool = False
     workspace: Workspace | None = None
     runaway: Array | None = None
+    cube: Cube | None = None
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -114,7 +118,7 @@ class Model:
     @property
     def rank(self) -> int:
         """m, the length of δ."""
-        return sum(term.prior.rank for term in self.terms)
+        return sum(term.prior.rank for term in self.solved_terms)
 
     @property
     def moving(self) -> int:
@@ -142,21 +146,21 @@ class Model:
 
     @property
     def sparse(self) -> bool:
-        return self.workspace is not None
+        return self.workspace is not None or self.cube is not None
 
     @property
     def large(self) -> bool:
         """Whether factorisations and draws are dear enough to be worth sparing."""
-        return self.sparse and self.size > LARGE
+        return self.cube is not None or (self.sparse and self.size > LARGE)
 
     @property
     def huge(self) -> bool:
-        return self.sparse and self.size > HUGE
+        return self.cube is not None or (self.sparse and self.size > HUGE)
 
     @property
     def dear_passes(self) -> bool:
         """Whether a pass costs more than a sparse factorisation."""
-        return self.passes.rows >= ROWS_TO_A_FACTOR * self.size
+        return self.cube is None and self.passes.rows >= ROWS_TO_A_FACTOR * self.size
 
     @cached_property
     def near_zero_flat(self) -> Array:
@@ -181,7 +185,12 @@ class Model:
     def solver(self) -> Solver:
         if self.workspace is not None:
             return SparseSolver(self.terms, self.passes, self.workspace, self.family.quadratic)
-        return DenseSolver(self.terms, self.passes.columns.covariates)
+        return DenseSolver(self.solved_terms, self.passes.columns.covariates)
+
+    @property
+    def solved_terms(self) -> tuple[Term, ...]:
+        """Those whose coefficients are in c."""
+        return self.terms if self.cube is None else self.cube.parts.dense
 
     def holding(self, *places: int) -> "Model":
         """The model with these places in θ kept where they are."""

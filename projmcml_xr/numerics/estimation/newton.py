@@ -54,7 +54,7 @@ def monte_carlo_newton(start: Approximation, control: Control, seed: int, comple
             # A long step shows the true curvature along itself, above the noise of the draws.
             secant = at.model.displacement(before[0], at.psi), before[1] - gradient
             trial = replace(trial, information=(matrix := corrected(matrix, [secant])))
-        step = _step(at, trial.covariance @ gradient) * (trial.error <= USABLE_ERROR)
+        step = bounded_step(at, trial.covariance @ gradient) * (trial.error <= USABLE_ERROR)
         psi, gain = at.model.moved(at.psi, step), float(step @ (gradient - matrix @ step / 2))
         history.append(Round(psi, gain, trial.ess, batch.value.size))
         near = gain < LAST_GAIN * control.epsilon
@@ -91,7 +91,7 @@ def monte_carlo_newton(start: Approximation, control: Control, seed: int, comple
     )
 
 
-def _step(at: Approximation, step: Array) -> Array:
+def bounded_step(at: Approximation, step: Array) -> Array:
     """Newton's step, shortened to what can be trusted, and kept within the bounds."""
     model, theta = at.model, at.psi.theta[at.model.free]
     step = measurable(at.expansion, at.psi.theta) @ step

@@ -10,6 +10,9 @@ from scipy import linalg
 
 from ...errors import DataError
 from ..control import RANK_LIMIT, Control
+from ..cubes import costs
+from ..cubes.cube import Cube
+from ..cubes.terms import Parts
 from ..families import Family
 from ..families.gaussian import Gaussian
 from ..likelihood.blocks import Observation
@@ -96,6 +99,8 @@ class Problem:
         Whether the method needs a projection and the dense solver, as the paper's does.
     runaway : (p, k), optional
         As for a `Model`.
+    share_of_times : float
+        That of the whole's which it has, if it is only to guide the fit to them all.
     """
 
     source: Source
@@ -115,6 +120,7 @@ class Problem:
     runaway: Array | None = None
     by_site: bool = False
     label: str = ""
+    share_of_times: float = 1.0
 
     @property
     def covariates(self) -> int:
@@ -222,6 +228,9 @@ class Problem:
         An earlier model's `scale` keeps its limits, and spares the baseline.
         """
         terms = tuple(term.running_on(self.runner) for term in terms)
+        parts = Parts.of(terms, self.whitening) if self.may_iterate else None
+        if parts is not None and costs.is_cheaper(parts, self.rows, self.control.policy):
+            return self._iterative(terms, parts, scale or self.baseline.scale)
         keys = site_keys_of(terms)
         bases = tuple(term.basis for term in terms)
         layout = self.whitening, bases, restriction(terms, self.covariates), keys is not None
@@ -241,6 +250,24 @@ class Problem:
         model = Model(passes, terms, self.family, parameters, np.eye(0), np.empty(0), scale)
         matchable = affordable and keys is None and not self.family.quadratic
         return self.freeing(replace(model, matchable=matchable, workspace=Workspace() if sparse else None))
+
+    @property
+    def may_iterate(self) -> bool:
+        """Whether the iterative solver serves its method and its terms."""
+        exact = self.family.quadratic or not self.laplace
+        return exact and not self.projected and not any(each.integrated for each in self.terms)
+
+    def _iterative(self, terms: tuple[Term, ...], parts: Parts, scale: float) -> Model:
+        policy, whole = self.control.policy, 1 / self.share_of_times
+        incomplete = costs.takes_incomplete_factors(parts, policy)
+        costs.check_memory(parts, whole * self.rows, whole * len(parts.times), incomplete, self.runner.workers().count)
+        check_size(parts.border.size - self.covariates)
+        self.runner.expect(0)
+        passes = Passes(self.source, parts.border, self.rows, self.runner, held=False, label=self.label or None)
+        signature = *passes.signature, *(each.basis.signature for each in terms)
+        cube = Cube(parts, self.source, self.rows, incomplete, scale, policy, self.runner, signature)
+        parameters = declared(terms, self.family, scale)
+        return self.freeing(Model(passes, terms, self.family, parameters, np.eye(0), np.empty(0), scale, cube=cube))
 
     @cached_property
     def _gathered(self) -> Source:

@@ -13,6 +13,7 @@ import numpy as np
 from ..parameters import Scan
 from ..rows import Array
 from .approximation import TOLERANCE, Approximation, Rival, expectation_propagation, is_rough, near_mode, pql
+from .cube_search import climb_cube
 from .head_start import towards_matched, towards_pql
 from .laplace import maximise_laplace
 from .model import Model
@@ -71,7 +72,7 @@ def search(start: Approximation, effort: Effort = Effort.SCAN) -> Approximation:
     places = [each for each in model.free if model.parameters[each].scan]
     if effort == Effort.BUMPS:
         places = [each for each in places if _request(model, each).bumpy]
-    if effort == Effort.CLIMB or not places:
+    if effort == Effort.CLIMB or not places or model.cube is not None:
         return climb(start)
     best, peaks = start, list[tuple[int, Array, float]]()
     for place in places:
@@ -125,6 +126,8 @@ def _peaks_along(start: Approximation, place: int, effort: Effort) -> list[Appro
 def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
     """The nearest maximum: by PQL, and then, if that is too rough, by EP or by Laplace."""
     start = _off_plateaus(start)
+    if start.model.cube is not None:
+        return climb_cube(start)
     if start.model.huge and start.model.observation(start.psi.theta).quadratic:
         start = near_mode(start)
         psi, optimum = start.expansion.maximise(start.psi, tolerance=HUGE_TOLERANCE, cautious=True)
@@ -157,7 +160,7 @@ def _off_plateaus(start: Approximation) -> Approximation:
         if parameter.responsive is not None:
             inside = np.clip(start.psi.theta[place], *parameter.responsive)
             start = replace(start, psi=start.psi.with_theta(place, inside))
-    if start.model.large and np.array_equal(start.psi.theta, given):
+    if start.model.cube is not None or (start.model.large and np.array_equal(start.psi.theta, given)):
         return start  # a start on no plateau comes from an earlier fit, which has found its direction
     for place, parameter in free:
         if parameter.period is not None:

@@ -115,6 +115,8 @@ class Extensions:
             routes = routes * len(term.bases) + term.routes(rows)
         for route, columns in enumerate(self.columns):
             index = np.flatnonzero(routes == route)
+            for column in {each.form.sorted_by for each in columns.bases} - {None}:
+                index = index[np.argsort(rows.inputs[index, column], kind="stable")]
             for start in range(0, len(index), columns.rows_at_once):
                 yield route, index[start : start + columns.rows_at_once]
 

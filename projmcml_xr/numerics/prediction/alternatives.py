@@ -36,7 +36,8 @@ USUAL_MULTIPLE, KNOWN_SHARE = 2.0, 0.1
 def with_alternatives(surface: Surface, maximum: Maximum, inference: Inference, runaway: Array) -> Surface:
     """The estimate's surface, with none, two or four others. u keeps its law at each, as in MCML's steps."""
     at = maximum.approximation
-    if not np.isfinite(maximum.covariance).all():
+    # A cube's many times fix θ far more closely than its draws fix a variance.
+    if not np.isfinite(maximum.covariance).all() or maximum.posterior is not None:
         return surface
     (points, axes), found = _points(maximum, inference), list[Surface]()
     if not axes:

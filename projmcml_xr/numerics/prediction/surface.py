@@ -124,10 +124,16 @@ class Surface:
         beta = model.directions @ root_given(information, model.directions.T @ runaway)
         given = conditional.delta_spread(beta, maximum.reshaping)
         delta = conditional.delta(at.psi.beta, np.zeros(rank) if maximum.u_mean is None else maximum.u_mean)
-        roots = iter(conditional.roots)
+        terms = tuple(term.running_on(Runner()) for term in model.terms)
+        roots = dict(zip((term.name for term in model.solved_terms if term.size), conditional.roots, strict=True))
+        if (cube := maximum.posterior) is not None:
+            weights = cube.weights(conditional.mean(at.psi.beta), np.asarray(conditional.covariance(beta)))
+            dense = np.pad(np.column_stack([delta, given]), ((0, 0), (0, cube.draws)))
+            terms, whole = cube.solved(terms), cube.by_term(terms, weights, dense)
+            delta, given = whole[:, 0], whole[:, 1:]
         return Surface(
-            tuple(term.running_on(Runner()) for term in model.terms),
-            tuple(next(roots) if term.size else np.empty(0) for term in model.terms),
+            terms,
+            tuple(roots.get(term.name, np.ones(term.prior.rank)) for term in terms),
             model.observation(at.psi.theta).family,
             whitening,
             model.scale,

@@ -17,6 +17,7 @@ from ..parameters import Parameter, Theta, qualified
 from ..rows import Array, Rows, Stored
 from ..running import Runner
 from ..sparse.matrices import Pattern, Symmetric
+from ..sparse.roots import SparseRoot
 
 VARIANCE = "sigma2"
 # A field's variance starts at this share of that of the errors in η.
@@ -119,6 +120,10 @@ class Prior(ABC):
         """That of Q / σ² in the working value of a `shaping` parameter, times σ²."""
         raise NotImplementedError(f"{type(self).__name__} declares {name} but gives no derivative in it.")
 
+    def sparse_root(self, theta: Theta) -> SparseRoot | None:
+        """U, if Q is U′U for a sparse triangle. That makes a cube's products and factors cheaper."""
+        return None
+
     def correlated(self, theta: Theta, sides: Array, transposed: bool = False) -> Array:
         """R·sides or R′·sides, for sides (m, K) and a root R of the covariance of δ when σ² is 1."""
         return sides
@@ -151,6 +156,19 @@ class Prior(ABC):
     def running_on(self, runner: Runner) -> Self:
         """A copy that does its own work on this runner, and may be used in another thread."""
         return self
+
+
+def scaled_precision(prior: Prior, theta: Theta, derivative_in: str | None = None) -> Precision:
+    """A prior's precision with its variance, or the derivative of that."""
+    variance = prior.log_variance(theta)
+    scale = float(np.exp(-variance))
+    if derivative_in is not None and derivative_in in prior.shaping:
+        change = prior.precision_derivative(theta, derivative_in)
+        return Precision(change.matrix * scale, change.log_det)
+    unit = prior.precision(theta)
+    if derivative_in is None:
+        return Precision(unit.matrix * scale, unit.log_det - prior.size * variance)
+    return Precision(unit.matrix * -scale, -prior.size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ class Changing(Prior):
 
     @property
     def components(self) -> int:
-        return self._space.components * self.process.count
+        return self.space.components * self.process.count
 
     @property
     def in_space(self) -> Field:
@@ -73,7 +73,7 @@ class Changing(Prior):
         Such a cut has about √(entries of the field's precision) / 2 nodes at each time.
         """
         count = self.process.count
-        if not self.process.linked or count * np.sqrt(len(self._space.pattern)) < self.field.size:
+        if not self.process.linked or count * np.sqrt(len(self.space.pattern)) < self.field.size:
             return None
         steps, middle = np.arange(count), count // 2
         return np.tile(np.where(steps < middle, steps, count - 1 + middle - steps), self.field.size)
@@ -84,20 +84,20 @@ class Changing(Prior):
     def precision(self, theta: Theta) -> Precision:
         if (known := self._priors.get(key := tuple(theta[name] for name in self.shaping))) is not None:
             return known
-        space, (*time, log_det) = self._space.precision(theta), self.process.precision(theta)
+        space, (*time, log_det) = self.space.precision(theta), self.process.precision(theta)
         log_det = self.process.count * space.log_det + self.field.size * log_det
         return self._priors.put(key, Precision(self._kronecker.product(space.matrix, *time), log_det))
 
     def precision_derivative(self, theta: Theta, name: str) -> Precision:
         if name in self.process.names:
-            space, (*time, derivative) = self._space.precision(theta), self.process.precision(theta, name)
+            space, (*time, derivative) = self.space.precision(theta), self.process.precision(theta, name)
             return Precision(self._kronecker.product(space.matrix, *time), self.field.size * derivative)
-        space, (*time, _) = self._space.precision_derivative(theta, name), self.process.precision(theta)
+        space, (*time, _) = self.space.precision_derivative(theta, name), self.process.precision(theta)
         return Precision(self._kronecker.product(space.matrix, *time), self.process.count * space.log_det)
 
     def correlated(self, theta: Theta, sides: Array, transposed: bool = False) -> Array:
         nodes, count = self.field.size, self.process.count
-        spread = self._space.correlated(theta, sides.reshape(nodes, -1), transposed)
+        spread = self.space.correlated(theta, sides.reshape(nodes, -1), transposed)
         by_time = spread.reshape(nodes, count, -1).swapaxes(0, 1).reshape(count, -1)
         moved = self.process.correlated(theta, by_time, transposed)
         return moved.reshape(count, nodes, -1).swapaxes(0, 1).reshape(sides.shape)
@@ -106,16 +106,16 @@ class Changing(Prior):
         return replace(self, field=self.field.running_on(runner))
 
     def extension(self, theta: Theta, root: Array) -> Forecast:
-        inner = self._space.extension(theta, np.ones(self.field.size))
+        inner = self.space.extension(theta, np.ones(self.field.size))
         bases = tuple(SlicedBasis(each, self.column, self.process, theta) for each in inner.bases)
         if inner.root.ndim == 1:
             root = np.repeat(inner.root, self.process.count)
         else:
             root = sparse.kron(sparse.csr_array(inner.root), sparse.eye_array(self.process.count), "csr")
-        return Forecast(bases, root, inner, self._space, self.process, theta, self.column)
+        return Forecast(bases, root, inner, self.space, self.process, theta, self.column)
 
     @cached_property
-    def _space(self) -> Field | Inverted:
+    def space(self) -> Field | Inverted:
         """The field, with a precision."""
         return (
             self.field if self.field.basis.form.eliminable else Inverted(self.field, variances=self.variances)
@@ -124,5 +124,5 @@ class Changing(Prior):
     @property
     def _kronecker(self) -> Kronecker:
         if not self._shared:
-            self._shared.append(Kronecker.of(self._space.pattern, self.process.count, self.process.linked))
+            self._shared.append(Kronecker.of(self.space.pattern, self.process.count, self.process.linked))
         return self._shared[0]

@@ -15,6 +15,7 @@ from ..rows import Array, Stored
 from ..running import Recent, Runner
 from ..sparse.complete import Complete
 from ..sparse.matrices import Pattern, Symmetric
+from ..sparse.roots import SparseRoot
 from ..sparse.vecchia import Conditioning
 from .base import Precision
 from .matern import MaternField
@@ -123,6 +124,11 @@ class NeighbourField(MaternField):
                 matrix = Symmetric(self.pattern, self.conditioning.product(rows, 2 * change, self.runner))
                 known.derivatives[each] = Precision(matrix, 2 * float(np.sum(change[:, 0] / rows[:, 0])))
         return known.derivatives[name]
+
+    def sparse_root(self, theta: Theta) -> SparseRoot | None:
+        if isinstance(self.conditioning, Complete):
+            return None
+        return self.conditioning.root(self._at(theta).rows)
 
     def correlated(self, theta: Theta, sides: Array, transposed: bool = False) -> Array:
         return self.conditioning.solve(self._at(theta).rows, sides, transposed)

@@ -86,7 +86,7 @@ class Process(ABC):
 
     def precision(self, theta: Theta, derivative_in: str | None = None) -> tuple[Array, Array, float]:
         """The diagonal of K⁻¹, the entries beside it, and its log determinant; or the derivatives of all."""
-        b, d = self._regression(theta)
+        b, d = self.regression(theta)
         if derivative_in is None:
             return 1 / d + np.append(b**2 / d[1:], 0), -b / d[1:], -float(np.log(d).sum())
         times = self.times
@@ -100,7 +100,7 @@ class Process(ABC):
 
     def correlated(self, theta: Theta, sides: Array, transposed: bool) -> Array:
         """U⁻¹·sides or U⁻ᵀ·sides, for sides (times, K)."""
-        b, d = self._regression(theta)
+        b, d = self.regression(theta)
         own, beside = d**-0.5, -b * d[1:] ** -0.5
         if transposed:
             return linalg.solve_banded((0, 1), [np.append(0, beside), own], sides)
@@ -146,7 +146,7 @@ class Process(ABC):
             stored["times"], stored.get("regular", False), stored.get("start", 1.0), field_name
         )
 
-    def _regression(self, theta: Theta) -> tuple[Array, Array]:
+    def regression(self, theta: Theta) -> tuple[Array, Array]:
         """b for each time but the first, and d for each."""
         own = self.covariance(theta, self.times, self.times)
         cross = self.covariance(theta, self.times[1:], self.times[:-1])

@@ -20,7 +20,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import DataError
+from ..control import Control
 from ..estimation.approximation import TOLERANCE, Approximation, match_moments
+from ..estimation.cube_maximum import cube_maximum
 from ..estimation.search import Effort
 from ..parameters import qualified
 from ..priors.base import VARIANCE
@@ -34,6 +36,8 @@ from .matern import MaternLadder
 from .other_scales import other_scale_gain
 
 SMOOTH, ROUGH = 2.5, 0.5
+# An estimate with this Monte Carlo error, in standard errors, loses little log-likelihood.
+ROUGHLY = 0.4
 
 
 @dataclass(frozen=True)
@@ -262,6 +266,8 @@ class _Contest:
         Within the basis that field has the smoothness which the leader lacks. A sum lacks neither.
         """
         assert self.leader is not None
+        if self.leader.fit.model.cube is not None:  # it has no tests, and some of its times are enough to judge
+            return 0.0 if self.pilot is not None and self.pilot.plan.problem.share_of_times < self.plan.problem.share_of_times else np.inf
         name = self.openings.name
         ladders = [each for each in self.leader.plan.ladders if isinstance(each, MaternLadder)]
         ladder = next(each for each in ladders if name in (shape.name for shape in each.shapes))
@@ -283,6 +289,10 @@ def _counterparts(first: Layers, second: Layers) -> Iterator[tuple[str, str, boo
 
 def _comparable_loglik(fit: Approximation) -> float:
     """Taylor's expansion understates a rough field's likelihood more than a smooth one's. EP's does not."""
+    if fit.model.cube is not None:
+        # Its noise is taken off, so that no candidate leads by that alone.
+        found = cube_maximum(fit, Control(mc_error=ROUGHLY), 0, complete=False)
+        return found.loglik - found.loglik_error
     if not fit.model.matchable or fit.model.laplace or fit.expansion.cavities is not None:
         return fit.loglik
     expansion, psi = match_moments(fit.expansion, fit.psi, TOLERANCE)
@@ -293,16 +303,19 @@ def choose(plan: Plan, fields: list[Openings]) -> tuple[Resolved, list[Choice]]:
     """The fit with a covariance chosen for each of these fields in turn, which the plan has as plain."""
     if not fields:
         return resolve(plan), []
-    choices, pilot_plan = [], plan.on_pilot()
+    choices, pilots = [], list[Plan]()
+    while (smaller := (pilots[0] if pilots else plan).on_pilot()) is not None:
+        pilots.insert(0, smaller)
     for openings in fields:
-        pilot = None if pilot_plan is None else _Contest(pilot_plan, openings)
-        try:
-            if pilot is not None:
+        pilot = None
+        for each in pilots:
+            pilot = _Contest(each, openings, pilot)
+            try:
                 pilot.run()
-        except (DataError, np.linalg.LinAlgError):  # what is wrong with a sample need not be with the whole
-            pilot = None
+            except (DataError, np.linalg.LinAlgError):  # what is wrong with a sample need not be with all
+                pilot = None
         contest = _Contest(plan, openings, pilot)
         found = contest.run()
         choices.append(contest.choice)
-        plan, pilot_plan = found.plan, pilot_plan and openings.applied(pilot_plan, contest.best)
+        plan, pilots = found.plan, [openings.applied(each, contest.best) for each in pilots]
     return found, choices

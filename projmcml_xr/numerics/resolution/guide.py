@@ -28,7 +28,7 @@ class Guide:
     Attributes
     ----------
     coefficients : mapping
-        Each term's, by the name of its first variance.
+        Each term's, by the name of its first variance, but for those that a cube's workers hold.
     rows : int
         How many it was fitted to, which are fewer than the problem's if it is the pilot.
     mean_weight : float
@@ -52,9 +52,9 @@ class Guide:
 
     @staticmethod
     def of(fit: Approximation) -> "Guide":
-        model, names = fit.model, [term.prior.names[0] for term in fit.model.terms]
+        model, names = fit.model, [term.prior.names[0] for term in fit.model.solved_terms]
         random = fit.expansion.centre[len(fit.psi.beta) :]
-        parts = np.split(random, np.cumsum([term.size for term in model.terms], dtype=int))
+        parts = np.split(random, np.cumsum([term.size for term in model.solved_terms], dtype=int))
         return Guide(
             tuple(term.running_on(model.passes.runner) for term in model.terms),
             fit.theta,
@@ -87,7 +87,7 @@ class Guide:
         psi = psi.with_theta(known, np.clip(values, *model.bounds[known].T))
 
         same_rows = self.rows == problem.rows
-        centre = np.concatenate([self.beta, *(self._carried(term, same_rows) for term in model.terms)])
+        centre = np.concatenate([self.beta, *(self._carried(term, same_rows) for term in model.solved_terms)])
         # A row's cavity does not depend on the basis. But one from a low rank is no start for the nodes.
         alike = same_rows and model.matchable and model.sparse == self.sparse
         return Approximation(Expansion(model, centre, self.cavities if alike else None), psi).revived()
@@ -95,10 +95,11 @@ class Guide:
     def _carried(self, new: Term, same_rows: bool) -> Array:
         key = new.prior.names[0]
         old = next((each for each in self.terms if each.prior.names[0] == key), None)
-        if old is None or old.field is None or new.field is None:
+        if old is None or old.field is None or new.field is None or key not in self.coefficients:
             return self.coefficients.get(key, np.zeros(new.size))
         by_time = self.coefficients[key].reshape(old.field.size, -1)
-        carried = _on(new.field, old.field, by_time, same_rows)
+        same_times = by_time.shape[1] * new.field.size == new.size
+        carried = _on(new.field, old.field, by_time, same_rows) if same_times else None
         return np.zeros(new.size) if carried is None else carried.ravel()
 
 

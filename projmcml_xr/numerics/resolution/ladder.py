@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import DataError
 from ..bases.base import Basis
 from ..control import NODE_LIMIT, RANK_LIMIT
+from ..cubes.costs import most_tied_nodes
 from ..estimation.approximation import Approximation
 from ..estimation.problem import MATRICES, Problem
 from ..estimation.search import Effort
@@ -93,6 +94,13 @@ class Ladder(ABC):
         """The ladder of the same field, for a sample of the rows."""
         return replace(self, problem=problem)
 
+    def during(self, column: int, times: Array) -> Self:
+        """With only these of the times, if its field changes over those in this column."""
+        layers = self.layers
+        if layers.process is None or layers.time_column != column:
+            return self
+        return replace(self, layers=replace(layers, process=replace(layers.process, times=times)))
+
     @property
     def policy(self) -> Policy:
         return self.problem.control.policy
@@ -114,12 +122,15 @@ class Ladder(ABC):
 
     @property
     def tied_cap(self) -> int | None:
-        """The most coefficients at each time that a rule may choose, if the times are tied together."""
+        """The most coefficients at each time for the sparse solver, if the times are tied together."""
         if not self.layers.ties_times:
             return None
-        policy = self.policy
-        affordable = np.sqrt(policy.tied_entries / self.layers.times)
-        return int(np.clip(affordable, min(policy.first_rank, policy.tied_nodes), policy.tied_nodes))
+        return most_tied_nodes(self.layers.times, self.problem.rows, self.policy)
+
+    @property
+    def may_iterate(self) -> bool:
+        """Whether the iterative solver can take over from there."""
+        return self.layers.process is not None and self.problem.may_iterate and not self.layers.restricted
 
     def most_rank(self, dense: bool) -> int:
         """The most that a rule may choose. Unless the design is `dense`, passes cost the same at any."""

@@ -27,6 +27,7 @@ from .guide import Guide
 from .ladder import Ladder, Rung, first_guess
 from .matern import MaternLadder
 from .points import PointLadder
+from .survey import fewer_times
 
 # Very many distinct sites are counted to 0.6%, so this share of the rows may be all of them.
 ALL_DISTINCT = 0.975
@@ -56,12 +57,23 @@ class Plan:
         return tuple(found)
 
     def on_pilot(self) -> "Plan | None":
-        """The same model for a sample of the rows, if they are many."""
+        """The same model for a sample of the rows, if they are many: some of the times, or else some sites."""
+        if self.problem.pilot:
+            return None
+        if (shorter := self._over_fewer_times()) is not None:
+            return shorter
         largest = max(self.over_points, key=lambda each: each.sites.distinct, default=None)
         if largest is None or (sample := largest.survey.pilot) is None:
             return None
         problem = replace(self.problem, source=sample.source, rows=sample.rows, numbered=True, pilot=True)
         return Plan(problem, tuple(each.over(problem) for each in self.fields))
+
+    def _over_fewer_times(self) -> "Plan | None":
+        layers = max((each.layers for each in self.fields), key=lambda each: each.times, default=None)
+        if layers is None or (found := fewer_times(self.problem, layers)) is None:
+            return None
+        problem, times = found
+        return Plan(problem, tuple(each.during(layers.time_column, times).over(problem) for each in self.fields))
 
     @property
     def papers_start(self) -> dict[str, float]:
@@ -107,6 +119,8 @@ class Resolved:
     @cached_property
     def fine_structures(self) -> list[tuple[MaternLadder, FineStructure]]:
         """For each field on a coarse rung."""
+        if self.fit.model.cube is not None:
+            return []
         guide = Guide.of(self.fit)
         ladders = [each for each in self.plan.ladders if isinstance(each, MaternLadder)]
         coarse = [each for each in ladders if each.is_coarse(each.field_in(guide))]
@@ -116,6 +130,8 @@ class Resolved:
     def shows_a_field(self) -> bool:
         """Whether the data says enough of the fields' variance for this fit to guide another."""
         fit = self.fit
+        if fit.model.cube is not None:
+            return True
         names = [each.name for term in fit.model.terms if term.field for each in term.prior.variances]
         return bool(fit.expansion.at(fit.psi.theta).average_information(fit.psi.beta, names).sum() > FLAT)
 
@@ -128,7 +144,7 @@ def resolve(plan: Plan) -> Resolved:
 
 def guide_from(pilot: Plan) -> Guide | None:
     try:
-        found = resolve_after(pilot, None)
+        found = resolve(pilot)
     except (DataError, np.linalg.LinAlgError):  # what is wrong with a sample need not be wrong with the whole
         return None
     return Guide.of(found.fit) if found.shows_a_field else None

@@ -14,6 +14,7 @@ from ..estimation.search import Effort
 from ..priors.base import Field
 from ..priors.neighbours import NeighbourField
 from ..priors.projected import ProjectedField
+from ..terms.base import Term
 from .guide import Guide
 from .ladder import Rung, Shortfall, check_rank
 from .nodes import Nodes
@@ -111,13 +112,17 @@ class MaternLadder(PointLadder):
         if self.sites.planar is None or self._follows_data(wanted := nodes.wanted_cells(guide)):
             return self._on_data(guide)
         if held is None or not isinstance(held.basis, GridBasis):
-            return Rung(
-                nodes.on_grid(min(wanted, policy.most_growth * 2 * nodes.least_cells, nodes.cap), guide)
-            )
+            # A fit to some of the times has already climbed as far as it needed.
+            known = max(2 * nodes.least_cells, *(self._changing_size(each) for each in guide.terms))
+            return Rung(nodes.on_grid(min(wanted, policy.most_growth * known, nodes.cap), guide))
         cells = nodes.cells_of(held.basis)
         if wanted > policy.enough * cells and policy.enough * held.size < nodes.cap:
             return Rung(nodes.on_grid(min(wanted, policy.most_growth * cells, nodes.cap), guide))
         return None if nodes.suit(guide) else Rung(nodes.on_grid(cells, guide))
+
+    def _changing_size(self, term: Term) -> int:
+        own = self.layers.process is not None and self.own_terms((term,))
+        return term.field.size if own and isinstance(term.field, NeighbourField) else 0
 
     # The decisions.
 
@@ -180,6 +185,8 @@ class MaternLadder(PointLadder):
         if self.sites.planar is None:
             return True
         if self.layers.process is not None:
+            # The iterative solver takes far longer over a spline than over a site.
+            ratio = self.policy.most_growth if nodes.are_iterated(cells) else ratio
             return nodes.affordable and nodes.width <= ratio * cells
         return nodes.affordable and (self.sites.complete or nodes.width <= ratio**2 * cells)
 

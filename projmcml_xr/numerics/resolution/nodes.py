@@ -46,9 +46,14 @@ class Nodes:
 
     @property
     def revisited(self) -> bool:
-        """Whether every site is to have a node at every time. Otherwise only the visits do."""
-        ladder = self.ladder
-        return ladder.sites.distinct * ladder.layers.times <= ladder.policy.repeats * self.visits
+        """Whether every site is to have a node at every time. Otherwise only the visits do.
+
+        The iterative solver needs that, and has room for many nodes that lack a row.
+        """
+        ladder, policy = self.ladder, self.ladder.policy
+        too_many = self.are_iterated(self.visits / ladder.layers.times)
+        to_a_visit = policy.most_growth if too_many else policy.repeats
+        return ladder.sites.distinct * ladder.layers.times <= to_a_visit * self.visits
 
     @property
     def width(self) -> float:
@@ -58,16 +63,31 @@ class Nodes:
     @property
     def cap(self) -> float:
         """The most nodes at each time. A grid's edges and a field's gaps need some room beside them."""
+        ladder = self.ladder
+        if not ladder.may_iterate:
+            return self._sparse_cap
+        return ladder.problem.control.max_rank or 0.9 * NODE_LIMIT / (1 + ladder.layers.lasting) ** 2
+
+    @property
+    def _sparse_cap(self) -> float:
         ladder, layers = self.ladder, self.ladder.layers
         allowed = 0.9 * NODE_LIMIT / (layers.times if layers.process else layers.lasting**2)
         return ladder.problem.control.max_rank or ladder.tied_cap or allowed
 
     @property
     def affordable(self) -> bool:
-        """Whether the nodes may follow the data. A few thousand in all cost no more than the cap does."""
+        """Whether the nodes may follow the data."""
+        return self._suit_sparse_solver(self.width) or (self.revisited and self.width <= self.cap)
+
+    def _suit_sparse_solver(self, width: float) -> bool:
+        """For so many at each time. A few thousand in all cost no more than its cap does."""
         ladder = self.ladder
-        few = self.width * ladder.layers.times <= ladder.policy.scanned_nodes
-        return self.width <= self.cap or (few and ladder.problem.control.max_rank is None)
+        few = width * ladder.layers.times <= ladder.policy.scanned_nodes
+        return width <= self._sparse_cap or (few and ladder.problem.control.max_rank is None)
+
+    def are_iterated(self, width: float) -> bool:
+        """Whether so many at each time would go to the iterative solver."""
+        return self.ladder.may_iterate and not self._suit_sparse_solver(width)
 
     @property
     def exact(self) -> bool:
@@ -81,7 +101,7 @@ class Nodes:
     def check_count(self) -> None:
         """Refuse more than the limit."""
         ladder, layers = self.ladder, self.ladder.layers
-        if layers.process is None:
+        if layers.process is None or (ladder.may_iterate and self.revisited):
             remedy = (
                 "Use rank='auto', which takes a grid." if self.full else "Thin the sites, or pass a rank."
             )

@@ -10,7 +10,7 @@ from ..parameters import Theta, qualified
 from ..priors.base import VARIANCE
 from ..priors.shapes import Shape
 from ..projection.sites import SiteSummary
-from ..rows import Stored
+from ..rows import Array, Stored
 from .guide import Guide
 from .ladder import Ladder
 from .survey import Survey
@@ -40,6 +40,10 @@ class PointLadder(Ladder):
 
     def over(self, problem: Problem) -> Self:
         return replace(self, problem=problem, survey=replace(self.survey, problem=problem))
+
+    def during(self, column: int, times: Array) -> Self:
+        found = super().during(column, times)
+        return replace(found, survey=replace(self.survey, times=min(self.survey.times, len(times))))
 
     def theta_after(self, guide: Guide | None) -> Theta:
         """The working values of its kernels and its process: an earlier fit's, or else the starts."""

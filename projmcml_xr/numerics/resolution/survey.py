@@ -13,7 +13,7 @@ from ..keys import Lowest, cell_keys, scramble, uniforms
 from ..policy import Policy
 from ..projection.sites import Box, SiteSummary, site_order
 from ..rows import Array, Rows
-from ..running import InMemory, Source, add_up
+from ..running import InMemory, Source, add_up, listed
 from ..terms.layers import Layers
 
 
@@ -84,8 +84,7 @@ class Survey:
 
     @cached_property
     def sites(self) -> SiteSummary:
-        listed = self.policy.listed_sites
-        return SiteSummary.of(self.source, self.box, self.problem.rows, self.spherical, listed)
+        return SiteSummary.of(self.source, self.box, self.problem.rows, self.spherical, self.policy.listed_sites)
 
     @cached_property
     def distinct_sites(self) -> Array:
@@ -155,6 +154,31 @@ class Survey:
         if patched >= 1:
             return selection
         return replace(selection, level=float(np.quantile(selection.luck(sites.sites), patched)))
+
+
+def fewer_times(problem: Problem, layers: Layers) -> tuple[Problem, Array] | None:
+    """The rows of a run of times, and those times, if they are few among many. They nearly fix θ."""
+    policy = problem.control.policy
+    count = max(policy.few_times, round(layers.times * policy.tested_rows / problem.rows))
+    if layers.process is None or 2 * count > layers.times:
+        return None
+    times, column = layers.process.times, layers.time_column
+    by_time = problem.source.reduce(_rows_by_time, column, times)
+    totals = np.convolve(by_time, np.ones(count, int), "valid")
+    rows, times = int(totals.max()), times[totals.argmax() :][:count]
+    if not problem.runner.affords(16.0 * rows * (problem.covariates + 8)):
+        return None
+    source, few = problem.source.map(_during, column, times[0], times[-1]), rows <= 2 * policy.tested_rows
+    source = InMemory(_numbered(Rows.join(source.reduce(listed)))) if few else problem.runner.hold(source)
+    return replace(problem, source=source, rows=rows, numbered=few, share_of_times=count / layers.times), times
+
+
+def _rows_by_time(rows: Rows, column: int, times: Array) -> Array:
+    return np.bincount(np.searchsorted(times, rows.inputs[:, column]), minlength=len(times))
+
+
+def _during(rows: Rows, column: int, first: float, last: float) -> Rows:
+    return rows[(first <= rows.inputs[:, column]) & (rows.inputs[:, column] <= last)]
 
 
 def _selected(rows: Rows, selections: tuple[Selection, ...], view: View) -> tuple[list[Rows], ...]:

@@ -16,7 +16,7 @@ from ..likelihood.designs import RowCovariance
 from ..likelihood.passes import Passes, Quadratic
 from ..likelihood.wide import WideColumns
 from ..parameters import Theta
-from ..priors.base import Precision
+from ..priors.base import Precision, scaled_precision
 from ..rows import Array
 from ..sparse.factor import Factor, trace
 from ..sparse.matrices import Symmetric
@@ -50,7 +50,8 @@ class SparseSolver(Solver):
         with self.workspace.lock:
             if self.workspace.layout is None:
                 self.passes.runner.report("ordering")
-                self.workspace.layout = Layout(self.columns, self.interior)
+                assert self.columns.pattern is not None
+                self.workspace.layout = Layout(self.columns.pattern, [each.prior for each in self.interior])
             return self.workspace.layout
 
     def condition(self, quadratic: Quadratic, theta: Theta) -> "SparseConditional":
@@ -102,16 +103,7 @@ class _System:
             start += term.size
 
     def prior(self, term: Term, derivative_in: str | None = None) -> Precision:
-        """A term's precision with its variance, or the derivative of that."""
-        variance = term.prior.log_variance(self.theta)
-        scale = float(np.exp(-variance))
-        if derivative_in is not None and derivative_in in term.prior.shaping:
-            change = term.prior.precision_derivative(self.theta, derivative_in)
-            return Precision(change.matrix * scale, change.log_det)
-        unit = term.prior.precision(self.theta)
-        if derivative_in is None:
-            return Precision(unit.matrix * scale, unit.log_det - term.size * variance)
-        return Precision(unit.matrix * -scale, -term.size)
+        return scaled_precision(term.prior, self.theta, derivative_in)
 
     def remember(self, what: str, work: Callable[[], tuple[Array, ...]], *key: object) -> tuple[Array, ...]:
         """A result that rests on the factor. A resumed fit finds it in its journal instead."""

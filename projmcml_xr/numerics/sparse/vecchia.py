@@ -16,6 +16,7 @@ from ..keys import cell_keys, site_keys, uniforms
 from ..rows import Array
 from ..running import Runner
 from .matrices import Pattern, touching
+from .roots import SparseRoot
 
 # Added to each variance, relative to it. Without it, close sites under a smooth kernel would give Q entries
 # that drown the data's.
@@ -108,6 +109,13 @@ class Conditioning:
         """(left′·right + right′·left) / 2 on the pattern, for matrices given as `rows` gives them."""
         parts = runner.here().each(self._product, self._halves, left, right)
         return sum(parts[1:], parts[0])
+
+    def root(self, rows: Array) -> SparseRoot:
+        return SparseRoot(self._in_sequence[0], rows[self.sequence], self._in_sequence[1], len(self.pattern))
+
+    @cached_property
+    def _in_sequence(self) -> tuple[Array, Array]:
+        return self.index[self.sequence], self._pairs[self.sequence]
 
     def solve(self, rows: Array, sides: Array, transposed: bool) -> Array:
         """U⁻¹·sides or U⁻ᵀ·sides, for sides (n, K)."""

@@ -8,6 +8,7 @@ from ..bases.levels import SiteEffects
 from ..calls import TermCall
 from ..priors.base import FIELD_KINDS, Field
 from ..priors.kronecker import Changing
+from ..priors.solved import Solved
 from ..priors.visits import VisitedField
 from ..processes import Process
 from ..rows import Stored
@@ -27,6 +28,9 @@ def stored_term(term: Term) -> Stored:
     field, prior, view = term.field, term.prior, term.view
     assert field is not None
     own = {"kind": field.kind, **field.stored()}
+    if isinstance(prior, Solved):
+        solved = {"coefficients": prior.coefficients, "draws": prior.draws, "exact_draws": prior.exact_draws}
+        return stored_term(replace(term, prior=prior.changing)) | {"solved": solved}
     if isinstance(prior, Changing):
         own = {"kind": CHANGING, "field": own, "column": prior.column, "process": prior.process.stored()}
     elif view.covariate is not None:
@@ -51,6 +55,9 @@ def term_from(stored: Stored, calls: Mapping[str, TermCall]) -> Term:
         term = changing(field, field.process, field.functions.column, sites)
     elif kind == CHANGING:
         term = changing(field, Process.from_stored(stored["process"], name), stored["column"], sites)
+        if "solved" in stored:
+            assert isinstance(term.prior, Changing)
+            term = replace(term, prior=Solved.of(term.prior, **stored["solved"]))
     elif kind == VARYING:
         term = varying(field, Covariate(stored["covariate"], stored["column"], stored["mean_square"]), sites)
     else:

@@ -80,7 +80,7 @@ def _gain(terms: list[Term], maximum: Maximum, problem: Problem, method: Method,
         # A vanished field would still be factorised, so it is left out, at the price of a few passes.
         # A replicate, which has no seed, has other responses than the problem.
         gain = at.loglik - climb(problem.first_guess(problem.model(problem.terms))).loglik
-        if gain > BEYOND_APPROXIMATION:
+        if gain > BEYOND_APPROXIMATION or at.model.cube is not None:
             return gain
     variances, own = _places(at.model, terms)
     model = problem.freeing(at.model).holding(*own)

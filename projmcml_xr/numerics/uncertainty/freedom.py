@@ -22,6 +22,6 @@ def effective_freedom(at: Approximation, term: Term) -> float:
         at.expansion.loglik(psi.with_theta(place, psi.theta[place] + side * STEP)) for side in (1, -1)
     )
     delta = at.expansion.at(psi.theta).delta(psi.beta, np.zeros(model.rank))
-    start = sum(each.prior.rank for each in model.terms[: model.terms.index(term)])
+    start = sum(each.prior.rank for each in model.solved_terms[: model.solved_terms.index(term)])
     own = delta[start : start + term.prior.rank]
     return float(np.clip(own @ own / np.exp(psi.theta[place]) - (up - down) / STEP, 0, term.prior.rank))

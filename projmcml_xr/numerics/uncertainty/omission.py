@@ -23,7 +23,7 @@ def omission_statistic(at: Approximation, problem: Problem, term: Term, columns:
        of zeros, and so can miss the strongest effects. The model is therefore fitted without the term.
     3. Both models are maximised under the expansion there, so that its errors cancel, as in a score test.
 
-    REML cannot compare models with other coefficients, so both are by maximum likelihood.
+    A cube has so many rows that the first step always does. REML cannot compare models with other coefficients, so both are by maximum likelihood.
     """
     problem = replace(problem, reml=False)
     reduced = replace(problem, fixed=problem.fixed | Given(dict.fromkeys(columns, 0.0)))
@@ -33,7 +33,7 @@ def omission_statistic(at: Approximation, problem: Problem, term: Term, columns:
     start = start.with_theta(place, whole.bounds[place, 0] - VANISHED)
 
     gain = at.under(whole).expansion.best_beta(at.psi)[1] - at.under(without).expansion.best_beta(start)[1]
-    if gain < BEYOND_EXPANSION:
+    if gain < BEYOND_EXPANSION and whole.cube is None:
         start = Values(reduced.baseline.beta, start.theta)  # the fit's own β suits its curve
         centre = np.concatenate([start.beta, np.zeros(whole.size)])
         null = climb(Approximation(Expansion(without, centre), start).revived())

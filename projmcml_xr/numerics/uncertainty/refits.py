@@ -7,12 +7,16 @@ from scipy import special
 
 from ...errors import DataError
 from ..control import Control
+from ..cubes.surfaces import unsolved
 from ..estimation.approximation import Approximation
 from ..estimation.expansion import Expansion
 from ..estimation.maximum import Maximum, curvature_warnings
 from ..estimation.methods import Method, estimate
+from ..estimation.model import Model
 from ..estimation.problem import Given, Problem
 from ..estimation.search import climb, search
+from ..extensions.base import Functions, rooted
+from ..families import Family
 from ..prediction.surface import Surface
 from ..resolution.loop import Plan
 from ..rows import Array, Rows
@@ -34,9 +38,9 @@ class Fitted:
 
     def approximation(self, problem: Problem | None = None) -> Approximation:
         """The estimate with the fit's terms, for its own rows or another problem's."""
-        problem, surface = problem or self.problem, self.surface
-        centre = np.concatenate([surface.psi.beta, surface.rooted(surface.delta)])
-        return Approximation(Expansion(problem.model(surface.terms, surface.scale), centre), surface.psi)
+        problem, surface = problem or self.problem, unsolved(self.surface)
+        model = problem.model(surface.terms, surface.scale)
+        return Approximation(Expansion(model, _coefficients(model, surface, surface.delta)), surface.psi)
 
     def refit(self, problem: Problem, seed: int) -> Maximum:
         """The maximum for another problem with the same terms, such as one with fewer rows."""
@@ -62,6 +66,17 @@ class Fitted:
     def serial(self) -> "Fitted":
         """A copy to send to tasks, which neither schedule work nor show progress."""
         return replace(self, problem=replace(self.problem, runner=Runner()))
+
+
+def _coefficients(model: Model, surface: Surface, delta: Array) -> Array:
+    """The model's c, for the surface's β and this δ."""
+    own, parts = {each.name for each in model.solved_terms}, zip(surface.terms, surface.roots, surface.by_term(delta), strict=True)
+    return np.concatenate([surface.psi.beta, *(rooted(root, each) for term, root, each in parts if term.name in own)])
+
+
+def _with_responses(rows: Rows, link: Functions, family: Family, seed: int) -> Rows:
+    rng = generator(seed, *rows.position[:1].tolist())
+    return replace(rows, response=family.sample(rng, rows.trials, link(rows)[:, 0] + rows.offset))
 
 
 def _copies_in_all(rows: Rows) -> int:
@@ -131,17 +146,22 @@ class Replicates:
 
 def replicate(index: int, fitted: Fitted, at: Approximation, seed: int) -> Array:
     """Simulate the fitted model and fit it. The result depends on the seed and the index alone."""
-    model, psi, problem, surface = at.model, at.psi, fitted.problem, fitted.surface
+    model, psi, problem, surface = at.model, at.psi, fitted.problem, unsolved(fitted.surface)
     rng = generator(seed, BOOTSTRAP_STREAM, index)
-    truth = np.concatenate([psi.beta, surface.rooted(surface.new_delta(rng))])
+    delta = surface.new_delta(rng)
+    truth = _coefficients(model, surface, delta)
     data_seed, fit_seed = (int(each) for each in rng.integers(2**63, size=2))
     control = problem.control
     control = replace(
         control, ess=min(control.wanted_ess, HASTY_ESS), mc_error=max(control.allowed_error, HASTY_ERROR)
     )
     try:
-        passes = model.passes.redrawn(model.observation(psi.theta), truth, data_seed)
-        model = model.over(passes)
+        if model.cube is None:
+            model = model.over(model.passes.redrawn(model.observation(psi.theta), truth, data_seed))
+        else:
+            link = surface.functions(np.append(psi.beta, delta)[:, None])
+            source = problem.source.map(_with_responses, link, surface.family, data_seed)
+            model = replace(model, cube=replace(model.cube, source=source))
         start = Approximation(Expansion(model, truth), psi)
         maximum = _reestimated(start, fitted.method, control, fit_seed, complete=False)
         loads = maximum.loads(problem.whitening)
@@ -194,6 +214,11 @@ def profile(fitted: Fitted, plan: Plan, index: int, error: float, level: float, 
     `index` counts the coefficients and then θ.
     """
     first, p = fitted.approximation(), fitted.problem.covariates
+    if first.model.cube is not None:
+        raise DataError(
+            "A cube on the iterative solver has no profile, as the Monte Carlo error of its log-likelihood is "
+            "larger than the falls that a profile looks for. Use the fit's own intervals, or bootstrap."
+        )
     centre = working_values(first.psi, fitted.problem.whitening)[index]
     cut, (low, high) = special.ndtri((1 + level) / 2) + OVERSHOOT, (-np.inf, np.inf)
     if index >= p:

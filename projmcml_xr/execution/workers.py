@@ -1,0 +1,133 @@
+"""The workers that hold a cube: this process's threads, or a dask cluster."""
+
+import shutil
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dask
+import numpy as np
+import zarr
+from dask.delayed import Delayed
+
+from ..errors import DataError
+from ..numerics.running import Runner
+from ..numerics.workers import Call, Held, Shelf, Workers
+from .checkpoints import Checkpoints
+from .scheduler import active_client, as_task, sent_ahead
+from .stores import Place, explained_failure
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Where a store of checkpoints has the draws of a cube until its fit is finished.
+SHELVES = "shelves"
+
+
+def _array(store: Any, name: str, shape: tuple[int, ...], chunks: tuple[int, ...]) -> zarr.Array:
+    """Any that is there is opened. Draws do not compress."""
+    try:
+        return zarr.open_array(store, path=name, mode="r+")
+    except FileNotFoundError:
+        return zarr.create_array(
+            store, name=name, shape=shape, chunks=chunks, dtype="float32", compressors=None, fill_value=np.nan
+        )
+
+
+class Scratch:
+    """A shelf in dask's temporary directory, which goes when the shelf does.
+
+    A cluster's workers are sent its address. Any other copy gets its values, and so can outlive it.
+    """
+
+    def __init__(self, shape: tuple[int, ...], chunks: tuple[int, ...]) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="projmcml-", dir=dask.config.get("temporary-directory", None)))
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        self.array, self.shape = _array(self.folder, "draws", shape, chunks), shape
+
+    def __getitem__(self, index: Any) -> Any:
+        with explained_failure(Place.of(self.folder)):
+            return self.array[index]
+
+    def __setitem__(self, index: Any, values: Any) -> None:
+        with explained_failure(Place.of(self.folder)):
+            self.array[index] = values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _itself, (self.array if active_client() is not None else self[...],)
+
+
+def _itself(value: object) -> object:
+    return value
+
+
+@dataclass
+class ThreadWorkers(Workers):
+    """Shelves of more than `memory` bytes go to disk, as do all those of a fit with `checkpoints`."""
+
+    threads: Runner
+    memory: float
+    checkpoints: Checkpoints | None
+
+    def run(self, calls: Sequence[Call], first: int = 0, total: int | None = None) -> list[Held]:
+        return self.threads.each(_made, calls)
+
+    def shelf(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Shelf:
+        if self.checkpoints is not None:
+            with explained_failure(self.checkpoints.place):
+                return _array(self.checkpoints.location(SHELVES), name, shape, chunks)
+        return super().shelf(name, shape, chunks) if 4 * np.prod(shape) <= self.memory else Scratch(shape, chunks)
+
+
+def _made(call: Call) -> Held:
+    return call[0](*call[1])
+
+
+@dataclass
+class ClusterWorkers(ThreadWorkers):
+    """Every value is the future of a task, so the scheduler can make it again if its worker dies."""
+
+    client: "Client"
+
+    @property
+    def count(self) -> int:
+        return max(len(self.client.nthreads()), 1)
+
+    def run(self, calls: Sequence[Call], first: int = 0, total: int | None = None) -> list[Held]:
+        addresses, found = sorted(self.client.nthreads()), []
+        for index, (function, arguments) in enumerate(calls, first):
+            home = [addresses[index * len(addresses) // (total or len(calls))]] if addresses else None
+            name = getattr(function, "__name__", "cube").strip("_")
+            options = {"workers": home, "allow_other_workers": bool(home), "key": f"{name}-{uuid.uuid4().hex}"}
+            found.append(self.client.submit(_as_task, function, *arguments, **options))
+        return found
+
+    def fetch(self, held: Sequence[Held]) -> list[Any]:
+        return list(self.client.gather(list(held)))
+
+    def send(self, value: object) -> Held:
+        sent = sent_ahead(value)
+        return self.client.compute(sent) if isinstance(sent, Delayed) else sent
+
+    def shelf(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Shelf:
+        return super().shelf(name, shape, chunks) if self.checkpoints is not None else Scratch(shape, chunks)
+
+    def check_shared_folder(self) -> None:
+        """The workers write the draws, and the client must find them."""
+        if self.checkpoints is not None:
+            return
+        probe = Scratch((1,), (1,))
+        if not all(self.client.run(Path.exists, probe.folder).values()):
+            raise DataError(
+                f"The cluster's workers cannot see {probe.folder.parent}, where the draws of a cube would go. "
+                "Pass a store= that they share, or set dask's temporary-directory to a folder that they share."
+            )
+
+
+def _as_task(function: Callable[..., object], *arguments: Held) -> object:
+    with as_task():
+        return function(*arguments)

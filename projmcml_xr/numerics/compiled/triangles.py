@@ -1,0 +1,64 @@
+"""Loops over a precision of the form (I − B)′D⁻¹(I − B), where B regresses each node on its predecessors.
+
+Arrays by node are in the order in which the nodes are taken, and `sequence` gives each one's own number.
+"""
+
+import numpy as np
+
+from ..rows import Array
+from .caching import loop
+from .calls import sparse_lanes
+
+
+@loop
+def update(pairs: Array, root: Array, sequence: Array, added: Array, left: Array, found: Array) -> None:
+    """An incomplete factor of root′·root + diag(added), on the root's own pattern.
+
+    Nodes are eliminated from the last. What the root's rows give a pair of nodes, and the factor's rows do
+    not, is `left` on the product's pattern, which starts as zeros. A node's row takes up what is left between
+    it and its neighbours, and the rest is dropped. `found` gets each node's D, followed by its row of B.
+    """
+    width = root.shape[1]
+    row = np.empty(width)
+    for step in range(len(root) - 1, -1, -1):
+        own, places = root[step], pairs[step]
+        pivot = own[0] ** 2 + added[sequence[step]] + max(left[places[0]], 0.0)
+        found[step, 0], scale = 1 / pivot, 1 / np.sqrt(pivot)
+        pair = 1
+        for i in range(1, width):
+            # The first few nodes are padded with themselves.
+            row[i] = (own[0] * own[i] + left[places[pair]]) * scale * (places[pair] != places[0])
+            found[step, i] = -row[i] * scale
+            for j in range(1, i + 1):
+                left[np.uint64(places[pair + j])] += own[i] * own[j] - row[i] * row[j]
+            pair += i + 1
+
+
+@loop
+def substitute(index: Array, values: Array, sequence: Array, sides: Array, transposed: bool) -> None:
+    """Overwrite (n, LANES) sides with (I − B)⁻¹D^½·sides, or its transpose's product.
+
+    `index` and `values` are flat, and each node's run starts with itself and its D^½.
+    """
+    count = len(sequence)
+    width = len(index) // count
+    for turn in range(count):
+        step = count - 1 - turn if transposed else turn
+        node, start = sequence[step], step * width
+        if transposed:
+            sparse_lanes(index, values, (start + 1, start + width), sides, sides, (node, 0), True)
+        for lane in range(sides.shape[1]):
+            sides[node, lane] *= values[start]
+        if not transposed:
+            sparse_lanes(index, values, (start + 1, start + width), sides, sides, (node, 0), False)
+
+
+@loop
+def add_square(index: Array, values: Array, sides: Array, work: Array, total: Array) -> None:
+    """Add U′U·sides to `total`, both (n, LANES), for U with flat rows of one length. `work` is (1, LANES)."""
+    width = len(index) // len(sides)
+    for start in range(0, len(index), width):
+        for lane in range(work.shape[1]):
+            work[0, lane] = 0
+        sparse_lanes(index, values, (start, start + width), sides, work, (0, 0), False)
+        sparse_lanes(index, values, (start, start + width), total, work, (0, 0), True)

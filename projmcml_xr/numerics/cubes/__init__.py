@@ -1,0 +1,1 @@
+"""The iterative solver, for fields that change over time and have too many nodes to eliminate."""

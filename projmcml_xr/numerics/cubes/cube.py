@@ -1,0 +1,98 @@
+"""A model's rows, dealt out to the workers in slabs of times, with all that does not depend on θ."""
+
+import itertools
+import math
+import operator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..policy import Policy
+from ..rows import Array
+from ..running import Runner, Source
+from ..workers import Held, Workers
+from .pivots import Layouts
+from .slabs import Slab, by_slab
+from .terms import Parts
+
+# Variances of η within these leave float32 room for their squares.
+SINGLE_SCALES = (1e-6, 1e6)
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """Nothing is dealt out until it is first needed.
+
+    Attributes
+    ----------
+    incomplete : bool
+        Whether the pivots have incomplete factors.
+    scale : float
+        The variance of the errors in η.
+    signature : tuple
+        Tells it from the other cubes of the same fit.
+    """
+
+    parts: Parts
+    source: Source
+    rows: int
+    incomplete: bool
+    scale: float
+    policy: Policy
+    runner: Runner
+    signature: tuple[object, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients that are not the border's."""
+        return self.parts.width * len(self.parts.times) + self.parts.lasting_size
+
+    @property
+    def dtype(self) -> type:
+        """That of the vectors. Products with a root lose few digits, but those with a precision lose many."""
+        return np.float32 if self.incomplete and SINGLE_SCALES[0] < self.scale < SINGLE_SCALES[1] else np.float64
+
+    @cached_property
+    def workers(self) -> Workers:
+        return self.runner.workers()
+
+    @cached_property
+    def cuts(self) -> Array:
+        """Where the slabs begin, and the last ends. They depend on the cube alone, and so does every result.
+
+        Their number is even, if it can be, which suits two cores.
+        """
+        times = len(self.parts.times)
+        most = min(self.size / self.policy.slab_nodes, times / self.policy.few_times)
+        count = 2 * max(round(most / 2), 1)
+        return np.append(np.arange(0, times, math.ceil(times / count)), times)
+
+    @property
+    def firsts(self) -> list[Held]:
+        return self.cuts[:-1].tolist()
+
+    @cached_property
+    def held_parts(self) -> Held:
+        """A copy whose work stays in its own task."""
+        parts = self.parts
+        kinds = (tuple(each.running_on(Runner()) for each in own) for own in (parts.changing, parts.lasting))
+        return self.workers.send(replace(parts, changing=next(kinds), lasting=next(kinds)))
+
+    @cached_property
+    def slabs(self) -> list[Held]:
+        self.runner.report("sorting the rows by time")
+        workers = self.workers
+        split = self.runner.held_blocks(self.source.map(by_slab, self.parts.times, self.parts.column, self.cuts))
+        numbers = workers.fetch(workers.each(list, split))
+        calls = []
+        for number, (first, stop) in enumerate(itertools.pairwise(self.cuts.tolist())):
+            blocks = [block for block, own in zip(split, numbers, strict=True) if number in own]
+            pieces = workers.each(operator.getitem, blocks, number)
+            calls.append((Slab.of, (self.held_parts, first, stop, *pieces)))
+        return workers.run(calls)
+
+    @cached_property
+    def layouts(self) -> Held:
+        pattern = self.workers.total(self.workers.each(Slab.summed_gram, self.slabs))
+        return self.workers.one(Layouts.of, self.held_parts, pattern, self.incomplete)

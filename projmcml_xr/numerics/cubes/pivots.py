@@ -1,0 +1,156 @@
+"""A matrix M near the posterior precision P, whose inverse and determinant cost one spatial factor a time.
+
+Within a slab, eliminating the times in turn would give dense pivots. M has cₜQ + Hₜ instead, where cₜ are the
+pivots of the process's precision alone. That is right with no data, and with much. Slabs are not tied.
+
+A lasting term can be mistaken for a field that never changes, and data does not tell them apart. So M's
+pivot for the lasting terms is what is left of them once such a field is eliminated.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..priors.base import Prior
+from ..rows import Array
+from ..running import Runner
+from ..solvers.layout import Layout
+from ..sparse.factor import Factor
+from ..sparse.matrices import Pattern, Symmetric
+from ..sparse.roots import IncompleteFactor
+from .slabs import Quadratics
+from .terms import Parts, Precisions
+
+# A factor is held in float32 unless its matrix has a diagonal entry beyond these.
+SINGLE_RANGE = (1e-12, 1e24)
+
+
+@dataclass(frozen=True, eq=False)
+class Layouts:
+    """The patterns of the pivots: of one time, and of one time with the lasting terms. None if not needed."""
+
+    time: Layout | None
+    whole: Layout | None
+    incomplete: bool
+
+    @staticmethod
+    def of(parts: Parts, gram: sparse.csr_array, incomplete: bool) -> "Layouts":
+        """Given the pattern of the slabs' `summed_gram`."""
+        spaces: list[Prior] = [each.space for each in parts.priors]
+        own, lasting = slice(parts.width), [each.prior for each in parts.lasting]
+        time = None if incomplete and not lasting else Layout(Pattern.of(gram[own, own]), spaces)
+        return Layouts(time, Layout(Pattern.of(gram), spaces + lasting) if lasting else None, incomplete)
+
+
+def _factor(layout: Layout | None, priors: Sequence[Symmetric], gram: sparse.csr_array, single: bool) -> Factor:
+    assert layout is not None
+    lower = sparse.tril(gram, format="csr")
+    data = Symmetric(Pattern(lower.indptr.astype(np.int64), lower.indices), lower.data)
+    summands = [*zip(priors, layout.of_terms, layout.offsets, strict=False)]
+    matrix = Symmetric.added(layout.pattern, [*summands, (data, layout.pattern.places_of(data.pattern), 0)])
+    factor, diagonal = Factor.of(layout.tree, matrix, Runner()), matrix.values[layout.pattern.diagonal]
+    fits = SINGLE_RANGE[0] < diagonal.min() and diagonal.max() < SINGLE_RANGE[1]
+    return factor.single() if single and fits else factor
+
+
+def _solved(factor: Factor | IncompleteFactor, sides: Array) -> Array:
+    return factor.spread(factor.gather(sides))
+
+
+@dataclass(frozen=True, eq=False)
+class Pivots:
+    """The factors of a slab's times."""
+
+    first: int
+    factors: list[Factor | IncompleteFactor]
+
+    @staticmethod
+    def of(first: int, quadratics: Quadratics, precisions: Precisions, layouts: Layouts) -> "Pivots":
+        blocks, count = precisions.changing, len(quadratics.among)
+        scales = np.array([_pivots_in_time(*each.bands, first, count) for each in blocks]).T
+        factors: list[Factor | IncompleteFactor] = []
+        for own, gram in zip(scales.tolist(), quadratics.among, strict=True):
+            if layouts.incomplete:
+                assert blocks[0].root is not None
+                factors.append(blocks[0].root.updated(own[0], gram.diagonal().astype(float)))
+            else:
+                priors = [each.matrix * scale for each, scale in zip(blocks, own, strict=True)]
+                factors.append(_factor(layouts.time, priors, gram, single=True))
+        return Pivots(first, factors)
+
+    def __sizeof__(self) -> int:
+        return sum(each.panels.nbytes for each in self.factors)
+
+    def log_det(self) -> float:
+        return sum(each.log_det for each in self.factors)
+
+    def solved(self, precisions: Precisions, sides: Array, steady: Array | None = None) -> Array:
+        """M⁻¹·sides, by one sweep forward in time and one back, given what the `LastingPivot` has solved."""
+        found = np.empty_like(sides)
+        for step, factor in enumerate(self.factors):
+            own = sides[step].copy()
+            if step:
+                self._add_link(precisions, step, found[step - 1], own)
+            found[step] = _solved(factor, own)
+        for step in range(len(sides) - 1, 0, -1):
+            own = np.zeros_like(sides[step])
+            if self._add_link(precisions, step, found[step], own):
+                found[step - 1] += _solved(self.factors[step - 1], own)
+        if steady is not None:
+            found += steady[: sides.shape[1]].astype(sides.dtype)
+        return found
+
+    def _add_link(self, precisions: Precisions, step: int, other: Array, total: Array) -> bool:
+        """Take from the total what ties this step to the one before it, times `other`. False if nothing."""
+        links = [float(each.bands[1][self.first + step]) for each in precisions.changing]
+        for block, link in zip(precisions.changing, links, strict=True):
+            if link:
+                block.add_product(-link * other[block.own], total)
+        return any(links)
+
+
+def _pivots_in_time(diagonal: Array, beside: Array, first: int, count: int) -> Array:
+    """Those of a slab's block. The cube's ends are taken to have neighbours, as the slabs' other ends have."""
+    diagonal = diagonal.copy()
+    diagonal[[0, -1]] = np.maximum(diagonal[[0, -1]], diagonal[[1, -2]])
+    found = diagonal[first : first + count]
+    for step in range(1, count):
+        found[step] -= beside[first + step] ** 2 / found[step - 1]
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class LastingPivot:
+    """Factors of P among a field that never changes, and among that with the lasting terms."""
+
+    priors: list[Symmetric]
+    field: Factor
+    whole: Factor
+
+    @staticmethod
+    def of(gram: sparse.csr_array, precisions: Precisions, layouts: Layouts) -> "LastingPivot":
+        """Given the slabs' `summed_gram`. Its two solves nearly cancel, so they are in float64."""
+        fields = [each.matrix * (each.bands[0].sum() + 2 * each.bands[1].sum()) for each in precisions.changing]
+        own = slice(precisions.changing[-1].own.stop)
+        priors = fields + [each.matrix for each in precisions.lasting]
+        whole = _factor(layouts.whole, priors, gram, False)
+        return LastingPivot(priors, _factor(layouts.time, fields, gram[own, own], False), whole)
+
+    def priors_times(self, sides: Array) -> Array:
+        """The priors' part of the whole matrix, times these."""
+        parts = np.vsplit(sides, np.cumsum([each.pattern.size for each in self.priors[:-1]]))
+        return np.vstack([matrix @ own for matrix, own in zip(self.priors, parts, strict=True)])
+
+    def __sizeof__(self) -> int:
+        return self.field.panels.nbytes + self.whole.panels.nbytes
+
+    def log_det(self) -> float:
+        return self.whole.log_det - self.field.log_det
+
+    def solved(self, summed: Array, lasting: Array) -> Array:
+        """For sides with this sum over the times: what M⁻¹ adds at every time, above its lasting part."""
+        found = _solved(self.whole, np.vstack([summed, lasting]))
+        found[: len(summed)] -= _solved(self.field, summed)
+        return found
