@@ -22,7 +22,7 @@ from .scheduler import (
     active_client,
     compute,
     inside_task,
-    may_be_chosen,
+    is_serial,
     one_blas_pool,
     one_blas_thread,
     share,
@@ -69,9 +69,8 @@ class ThreadRunner(Runner):
         if len(items) == 1 or inside_task():
             return super().each(function, items, *arguments)
         tasks = [task(function, item, *arguments) for item in items]
-        serial = may_be_chosen() and dask.base.get_scheduler() is dask.local.get_sync
         with one_blas_thread():
-            return list(dask.compute(*tasks, scheduler=dask.local.get_sync if serial else dask.threaded.get))
+            return list(dask.compute(*tasks, scheduler=dask.local.get_sync if is_serial() else dask.threaded.get))
 
     def here(self) -> Runner:
         return self
@@ -122,8 +121,8 @@ class DaskRunner(Runner):
 
     def workers(self) -> Workers:
         if (client := active_client()) is None:
-            return ThreadWorkers(ThreadRunner(), self.memory, self.checkpoints)
-        found = ClusterWorkers(ThreadRunner(), self.memory, self.checkpoints, client)
+            return ThreadWorkers(self.memory, self.checkpoints)
+        found = ClusterWorkers(self.memory, self.checkpoints, client)
         found.check_shared_folder()
         return found
 

@@ -189,6 +189,11 @@ def may_be_chosen() -> bool:
     return "distributed" in sys.modules or bool(dask.config.get("scheduler", None))
 
 
+def is_serial() -> bool:
+    """Whether the user has asked dask for no threads."""
+    return may_be_chosen() and dask.base.get_scheduler() is dask.local.get_sync
+
+
 def persist(tasks: Sequence[Delayed]) -> list[Delayed]:
     """Run tasks and hold their results where they were computed."""
     if active_client() is not None:

@@ -6,19 +6,21 @@ import uuid
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask
+import dask.threaded
 import numpy as np
 import zarr
 from dask.delayed import Delayed
+from dask.task_spec import Task
 
 from ..errors import DataError
-from ..numerics.running import Runner
 from ..numerics.workers import Call, Held, Shelf, Workers
 from .checkpoints import Checkpoints
-from .scheduler import active_client, as_task, sent_ahead
+from .scheduler import active_client, as_task, inside_task, is_serial, sent_ahead
 from .stores import Place, explained_failure
 
 if TYPE_CHECKING:
@@ -69,22 +71,21 @@ def _itself(value: object) -> object:
 class ThreadWorkers(Workers):
     """Shelves of more than `memory` bytes go to disk, as do all those of a fit with `checkpoints`."""
 
-    threads: Runner
     memory: float
     checkpoints: Checkpoints | None
 
     def run(self, calls: Sequence[Call], first: int = 0, total: int | None = None) -> list[Held]:
-        return self.threads.each(_made, calls)
+        """The graph is written out, since optimising one would take longer than a small cube's tasks do."""
+        if len(calls) == 1 or inside_task() or is_serial():
+            return super().run(calls)
+        graph = {("cube", index): Task(("cube", index), partial(_as_task, function, *arguments)) for index, (function, arguments) in enumerate(calls)}
+        return list(dask.threaded.get(graph, list(graph)))
 
     def shelf(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Shelf:
         if self.checkpoints is not None:
             with explained_failure(self.checkpoints.place):
                 return _array(self.checkpoints.location(SHELVES), name, shape, chunks)
         return super().shelf(name, shape, chunks) if 4 * np.prod(shape) <= self.memory else Scratch(shape, chunks)
-
-
-def _made(call: Call) -> Held:
-    return call[0](*call[1])
 
 
 @dataclass

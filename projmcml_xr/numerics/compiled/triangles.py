@@ -7,7 +7,7 @@ import numpy as np
 
 from ..rows import Array
 from .caching import loop
-from .calls import sparse_lanes
+from .calls import LANES, sparse_lanes
 
 
 @loop
@@ -47,7 +47,7 @@ def substitute(index: Array, values: Array, sequence: Array, sides: Array, trans
         node, start = sequence[step], step * width
         if transposed:
             sparse_lanes(index, values, (start + 1, start + width), sides, sides, (node, 0), True)
-        for lane in range(sides.shape[1]):
+        for lane in range(LANES):
             sides[node, lane] *= values[start]
         if not transposed:
             sparse_lanes(index, values, (start + 1, start + width), sides, sides, (node, 0), False)
@@ -58,7 +58,15 @@ def add_square(index: Array, values: Array, sides: Array, work: Array, total: Ar
     """Add U′U·sides to `total`, both (n, LANES), for U with flat rows of one length. `work` is (1, LANES)."""
     width = len(index) // len(sides)
     for start in range(0, len(index), width):
-        for lane in range(work.shape[1]):
+        for lane in range(LANES):
             work[0, lane] = 0
         sparse_lanes(index, values, (start, start + width), sides, work, (0, 0), False)
         sparse_lanes(index, values, (start, start + width), total, work, (0, 0), True)
+
+
+@loop
+def add_multiples(first: Array, second: Array, found: Array, factors: Array) -> None:
+    """first + second·factors, for (n, LANES) arrays. NumPy's inner loop would be only as long as the lanes."""
+    for row in range(len(first)):
+        for lane in range(LANES):
+            found[row, lane] = first[row, lane] + second[row, lane] * factors[lane]

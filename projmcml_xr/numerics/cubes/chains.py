@@ -173,7 +173,7 @@ class Chains:
         step from the chains' own, they are the whole derivative of the log density.
         """
         system, state, cube = self.system, self.state, self.system.cube
-        sides = collected(cube, _remainder_scores, system.sites.slabs, state.slabs, state.lasting, self.target)
+        sides = collected(cube, system.dtype, _remainder_scores, system.sites.slabs, state.slabs, state.lasting, self.target)
         through = np.vstack([each.fitted.inner(sides) for each in system.loads])[1 : system.order]
         shift, mean = system.solve_roughly(sides).vectors, system.mean(self.target.border)
         del sides

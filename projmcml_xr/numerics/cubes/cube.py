@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,6 +19,8 @@ from .terms import Parts
 
 # Variances of η within these leave float32 room for their squares.
 SINGLE_SCALES = (1e-6, 1e6)
+# Rows with more than this times the weight that such a variance gives would drown the priors in its rounding.
+SINGLE_WEIGHT = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +51,24 @@ class Cube:
         """The number of coefficients that are not the border's."""
         return self.parts.width * len(self.parts.times) + self.parts.lasting_size
 
-    @property
-    def dtype(self) -> type:
-        """That of the vectors. Products with a root lose few digits, but those with a precision lose many."""
-        return np.float32 if self.incomplete and SINGLE_SCALES[0] < self.scale < SINGLE_SCALES[1] else np.float64
+    def dtype(self, weight: float) -> type:
+        """That of the vectors, when the rows' weights have this sum.
+
+        Products with a root lose few digits, but those with a precision lose many.
+        """
+        fits = SINGLE_SCALES[0] < self.scale < SINGLE_SCALES[1] and weight * self.scale < SINGLE_WEIGHT * self.rows
+        return np.float32 if self.incomplete and fits else np.float64
+
+    def remember(self, key: Sequence[object], work: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+        """A small result that rests on solves. A resumed fit finds it in its journal instead."""
+        name = repr([each.tolist() if isinstance(each, np.ndarray) else each for each in key])
+        if name not in self._known:
+            self._known[name] = self.runner.remember(key, work)
+        return self._known[name]
+
+    @cached_property
+    def _known(self) -> dict[str, tuple[Array, ...]]:
+        return {}
 
     @cached_property
     def workers(self) -> Workers:

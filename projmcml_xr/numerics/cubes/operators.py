@@ -20,16 +20,17 @@ class Priors:
 
     cube: Cube
     theta: Theta
+    dtype: type
 
     @cached_property
     def precisions(self) -> Held:
-        return self.cube.workers.one(Precisions.of, self.cube.held_parts, self.theta, self.cube.dtype)
+        return self.cube.workers.one(Precisions.of, self.cube.held_parts, self.theta, self.dtype)
 
     @cached_property
     def derivatives(self) -> dict[str, Held]:
         """Those of the precision, by parameter."""
         cube = self.cube
-        arguments = cube.held_parts, self.theta, cube.dtype
+        arguments = cube.held_parts, self.theta, self.dtype
         return {name: cube.workers.one(Precisions.of, *arguments, name) for name in self.theta}
 
     def times(self, vectors: Vectors, derivative_in: str | None = None) -> Vectors:
@@ -46,7 +47,7 @@ class Priors:
     def draws(self, stream: tuple[int, ...]) -> Vectors:
         """Each time has its own random stream, under this seed and path."""
         cube, parts = self.cube, self.cube.parts
-        arguments = cube.firsts, cube.cuts[1:].tolist(), parts.width, cube.dtype, stream
+        arguments = cube.firsts, cube.cuts[1:].tolist(), parts.width, self.dtype, stream
         lasting = cube.workers.one(normals, parts.lasting_size, float, (*stream, len(parts.times)))
         return self._correlated(Vectors(cube.workers, cube.workers.each(_slab_normals, *arguments), lasting), False)
 

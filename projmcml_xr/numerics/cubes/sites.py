@@ -32,7 +32,7 @@ class Sites:
         return Sites(
             centre,
             (*cube.signature, family),
-            lambda: cube.workers.each(first_quadratics, cube.slabs, family, centre, cube.dtype),
+            lambda: cube.workers.each(first_quadratics, cube.slabs, family, centre),
         )
 
     @cached_property
@@ -66,7 +66,7 @@ def predictors(slab: Slab, border: Array, changing: Array | None, lasting: Array
         yield eta
 
 
-def first_quadratics(slab: Slab, family: Family, centre: Array, dtype: type) -> Quadratics:
+def first_quadratics(slab: Slab, family: Family, centre: Array) -> Quadratics:
     """Taylor's, each at an η that suits its own row. A Gaussian response needs no others."""
     guesses = [family.guess(time.response, time.trials) for time in slab.times]
     found = [
@@ -74,7 +74,9 @@ def first_quadratics(slab: Slab, family: Family, centre: Array, dtype: type) -> 
         for time, eta in zip(slab.times, guesses, strict=True)
     ]
     values, pulls, weights = map(list, zip(*found, strict=True))
-    return Quadratics.of(slab, sum(values), pulls, weights, [] if family.quadratic else guesses, np.inf, dtype)
+    if family.quadratic:
+        values, guesses = [time.loglik(family, time.response[:, None])[0] for time in slab.times], []
+    return Quadratics.of(slab, sum(values), pulls, weights, guesses, np.inf)
 
 
 def next_quadratics(
@@ -103,13 +105,13 @@ def next_quadratics(
         pulls.append(share * pull + (1 - share) * old.pulls[step])
         weights.append(share * weight + (1 - share) * old.weights[step])
     value = share * value + (1 - share) * old.value
-    return Quadratics.of(slab, value, pulls, weights, means, moved, mean.dtype.type)
+    return Quadratics.of(slab, value, pulls, weights, means, moved)
 
 
-def collected(cube: Cube, by_row: Callable[..., Iterator[Array]], *arguments: Held | list[Held]) -> Vectors:
+def collected(cube: Cube, dtype: type, by_row: Callable[..., Iterator[Array]], *arguments: Held | list[Held]) -> Vectors:
     """A′v, where ``by_row(slab, *arguments)`` gives v, (rows, LANES), time by time."""
     workers = cube.workers
-    pairs = workers.each(_collected, cube.slabs, cube.dtype, by_row, *arguments)
+    pairs = workers.each(_collected, cube.slabs, dtype, by_row, *arguments)
     slabs, shares = (workers.each(operator.getitem, pairs, index) for index in (0, 1))
     return Vectors(workers, slabs, workers.total(shares))
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .. import compiled
 from ..bases.base import Basis, SparseColumns, written_out
 from ..families import Family
 from ..rows import Array, Rows
@@ -111,11 +112,12 @@ class Slab:
 
         Only `steady` coefficients stay coupled to that field, and to each other.
         """
-        columns = sparse.vstack([sparse.hstack([each.changing, each.lasting]) for each in self.times], "csr")
+        kinds = [each.changing for each in self.times], [each.lasting for each in self.times]
+        columns = sparse.hstack([sparse.vstack(each, "csr") for each in kinds], "csr")
         if weights is None:
-            gram = sparse.coo_array(abs(columns).T @ abs(columns))
+            gram = _gram(abs(columns), np.ones(columns.shape[0]), abs(columns)).tocoo()
         else:
-            gram = sparse.coo_array(columns.T @ _scaled(columns, np.concatenate(weights)))
+            gram = _gram(columns, np.concatenate(weights), columns).tocoo()
         steady = np.append(np.ones(self.times[0].changing.shape[1], bool), self.steady)
         kept = steady[gram.row] == steady[gram.col]
         return sparse.csr_array((gram.data[kept], (gram.row[kept], gram.col[kept])), gram.shape)
@@ -127,6 +129,17 @@ def by_slab(rows: Rows, times: Array, column: int, cuts: Array) -> dict[int, Row
     slab = np.searchsorted(cuts, step, "right") - 1
     numbers = np.unique(slab).tolist()
     return {number: rows if len(numbers) == 1 else rows[slab == number] for number in numbers}
+
+
+def _gram(left: sparse.csr_array, weights: Array, right: sparse.csr_array) -> sparse.csr_array:
+    return _scaled(left, weights).T.tocsr() @ right
+
+
+def _add_product(matrix: sparse.csr_array, sides: Array, total: Array, transposed: bool = False) -> None:
+    """In the sides' dtype, and with no copy of them."""
+    by_column, by_row = (total, sides) if transposed else (sides, total)
+    values = matrix.data.astype(sides.dtype, copy=False)
+    compiled.stencils.multiply(matrix.indptr, matrix.indices, values, by_column, by_row, transposed)
 
 
 def _scaled(columns: sparse.csr_array, factors: Array) -> sparse.csr_array:
@@ -163,18 +176,22 @@ class Quadratics:
     lasting: sparse.csr_array
 
     @staticmethod
-    def of(slab: Slab, value: float, pulls: list[Array], weights: list[Array], means: list[Array], moved: float, dtype: type) -> "Quadratics":
+    def of(slab: Slab, value: float, pulls: list[Array], weights: list[Array], means: list[Array], moved: float) -> "Quadratics":
         among, across = [], []
         for time, weight in zip(slab.times, weights, strict=True):
-            weighed = _scaled(time.changing, weight).T.tocsr()
-            among.append((weighed @ time.changing).astype(dtype))
-            across.append(among[-1] if time.lasting is time.changing else (weighed @ time.lasting).astype(dtype))
+            among.append(_gram(time.changing, weight, time.changing))
+            across.append(among[-1] if time.lasting is time.changing else _gram(time.changing, weight, time.lasting))
         columns = sparse.vstack([each.lasting for each in slab.times], "csr")
-        lasting = sparse.csr_array(columns.T @ _scaled(columns, np.concatenate(weights)), dtype=dtype)
+        lasting = _gram(columns, np.concatenate(weights), columns)
         return Quadratics(value, pulls, weights, means, moved, among, across, lasting)
 
     def __sizeof__(self) -> int:
         return sum(24 * len(own) + 12 * each.nnz for own, each in zip(self.pulls, self.among, strict=True))
+
+    @property
+    def exact(self) -> bool:
+        """Whether the response is Gaussian. They then suit any η, and the `value` is that at their peaks."""
+        return not self.means
 
     def totals(self) -> Array:
         """The value, the sum of the weights, and how far they `moved`."""
@@ -183,13 +200,14 @@ class Quadratics:
     def add_product(self, slab: Array, lasting: Array, total: Array) -> None:
         """Add the changing part of H times a vector to the total."""
         for among, across, own, found in zip(self.among, self.across, slab, total, strict=True):
-            found += among @ (own + lasting) if across is among else among @ own + across @ lasting
+            _add_product(among, own, found)
+            _add_product(across, lasting, found)
 
     def lasting_product(self, slab: Array, lasting: Array) -> Array:
         """This slab's share of the lasting part of that product."""
         total = np.asarray(self.lasting @ lasting, float)
         for across, own in zip(self.across, slab if len(lasting) else (), strict=False):
-            total += across.T @ own
+            _add_product(across, own.astype(float, copy=False), total, transposed=True)
         return total
 
 

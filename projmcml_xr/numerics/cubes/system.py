@@ -26,13 +26,15 @@ from .terms import LANES, Precisions
 from .vectors import Vectors
 
 # A solve leaves an error of about this squared length in all, in posterior standard deviations...
-TOLERANCE = 1e-2
+TOLERANCE = 0.1
 # ...and no more than this share of its side's. A covariate that the field could mimic keeps about a
 # millionth of its information.
-FALL = 1e-9
-# A simulation's errors only add to its noise, so this share will do. But the pivots all but hide a group
-# with a level for each time, and only the tolerance then finds it.
-SIMULATED_FALL = 1e-5
+FALL = 1e-8
+# A simulation's own noise is the root of the number of coefficients, and its solve may leave this share of
+# that. But the pivots all but hide a group with a level for each time, and only the second amount finds it.
+NOISE_SHARE, GROUPED_TOLERANCE = 3e-3, 1e-3
+# A correction to a nearly normal law is small throughout, so its side must also fall to this share.
+ROUGH_FALL = 1e-4
 # A family gives no derivatives in its own parameters, so its log density is differenced over this step.
 FAMILY_STEP = 1e-5
 
@@ -53,21 +55,10 @@ class Eliminated:
 class Simulated:
     """`LANES` data sets from the normal model: their posterior `means`, and those less the truth."""
 
-    system: "System"
     stream: tuple[int, ...]
     means: Vectors
     errors: Vectors
     log_ratios: Array
-
-    def traces(self, name: str) -> Array:
-        """Each one's μ′·∂Q·μ, whose mean is ∂log|Q| − tr(P⁻¹·∂Q)."""
-        return self.means.dot(self.system.priors.times(self.means, name))
-
-    def freedom(self) -> Array:
-        """Each one's rows less its residual sum of squares, whose mean is tr(P⁻¹H)."""
-        cube, errors = self.system.cube, self.errors
-        arguments = cube.slabs, self.system.sites.slabs, errors.slabs, errors.lasting, self.stream
-        return cube.rows - cube.workers.sum(cube.workers.each(_residual_squares, *arguments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +75,20 @@ class System:
         return self.sites.key, self.theta, self.stream
 
     def remember(self, what: str, work: Callable[[], tuple[Array, ...]], *key: object) -> tuple[Array, ...]:
-        """A small result that rests on solves. A resumed fit finds it in its journal instead."""
-        return self.cube.runner.remember((*self.key, what, *key), work)
+        return self.cube.remember((*self.key, what, *key), work)
+
+    @property
+    def dtype(self) -> type:
+        return self.cube.dtype(self.weight)
 
     @cached_property
     def priors(self) -> Priors:
-        return Priors(self.cube, self.theta)
+        return Priors(self.cube, self.theta, self.dtype)
 
     @cached_property
     def _totals(self) -> Array:
         workers = self.cube.workers
-        return self.cube.runner.remember(
+        return self.cube.remember(
             (self.sites.key, "totals"), lambda: (workers.sum(workers.each(Quadratics.totals, self.sites.slabs)),)
         )[0]
 
@@ -107,10 +101,6 @@ class System:
     def moved(self) -> float:
         """As `Quadratics.moved`."""
         return float(self._totals[2])
-
-    def response_squares(self, dispersion: float) -> float:
-        """For a Gaussian response, its weighted sum of squares about the centre."""
-        return float(-2 * self._totals[0] - self.weight * dispersion * np.log(dispersion))
 
     # Solving.
 
@@ -128,11 +118,12 @@ class System:
 
     def solve(self, sides: Vectors, tolerance: float = TOLERANCE, fall: float = FALL) -> conjugate.Solution:
         report = partial(self.cube.runner.report, "solving")
+        if any(each.field is None for each in self.cube.parts.lasting):
+            tolerance = GROUPED_TOLERANCE
         return conjugate.solve(self._times, self._preconditioned, sides, tolerance, fall, report)
 
     def solve_roughly(self, sides: Vectors) -> conjugate.Solution:
-        grouped = any(each.field is None for each in self.cube.parts.lasting)
-        return self.solve(sides, TOLERANCE if grouped else np.inf, SIMULATED_FALL)
+        return self.solve(sides, NOISE_SHARE * np.sqrt(self.cube.size), ROUGH_FALL)
 
     def _times(self, vectors: Vectors) -> Vectors:
         cube, workers, precisions = self.cube, self.cube.workers, self.priors.precisions
@@ -155,15 +146,15 @@ class System:
     # The border's quadratic.
 
     def eliminated(self, columns: Predictors, data: Array) -> Eliminated:
-        fitted = self.solve(collected(self.cube, _weighed, self.sites.slabs, data, *columns.arguments)).vectors
+        fitted = self.solve(collected(self.cube, self.dtype, _weighed, self.sites.slabs, data, *columns.arguments)).vectors
         left = fitted.map(operator.neg) if columns.vectors is None else columns.vectors.plus(fitted, -1.0)
         return Eliminated(fitted, Predictors(columns.border, left), data)
 
     def products(self, first: Sequence[Eliminated], second: Sequence[Eliminated]) -> tuple[Array, Array]:
         """Those of the columns in the metric (W⁻¹ + AQ⁻¹A′)⁻¹, as the rows' part and the priors'.
 
-        Each is a sum of squares, so nothing cancels, and a solve's error enters only by its square. The
-        working response's own sum of squares is left out.
+        Each is a sum of squares, so nothing cancels, and a solve's error enters only by its square.
+        Unless the quadratics are `exact`, the working response's own sum of squares is left out.
         """
         cube, of_rows, of_priors = self.cube, [], []
         for one in first:
@@ -236,14 +227,29 @@ class System:
         """With a* from the priors and noise ε, the mean's error is P⁻¹(A′W^½ε − Qa*)."""
         truth = self.priors.draws((*stream, 0))
         solution = self.solve_roughly(
-            collected(self.cube, _noise, self.sites.slabs, stream).plus(self.priors.times(truth), -1.0)
+            collected(self.cube, self.dtype, _noise, self.sites.slabs, stream).plus(self.priors.times(truth), -1.0)
         )
         errors = solution.vectors
-        return Simulated(self, stream, truth.plus(errors), errors, solution.log_ratios(self.cube.size))
+        return Simulated(stream, truth.plus(errors), errors, solution.log_ratios(self.cube.size))
 
     @cached_property
     def simulated(self) -> Simulated:
         return self.simulate(self.stream)
+
+    def traces(self, simulated: Simulated, name: str) -> Array:
+        """Each one's μ′·∂Q·μ, whose mean is ∂log|Q| − tr(P⁻¹·∂Q)."""
+        return simulated.means.dot(self.priors.times(simulated.means, name))
+
+    def freedom(self, simulated: Simulated) -> Array:
+        """Each one's rows less its residual sum of squares, whose mean is tr(P⁻¹H)."""
+        cube, errors = self.cube, simulated.errors
+        arguments = cube.slabs, self.sites.slabs, errors.slabs, errors.lasting, simulated.stream
+        return cube.rows - cube.workers.sum(cube.workers.each(_residual_squares, *arguments))
+
+    @property
+    def log_dets(self) -> Array:
+        """Each of its own simulations' estimates of log|Q| − log|P|."""
+        return self.remember("determinant", lambda: (self.rough_log_det - self.simulated.log_ratios,))[0]
 
     @cached_property
     def rough_log_det(self) -> float:
@@ -294,7 +300,11 @@ def _row_products(slab: Slab, quadratics: Quadratics, data: Array, other_data: A
     total = np.zeros((LANES, LANES))
     sides = predictors(slab, *columns[:3]), predictors(slab, *columns[3:])
     for one, other, pull, weight in zip(*sides, quadratics.pulls, quadratics.weights, strict=True):
-        total += (one.T * weight) @ other + np.outer(data, pull @ other) + np.outer(pull @ one, other_data)
+        if quadratics.exact:
+            one, other = one + np.outer(pull / weight, data), other + np.outer(pull / weight, other_data)
+        else:
+            total += np.outer(data, pull @ other) + np.outer(pull @ one, other_data)
+        total += (one.T * weight) @ other
     return total
 
 

@@ -152,7 +152,9 @@ class Precisions:
             space = scaled_precision(prior.space, theta, in_space)
             diagonal, beside, time_log_det = prior.process.precision(theta, in_time)
             log_det += prior.process.count * space.log_det + prior.field.size * time_log_det
-            root = None if derivative_in else _root(prior.space, theta, dtype)
+            root = None if in_space in prior.space.shaping else _root(prior.space, theta, dtype)
+            if root is not None and in_space is not None:  # a variance's derivative is −Q, and U′U is Q
+                space, diagonal, beside = scaled_precision(prior.space, theta), -diagonal, -beside
             changing.append(Block(own, space.matrix, root, diagonal, np.pad(beside, 1)))
         for each, own in parts.each_lasting():
             if derivative_in is None or derivative_in in each.names:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import compiled
 from ..rows import Array
 from ..workers import Held, Workers
 
@@ -54,10 +55,9 @@ class Vectors:
 
 
 def _plus(part: Array, other: Array, factors: Array | float) -> Array:
-    # Long rows keep NumPy's inner loop from being as short as the lanes.
-    along = np.resize(np.asarray(factors, part.dtype), part.shape[-2:])
-    found = other * along
-    found += part
+    found, lanes = np.empty_like(part), part.shape[-1]
+    arrays = (each.reshape(-1, lanes) for each in (part, other, found))
+    compiled.triangles.add_multiples(*arrays, np.resize(np.asarray(factors, part.dtype), lanes))
     return found
 
 

@@ -6,6 +6,7 @@ only the border: β and the dense terms' coefficients, which the dense solver ta
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -28,11 +29,13 @@ class CubeExpansion(Expansion):
     """Without `sites`, each row's quadratic is Taylor's at an η that suits it.
 
     Its traces and its determinant rest on the simulations of one `stream`, which is the same at every θ. Like
-    a random projection, that of a search is part of the method, and has no seed.
+    a random projection, that of a search is part of the method, and has no seed. If it is `pinned` to a θ, the
+    cube is taken to be as it is there. That spares a last short step a solve of its own.
     """
 
     sites: Sites | None = None
     stream: tuple[int, ...] = (0, CUBE_STREAM)
+    pinned: Array | None = None
     _systems: Recent[System] = field(default_factory=lambda: Recent(1), repr=False)
 
     @property
@@ -50,7 +53,11 @@ class CubeExpansion(Expansion):
         """At θ, or a step from there in one of its own parameters."""
         return self.model.observation(theta + FAMILY_STEP * (np.arange(len(theta)) == place)).family
 
+    def _solved_at(self, theta: Array) -> Array:
+        return theta if self.pinned is None else self.pinned
+
     def system(self, theta: Array) -> System:
+        theta = self._solved_at(theta)
         sites = self.sites or Sites.first(self.cube, self.family(theta), self.centre)
         own = {name: value for name, value in self.model.named(theta).items() if name in self.cube.parts.names}
         system = System(self.cube, sites, own, self.stream)
@@ -71,8 +78,7 @@ class CubeExpansion(Expansion):
 
     def log_dets(self, theta: Array) -> Array:
         """Each simulation's estimate of log|Q| − log|P|."""
-        system = self.system(theta)
-        return system.remember("determinant", lambda: (system.rough_log_det - system.simulated.log_ratios,))[0]
+        return self.system(theta).log_dets
 
     def with_best_beta(self, psi: Values) -> Values:
         """As `best_beta`, without the simulations that its log-likelihood takes."""
@@ -87,17 +93,21 @@ class CubeExpansion(Expansion):
 
     def traces(self, theta: Array, simulated: Simulated) -> Array:
         """(LANES, d): each simulation's estimate of the part of twice the score that the data does not give."""
-        model, found = self.model, np.zeros((LANES, len(self.model.free)))
-        for index, place in enumerate(model.free):
-            if model.names[place] in self.cube.parts.names:
-                found[:, index] = simulated.traces(model.names[place])
-            elif place in model.of_rows and model.family.quadratic:
-                found[:, index] = simulated.freedom()
-        return found
+        return np.reshape([self._trace(theta, simulated, place) for place in self.model.free], (-1, LANES)).T
+
+    def _trace(self, theta: Array, simulated: Simulated, place: int) -> Array:
+        model, system = self.model, self.system(theta)
+        if model.names[place] in self.cube.parts.names:
+            return system.traces(simulated, model.names[place])
+        return system.freedom(simulated) if place in model.of_rows and model.family.quadratic else np.zeros(LANES)
 
     def own_traces(self, theta: Array) -> Array:
         system = self.system(theta)
-        return system.remember("traces", lambda: (self.traces(theta, system.simulated),), self.model.free)[0]
+        found = (system.remember("trace", partial(self._own_trace, theta, place), place) for place in self.model.free.tolist())
+        return np.reshape([each[0] for each in found], (-1, LANES)).T
+
+    def _own_trace(self, theta: Array, place: int) -> tuple[Array]:
+        return (self._trace(theta, self.system(theta).simulated, place),)
 
     def quadratic_slope(self, theta: Array, place: int) -> Quadratic:
         """For any free parameter but those of the dense terms."""
@@ -105,7 +115,7 @@ class CubeExpansion(Expansion):
         if place not in model.of_rows:
             form = system.prior_form(model.names[place]).copy()
         elif model.family.quadratic:
-            form, dispersion = -system.data_form, self.family(theta).dispersion
+            form, dispersion = -system.data_form, self.family(self._solved_at(theta)).dispersion
             form[0, 0] -= system.weight * dispersion * (1 + np.log(dispersion))
         else:
             form = np.zeros_like(system.form)
@@ -124,6 +134,7 @@ class CubeExpansion(Expansion):
         return super().derivatives(theta)
 
     def _family_sums(self, theta: Array, place: int) -> Array:
+        theta = self._solved_at(theta)
         system = self.system(theta)
         border = self.border(self.with_best_beta(Values(self.centre[: len(self.model.directions)], theta)))
         families = self.family(theta), self.family(theta, place)
@@ -147,8 +158,6 @@ class CubeExpansion(Expansion):
         moves, d = [self._moves(psi, run) for run in runs], len(model.free)
         whole = sum(system.products(moves, moves))[:d, :d]
         of_rows = np.flatnonzero(np.isin(model.free, model.of_rows))
-        if model.family.quadratic:
-            whole[of_rows, of_rows] += system.response_squares(self.family(psi.theta).dispersion)
         if self.cube.parts.dense:
             pulls = sum(system.products(moves, system.loads))[:d, 1 + len(psi.beta) : system.order]
             whole -= (seen := conditional.gather(pulls)) @ seen.T

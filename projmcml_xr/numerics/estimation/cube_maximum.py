@@ -245,7 +245,7 @@ class _Trial:
             exact = draws if readings is None else LANES
             posterior = Posterior(self.shelves, lasting, expansion.border(at.psi), draws, exact)
         warnings = self._warnings(len(history), near) + curvature_warnings(information)
-        found = Approximation(expansion.emptied(), psi)
+        found = Approximation(replace(expansion.emptied(), pinned=at.psi.theta), psi)
         return Maximum(found, information, loglik + level, error, None, None, sample, history, warnings, posterior)
 
     def _warnings(self, rounds: int, near: bool) -> list[str]:

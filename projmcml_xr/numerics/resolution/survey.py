@@ -133,7 +133,8 @@ class Survey:
             share = max(policy.tested_rows / rows, policy.pilot_sites / distinct)
             selections["test"] = self._selection(share, 0.0)
         if distinct > policy.scanned_nodes if self.times == 1 else rows > 2 * policy.tested_rows:
-            share = policy.pilot_sites * self.times / distinct
+            # Where sites are revisited, it is their times that make up the rows.
+            share = np.clip(policy.tested_rows / rows, *(policy.pilot_sites / distinct * np.array([1, self.times])))
             selections["pilot"] = self._selection(share / 2, min(share / 2, 1.0))
         found: dict[str, Rows] = {}
         if selections:
