@@ -70,7 +70,9 @@ class ThreadRunner(Runner):
             return super().each(function, items, *arguments)
         tasks = [task(function, item, *arguments) for item in items]
         with one_blas_thread():
-            return list(dask.compute(*tasks, scheduler=dask.local.get_sync if is_serial() else dask.threaded.get))
+            return list(
+                dask.compute(*tasks, scheduler=dask.local.get_sync if is_serial() else dask.threaded.get)
+            )
 
     def here(self) -> Runner:
         return self

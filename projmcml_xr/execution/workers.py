@@ -47,7 +47,9 @@ class Scratch:
     """
 
     def __init__(self, shape: tuple[int, ...], chunks: tuple[int, ...]) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="projmcml-", dir=dask.config.get("temporary-directory", None)))
+        self.folder = Path(
+            tempfile.mkdtemp(prefix="projmcml-", dir=dask.config.get("temporary-directory", None))
+        )
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         self.array, self.shape = _array(self.folder, "draws", shape, chunks), shape
 
@@ -78,14 +80,21 @@ class ThreadWorkers(Workers):
         """The graph is written out, since optimising one would take longer than a small cube's tasks do."""
         if len(calls) == 1 or inside_task() or is_serial():
             return super().run(calls)
-        graph = {("cube", index): Task(("cube", index), partial(_as_task, function, *arguments)) for index, (function, arguments) in enumerate(calls)}
+        graph = {
+            ("cube", index): Task(("cube", index), partial(_as_task, function, *arguments))
+            for index, (function, arguments) in enumerate(calls)
+        }
         return list(dask.threaded.get(graph, list(graph)))
 
     def shelf(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Shelf:
         if self.checkpoints is not None:
             with explained_failure(self.checkpoints.place):
                 return _array(self.checkpoints.location(SHELVES), name, shape, chunks)
-        return super().shelf(name, shape, chunks) if 4 * np.prod(shape) <= self.memory else Scratch(shape, chunks)
+        return (
+            super().shelf(name, shape, chunks)
+            if 4 * np.prod(shape) <= self.memory
+            else Scratch(shape, chunks)
+        )
 
 
 @dataclass
@@ -99,11 +108,15 @@ class ClusterWorkers(ThreadWorkers):
         return max(len(self.client.nthreads()), 1)
 
     def run(self, calls: Sequence[Call], first: int = 0, total: int | None = None) -> list[Held]:
-        addresses, found = sorted(self.client.nthreads()), []
+        addresses, found = sorted(self.client.nthreads()), list[Held]()
         for index, (function, arguments) in enumerate(calls, first):
             home = [addresses[index * len(addresses) // (total or len(calls))]] if addresses else None
             name = getattr(function, "__name__", "cube").strip("_")
-            options = {"workers": home, "allow_other_workers": bool(home), "key": f"{name}-{uuid.uuid4().hex}"}
+            options = {
+                "workers": home,
+                "allow_other_workers": bool(home),
+                "key": f"{name}-{uuid.uuid4().hex}",
+            }
             found.append(self.client.submit(_as_task, function, *arguments, **options))
         return found
 
@@ -124,8 +137,8 @@ class ClusterWorkers(ThreadWorkers):
         probe = Scratch((1,), (1,))
         if not all(self.client.run(Path.exists, probe.folder).values()):
             raise DataError(
-                f"The cluster's workers cannot see {probe.folder.parent}, where the draws of a cube would go. "
-                "Pass a store= that they share, or set dask's temporary-directory to a folder that they share."
+                f"The cluster's workers cannot see {probe.folder.parent}, where a cube's draws would go. "
+                "Pass a store= that they share, or set dask's temporary-directory to a shared folder."
             )
 
 

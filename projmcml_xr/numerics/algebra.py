@@ -8,6 +8,8 @@ from .rows import Array
 # Added to the diagonal, relative to it: smooth kernels give matrices that are singular to rounding.
 JITTER = 1e-10
 
+CACHE_LINE = 64
+
 
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor, with as little added to the diagonal as rounding and interpolation need."""
@@ -52,3 +54,18 @@ def aligned(root: Array, anchor: Array) -> Array:
     except np.linalg.LinAlgError:  # the fast driver can fail when most singular values are 1, as here
         left, _, right = linalg.svd(unit.T @ target, lapack_driver="gesvd")
     return root @ (left @ right)
+
+
+def on_cache_line(values: Array, dtype: np.dtype | type | None = None, factor: float = 1.0) -> Array:
+    """A multiple of them that starts on a cache line, so that no short row lies across two.
+
+    NumPy's large arrays never do, and sparse products with them take nearly twice as long.
+    """
+    dtype = np.dtype(dtype or values.dtype)
+    room = np.empty(values.size + CACHE_LINE // dtype.itemsize, dtype)
+    start = -room.__array_interface__["data"][0] % CACHE_LINE // dtype.itemsize
+    found = room[start : start + values.size].reshape(values.shape)
+    if factor:
+        return np.multiply(values, factor, out=found, casting="same_kind")
+    found[...] = 0
+    return found

@@ -143,6 +143,9 @@ class Recent(Generic[R]):
     def latest(self) -> R:
         return list(self._values.values())[-1]
 
+    def clear(self) -> None:
+        self._values.clear()
+
     def put(self, key: Hashable, value: R) -> R:
         self._values[key] = value
         for stale in list(self._values)[: -self.keep]:

@@ -13,12 +13,12 @@ from ...labelled.arguments import checked_count, checked_flag, checked_seed
 from ...labelled.rows.recipe import Recipe
 from ...labelled.rows.training import Training
 from ...labelled.tables.table import Cells
+from ...numerics.cubes.surfaces import kept_deltas, solved_in, unsolved
 from ...numerics.keys import draw_salt, uniforms
 from ...numerics.prediction.checks import Tally
 from ...numerics.prediction.predictive import normal_scores, response_variance
 from ...numerics.prediction.quantiles import variate
 from ...numerics.prediction.realisations import Realisations
-from ...numerics.cubes.surfaces import kept_deltas, solved_in, unsolved
 from ...numerics.prediction.sampled import sampled_deltas, unrooted
 from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array, Rows

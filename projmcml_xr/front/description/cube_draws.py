@@ -27,5 +27,7 @@ def variables(surface: Surface) -> dict[str, xr.Variable]:
             chunks = *values.chunks[:2], (weights.shape[1],)
             values = values.map_blocks(np.matmul, weights.astype(np.float32), chunks=chunks, meta=values)
             dims = "chain", "draw", f"{name}_time", f"{name}_node"
-            found[name] = xr.Variable(dims, values.transpose(2, 0, 1)[None], {"long_name": f"draws of the {term.name}"})
+            found[name] = xr.Variable(
+                dims, values.transpose(2, 0, 1)[None], {"long_name": f"draws of the {term.name}"}
+            )
     return found

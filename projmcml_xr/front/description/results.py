@@ -93,7 +93,11 @@ def diagnostics(
     ds = ds.assign(smooths.diagnostics(maximum.approximation, problem, specification))
     how = {
         "projection": projection_of(surface),
-        "solver": "iterative" if maximum.posterior else "sparse" if maximum.approximation.model.sparse else "dense",
+        "solver": "iterative"
+        if maximum.posterior
+        else "sparse"
+        if maximum.approximation.model.sparse
+        else "dense",
         "sampler": getattr(sample, "sampler", "none"),
     }
     warned = {"warnings": "\n".join(each.message for each in specification.warnings)}

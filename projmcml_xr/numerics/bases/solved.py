@@ -52,13 +52,17 @@ class SolvedBasis(Basis):
         return found
 
     def _in_space(self, rows: Rows) -> Array | sparse.csr_array:
-        columns = self.inner.columns(rows) if self.root.ndim == 1 and self.inner.form.lifting is None else None
+        columns = (
+            self.inner.columns(rows) if self.root.ndim == 1 and self.inner.form.lifting is None else None
+        )
         if not isinstance(columns, SparseColumns):
             functions = written_out(self.inner, rows)
             return functions * self.root if self.root.ndim == 1 else functions @ self.root
         index, values = columns.listed()
         starts, values = np.arange(len(rows) + 1) * index.shape[1], values * self.root[index]
-        found = sparse.csr_array((values.ravel().astype(np.float32), index.ravel(), starts), (len(rows), len(self.root)))
+        found = sparse.csr_array(
+            (values.ravel().astype(np.float32), index.ravel(), starts), (len(rows), len(self.root))
+        )
         found.eliminate_zeros()
         return found
 
@@ -69,7 +73,7 @@ class SolvedBasis(Basis):
             known = np.asarray(self.coefficients[run * count : (run + 1) * count])
             if np.isnan(known[:, 0]).any():
                 raise DataError(
-                    "The fit's draws can no longer be read. A fit of a large cube reads them from where it was "
+                    "The fit's draws can no longer be read. A large cube's are read from where it was "
                     "stored, so keep that in place, or open the fit again from a copy."
                 )
             self._read.put(run, known)

@@ -66,7 +66,7 @@ def add_square(index: Array, values: Array, sides: Array, work: Array, total: Ar
 
 @loop
 def add_multiples(first: Array, second: Array, found: Array, factors: Array) -> None:
-    """first + second·factors, for (n, LANES) arrays. NumPy's inner loop would be only as long as the lanes."""
+    """first + second·factors, for (n, LANES) arrays. NumPy's inner loop would be as short as the lanes."""
     for row in range(len(first)):
         for lane in range(LANES):
             found[row, lane] = first[row, lane] + second[row, lane] * factors[lane]

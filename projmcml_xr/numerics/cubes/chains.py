@@ -18,10 +18,9 @@ from ..rows import Array
 from ..running import generator
 from ..sparse.factor import Factor
 from ..sparse.roots import IncompleteFactor
-from ..workers import Held
 from .pivots import Pivots
 from .sites import Predictors, collected, predictors
-from .slabs import Quadratics, Slab
+from .slabs import Quadratics, Slab, Time
 from .system import FAMILY_STEP, System
 from .terms import LANES, Precisions
 from .vectors import Vectors
@@ -42,7 +41,10 @@ def _path(
     """Each chain's move, which is zero if it was refused, and the chance that it had."""
     dtype, count = root.panels.dtype, math.ceil(PATH / leap)
     leap = PATH / count * rng.uniform(0.85, 1.15)
-    momentum, move = rng.standard_normal((size, LANES), np.float32).astype(dtype), np.zeros((size, LANES), dtype)
+    momentum, move = (
+        rng.standard_normal((size, LANES), np.float32).astype(dtype),
+        np.zeros((size, LANES), dtype),
+    )
     with np.errstate(all="ignore"):
         value, gradient = density(move, True)
         before = value - np.einsum("ik,ik->k", momentum, momentum, dtype=float) / 2
@@ -59,7 +61,7 @@ def _path(
 def _tuned_path(
     density: Density, root: Factor | IncompleteFactor, size: int, leap: float, rng: np.random.Generator
 ) -> tuple[Array, float, float]:
-    """The moves, their mean chance, and the leap. A `leap` of zero is found first, on paths that are dropped."""
+    """The moves, their mean chance, and the leap. A `leap` of zero is tuned first, on other paths."""
     if not leap:
         leap = LEAP * size**-0.25
         for _ in range(SHORTENINGS):
@@ -72,28 +74,19 @@ def _tuned_path(
 
 @dataclass(frozen=True)
 class Target:
-    """The normal law times exp(power·ρ), with the border at these coefficients."""
+    """The true posterior, with the border at these coefficients."""
 
     family: Family
     centre: Array
     border: Array
-    power: float = 1.0
 
-    def of_rows(self, slab: Slab, quadratics: Quadratics, step: int, shift: Array) -> Density:
-        """A time's rows, as a function of how η moves from its value at the centre plus this `shift`."""
-        time, pull, weight = slab.times[step], quadratics.pulls[step][:, None], quadratics.weights[step][:, None]
-        origin = (time.offset + time.dense @ self.centre)[:, None]
+    def of_rows(self, time: Time, shift: Array) -> Density:
+        """Its rows, as a function of how η moves from its value at the centre plus this `shift`."""
+        start = (time.offset + time.dense @ self.centre)[:, None] + shift
 
         def density(move: Array, valued: bool) -> tuple[Array, Array]:
-            apart = shift + move
-            eta = origin + apart
-            value = time.loglik(self.family, eta) if valued else np.zeros(LANES)
-            score = time.score(self.family, eta)
-            if self.power == 1:
-                return value, score
-            normal = np.sum(apart * (pull - weight * apart / 2), axis=0)
-            rest = 1 - self.power
-            return self.power * value + rest * normal, self.power * score + rest * (pull - weight * apart)
+            eta = start + move
+            return time.loglik(self.family, eta) if valued else np.zeros(LANES), time.score(self.family, eta)
 
         return density
 
@@ -129,7 +122,7 @@ class Chains:
 
     def _with_times_moved(self, parity: int, stream: tuple[int, ...]) -> "Chains":
         system, state, workers = self.system, self.state, self.system.cube.workers
-        held = system.cube.slabs, system.sites.slabs, system.pivots, system.priors.precisions
+        held = system.cube.slabs, system.pivots, system.priors.precisions
         where = state.slabs, state.lasting, *state.neighbours
         found = workers.each(_move_times, *held, *where, self.target, self.leaps, parity, stream)
         leaps, acceptance = self.leaps.copy(), self.acceptance.copy()
@@ -143,7 +136,7 @@ class Chains:
         system, state, cube = self.system, self.state, self.system.cube
         workers, pulled = cube.workers, system.priors.times(state)
         pivot, *pulls = workers.fetch([system.lasting_pivot, pulled.summed, pulled.lasting])
-        pull, held = np.vstack(pulls), (cube.slabs, system.sites.slabs, state.slabs, state.lasting)
+        pull, held = np.vstack(pulls), (cube.slabs, state.slabs, state.lasting)
 
         def density(move: Array, valued: bool) -> tuple[Array, Array]:
             found = workers.each(_steady_density, *held, self.target, workers.send(move), valued)
@@ -173,7 +166,9 @@ class Chains:
         step from the chains' own, they are the whole derivative of the log density.
         """
         system, state, cube = self.system, self.state, self.system.cube
-        sides = collected(cube, system.dtype, _remainder_scores, system.sites.slabs, state.slabs, state.lasting, self.target)
+        sides = collected(
+            cube, system.dtype, _remainder_scores, system.sites.slabs, state.slabs, state.lasting, self.target
+        )
         through = np.vstack([each.fitted.inner(sides) for each in system.loads])[1 : system.order]
         shift, mean = system.solve_roughly(sides).vectors, system.mean(self.target.border)
         del sides
@@ -194,7 +189,6 @@ def _added(part: Array, move: Array) -> Array:
 
 def _move_times(
     slab: Slab,
-    quadratics: Quadratics,
     pivots: Pivots,
     precisions: Precisions,
     state: Array,
@@ -211,7 +205,7 @@ def _move_times(
         number, time = slab.first + step, slab.times[step]
         pull = precisions.times_slab(number, state[step : step + 1], times[step], times[step + 2])[0]
         shift = time.effects(state[step], lasting) + (time.dense @ (target.border - target.centre))[:, None]
-        of_rows = target.of_rows(slab, quadratics, step, shift)
+        of_rows = target.of_rows(time, shift)
         density = partial(_time_density, slab, step, precisions, pull, of_rows)
         rng = generator(*stream, number)
         move, *found_here = _tuned_path(density, pivots.factors[step], len(pull), leaps[number], rng)
@@ -225,7 +219,9 @@ def _time_density(
 ) -> tuple[Array, Array]:
     columns = slab.times[step].changing
     value, score = of_rows(columns @ move, valued)
-    pushed = precisions.times_slab(slab.first + step, move[None].astype(pull.dtype, copy=False), None, None)[0]
+    pushed = precisions.times_slab(slab.first + step, move[None].astype(pull.dtype, copy=False), None, None)[
+        0
+    ]
     if valued:
         value = value - np.einsum("ik,ik->k", move, pull + pushed / 2, dtype=float)
     pushed += pull
@@ -233,14 +229,13 @@ def _time_density(
 
 
 def _steady_density(
-    slab: Slab, quadratics: Quadratics, state: Array, lasting: Array, target: Target, move: Array, valued: bool
+    slab: Slab, state: Array, lasting: Array, target: Target, move: Array, valued: bool
 ) -> Array:
     """The rows' log density, above its gradient in a field that never changes and in the lasting terms."""
     total, width = np.zeros((1 + len(move), LANES)), state.shape[1]
     with np.errstate(all="ignore"):
-        for step, (time, shift) in enumerate(zip(slab.times, target.shifts(slab, state, lasting), strict=True)):
-            density = target.of_rows(slab, quadratics, step, shift)
-            value, score = density(time.effects(move[:width], move[width:]), valued)
+        for time, shift in zip(slab.times, target.shifts(slab, state, lasting), strict=True):
+            value, score = target.of_rows(time, shift)(time.effects(move[:width], move[width:]), valued)
             total[0] += value
             total[1 : 1 + width] += (found := time.changing.T @ score)
             total[1 + width :] += found if time.lasting is time.changing else time.lasting.T @ score
@@ -250,10 +245,13 @@ def _steady_density(
 def _remainders(
     slab: Slab, quadratics: Quadratics, state: Array, lasting: Array, target: Target, valued: bool
 ) -> Iterator[tuple[Array, Array]]:
-    true, normal = replace(target, power=1.0), replace(target, power=0.0)
-    for step, shift in enumerate(target.shifts(slab, state, lasting)):
-        above, below = (each.of_rows(slab, quadratics, step, shift)(np.zeros(1), valued) for each in (true, normal))
-        yield above[0] - below[0], above[1] - below[1]
+    """By time, ρ but for the quadratics' `value`, and its derivative in each row's η."""
+    by_time = zip(
+        slab.times, target.shifts(slab, state, lasting), quadratics.pulls, quadratics.weights, strict=True
+    )
+    for time, shift, pull, weight in by_time:
+        value, score = target.of_rows(time, shift)(np.zeros(1), valued)
+        yield value - pull @ shift + weight @ shift**2 / 2, score - pull[:, None] + weight[:, None] * shift
 
 
 def _remainder_scores(
@@ -262,7 +260,9 @@ def _remainder_scores(
     return (score for _, score in _remainders(slab, quadratics, state, lasting, target, False))
 
 
-def _remainder_sums(slab: Slab, quadratics: Quadratics, state: Array, lasting: Array, target: Target) -> Array:
+def _remainder_sums(
+    slab: Slab, quadratics: Quadratics, state: Array, lasting: Array, target: Target
+) -> Array:
     """ρ, above its gradient in the border."""
     total = np.zeros((1 + len(target.border), LANES))
     total[0] -= quadratics.value
@@ -288,7 +288,9 @@ def _family_scores(
     """The change in the log density, less its linear part about the `settled` points, whose mean is zero."""
     total = np.zeros(LANES)
     points = (state, lasting), (mean, lasting_mean), (settled, lasting_settled)
-    for time, eta, middle, aim in zip(slab.times, *(predictors(slab, border, *each) for each in points), strict=True):
+    for time, eta, middle, aim in zip(
+        slab.times, *(predictors(slab, border, *each) for each in points), strict=True
+    ):
         at, offset = middle[:, :1] + time.offset[:, None], time.offset[:, None]
         total += time.loglik(other, eta + offset) - time.loglik(family, eta + offset)
         total -= (time.score(other, at) - time.score(family, at))[:, 0] @ (eta - aim)

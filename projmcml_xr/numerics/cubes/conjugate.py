@@ -17,7 +17,7 @@ MOST_STEPS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """P⁻¹b. By step and lane, the `lengths` of the steps, and the `sizes` r′M⁻¹r of the residuals before each."""
+    """P⁻¹b. By step and lane, the steps' `lengths`, and the `sizes` r′M⁻¹r of the residuals before them."""
 
     vectors: Vectors
     lengths: Array
@@ -41,7 +41,12 @@ class Solution:
 
 
 def solve(
-    times: Operator, precondition: Operator, sides: Vectors, tolerance: float, fall: float, report: Callable[[], None]
+    times: Operator,
+    precondition: Operator,
+    sides: Vectors,
+    tolerance: float,
+    fall: float,
+    report: Callable[[], None],
 ) -> Solution:
     """Until each lane's r′M⁻¹r is below the `tolerance`, and has fallen to this share.
 

@@ -56,7 +56,10 @@ class Cube:
 
         Products with a root lose few digits, but those with a precision lose many.
         """
-        fits = SINGLE_SCALES[0] < self.scale < SINGLE_SCALES[1] and weight * self.scale < SINGLE_WEIGHT * self.rows
+        fits = (
+            SINGLE_SCALES[0] < self.scale < SINGLE_SCALES[1]
+            and weight * self.scale < SINGLE_WEIGHT * self.rows
+        )
         return np.float32 if self.incomplete and fits else np.float64
 
     def remember(self, key: Sequence[object], work: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
@@ -100,7 +103,9 @@ class Cube:
     def slabs(self) -> list[Held]:
         self.runner.report("sorting the rows by time")
         workers = self.workers
-        split = self.runner.held_blocks(self.source.map(by_slab, self.parts.times, self.parts.column, self.cuts))
+        split = self.runner.held_blocks(
+            self.source.map(by_slab, self.parts.times, self.parts.column, self.cuts)
+        )
         numbers = workers.fetch(workers.each(list, split))
         calls = []
         for number, (first, stop) in enumerate(itertools.pairwise(self.cuts.tolist())):
@@ -108,6 +113,17 @@ class Cube:
             pieces = workers.each(operator.getitem, blocks, number)
             calls.append((Slab.of, (self.held_parts, first, stop, *pieces)))
         return workers.run(calls)
+
+    def opening(self, rows: int) -> "Cube | None":
+        """Its first slabs, with at least so many rows, unless they would have over a third of them all."""
+        counts = np.cumsum(self.workers.fetch(self.workers.each(len, self.slabs)))
+        count = 1 + int(np.searchsorted(counts, rows))
+        if count > len(counts) or 3 * counts[count - 1] > self.rows:
+            return None
+        parts, signature = self.parts.until(int(self.cuts[count])), (*self.signature, count)
+        found = replace(self, parts=parts, rows=int(counts[count - 1]), signature=signature)
+        vars(found).update(cuts=self.cuts[: count + 1], slabs=self.slabs[:count], layouts=self.layouts)
+        return found
 
     @cached_property
     def layouts(self) -> Held:

@@ -30,6 +30,8 @@ def _sums(
         eta = (time.offset + time.dense @ border + time.effects(own[:, 0], lasting_mean[:, 0]))[:, None]
         spread, columns = time.effects(error, lasting_errors), (time.response[:, None], time.trials[:, None])
         points = np.hstack([eta + spread, eta - spread])
-        score = np.mean(other.loglik(*columns, points) - family.loglik(*columns, points), axis=1) / FAMILY_STEP
+        score = (
+            np.mean(other.loglik(*columns, points) - family.loglik(*columns, points), axis=1) / FAMILY_STEP
+        )
         total += time.weights @ score, time.weights @ score**2
     return total

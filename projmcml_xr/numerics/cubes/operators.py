@@ -37,7 +37,9 @@ class Priors:
         """Q·vectors, or ∂Q·vectors."""
         workers = self.cube.workers
         matrix = self.precisions if derivative_in is None else self.derivatives[derivative_in]
-        slabs = workers.each(Precisions.times_slab, matrix, self.cube.firsts, vectors.slabs, *vectors.neighbours)
+        slabs = workers.each(
+            Precisions.times_slab, matrix, self.cube.firsts, vectors.slabs, *vectors.neighbours
+        )
         return Vectors(workers, slabs, workers.one(Precisions.times_lasting, matrix, vectors.lasting))
 
     def covariance_times(self, vectors: Vectors) -> Vectors:
@@ -49,7 +51,9 @@ class Priors:
         cube, parts = self.cube, self.cube.parts
         arguments = cube.firsts, cube.cuts[1:].tolist(), parts.width, self.dtype, stream
         lasting = cube.workers.one(normals, parts.lasting_size, float, (*stream, len(parts.times)))
-        return self._correlated(Vectors(cube.workers, cube.workers.each(_slab_normals, *arguments), lasting), False)
+        return self._correlated(
+            Vectors(cube.workers, cube.workers.each(_slab_normals, *arguments), lasting), False
+        )
 
     def _correlated(self, vectors: Vectors, transposed: bool) -> Vectors:
         """R·vectors or R′·vectors, for a root R of the covariance.

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..algebra import on_cache_line
 from ..priors.base import Prior
 from ..rows import Array
 from ..running import Runner
@@ -44,7 +45,9 @@ class Layouts:
         return Layouts(time, Layout(Pattern.of(gram), spaces + lasting) if lasting else None, incomplete)
 
 
-def _factor(layout: Layout | None, priors: Sequence[Symmetric], gram: sparse.csr_array, single: bool) -> Factor:
+def _factor(
+    layout: Layout | None, priors: Sequence[Symmetric], gram: sparse.csr_array, single: bool
+) -> Factor:
     assert layout is not None
     lower = sparse.tril(gram, format="csr")
     data = Symmetric(Pattern(lower.indptr.astype(np.int64), lower.indices), lower.data)
@@ -90,12 +93,12 @@ class Pivots:
         """M⁻¹·sides, by one sweep forward in time and one back, given what the `LastingPivot` has solved."""
         found = np.empty_like(sides)
         for step, factor in enumerate(self.factors):
-            own = sides[step].copy()
+            own = on_cache_line(sides[step])
             if step:
                 self._add_link(precisions, step, found[step - 1], own)
             found[step] = _solved(factor, own)
         for step in range(len(sides) - 1, 0, -1):
-            own = np.zeros_like(sides[step])
+            own = on_cache_line(sides[step], factor=0.0)
             if self._add_link(precisions, step, found[step], own):
                 found[step - 1] += _solved(self.factors[step - 1], own)
         if steady is not None:
@@ -107,12 +110,12 @@ class Pivots:
         links = [float(each.bands[1][self.first + step]) for each in precisions.changing]
         for block, link in zip(precisions.changing, links, strict=True):
             if link:
-                block.add_product(-link * other[block.own], total)
+                block.add_product(on_cache_line(other[block.own], factor=-link), total)
         return any(links)
 
 
 def _pivots_in_time(diagonal: Array, beside: Array, first: int, count: int) -> Array:
-    """Those of a slab's block. The cube's ends are taken to have neighbours, as the slabs' other ends have."""
+    """Those of a slab's block. The cube's ends are taken to have neighbours, as other slabs' ends have."""
     diagonal = diagonal.copy()
     diagonal[[0, -1]] = np.maximum(diagonal[[0, -1]], diagonal[[1, -2]])
     found = diagonal[first : first + count]
@@ -132,7 +135,9 @@ class LastingPivot:
     @staticmethod
     def of(gram: sparse.csr_array, precisions: Precisions, layouts: Layouts) -> "LastingPivot":
         """Given the slabs' `summed_gram`. Its two solves nearly cancel, so they are in float64."""
-        fields = [each.matrix * (each.bands[0].sum() + 2 * each.bands[1].sum()) for each in precisions.changing]
+        fields = [
+            each.matrix * (each.bands[0].sum() + 2 * each.bands[1].sum()) for each in precisions.changing
+        ]
         own = slice(precisions.changing[-1].own.stop)
         priors = fields + [each.matrix for each in precisions.lasting]
         whole = _factor(layouts.whole, priors, gram, False)

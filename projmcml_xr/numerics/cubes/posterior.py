@@ -18,7 +18,7 @@ CHUNK = 2**18
 
 @dataclass(frozen=True, eq=False)
 class Shelves:
-    """One for each changing field, (times, nodes, fields), which the workers fill `LANES` fields at a time."""
+    """One for each changing field, (times, nodes, fields), which workers fill `LANES` fields at a time."""
 
     cube: Cube
     shelves: list[Shelf]
@@ -29,7 +29,11 @@ class Shelves:
         for index, prior in enumerate(cube.parts.priors):
             nodes = prior.field.size
             # No two slabs may share a chunk.
-            times = max(each for each in range(1, length + 1) if each == 1 or (not length % each and each * nodes * LANES <= CHUNK))
+            times = max(
+                each
+                for each in range(1, length + 1)
+                if each == 1 or (not length % each and each * nodes * LANES <= CHUNK)
+            )
             shape = len(cube.parts.times), nodes, fields
             found.append(cube.workers.shelf(f"{name}-{index}", shape, (times, nodes, LANES)))
         return Shelves(cube, found)
@@ -64,14 +68,16 @@ class Posterior:
         names = [each.name for each in self.shelves.cube.parts.changing]
         shelves = dict(zip(names, self.shelves.shelves, strict=True))
         return tuple(
-            replace(each, prior=Solved.of(changing_prior(each), shelves[each.name], self.draws, self.exact_draws))
+            replace(
+                each, prior=Solved.of(changing_prior(each), shelves[each.name], self.draws, self.exact_draws)
+            )
             if each.name in shelves
             else each
             for each in terms
         )
 
     def weights(self, border: Array, root: Array) -> Array:
-        """Those on the fields of the mean and then of a root of the covariance, given the same for the border."""
+        """The fields' weights in the mean, and then in a root of the covariance, given the border's own."""
         found = np.zeros((self.lasting.shape[1], 1 + root.shape[1] + self.draws))
         found[0, 0] = 1
         found[1 : 1 + len(border), : 1 + root.shape[1]] = np.column_stack([border - self.border, root])

@@ -44,7 +44,7 @@ class Sites:
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
-    """`LANES` values of η less its offset, given by the coefficients: the border's, (b, LANES), and the rest."""
+    """`LANES` values of η less its offset, by their coefficients: the border's, (b, LANES), and the rest."""
 
     border: Array
     vectors: Vectors | None
@@ -95,7 +95,9 @@ def next_quadratics(
     value, moved, pulls, weights, means = 0.0, 0.0, [], [], []
     for step, time in enumerate(slab.times):
         eta = time.offset + time.dense @ border + time.effects(mean[step, :, 0], lasting_mean[:, 0])
-        spread = None if errors is None or lasting_errors is None else time.effects(errors[step], lasting_errors)
+        spread = (
+            None if errors is None or lasting_errors is None else time.effects(errors[step], lasting_errors)
+        )
         origin = time.offset + time.dense @ centre
         with np.errstate(all="ignore"):
             own, pull, weight = averaged(time, family, origin, eta, spread)
@@ -108,7 +110,9 @@ def next_quadratics(
     return Quadratics.of(slab, value, pulls, weights, means, moved)
 
 
-def collected(cube: Cube, dtype: type, by_row: Callable[..., Iterator[Array]], *arguments: Held | list[Held]) -> Vectors:
+def collected(
+    cube: Cube, dtype: type, by_row: Callable[..., Iterator[Array]], *arguments: Held | list[Held]
+) -> Vectors:
     """A′v, where ``by_row(slab, *arguments)`` gives v, (rows, LANES), time by time."""
     workers = cube.workers
     pairs = workers.each(_collected, cube.slabs, dtype, by_row, *arguments)

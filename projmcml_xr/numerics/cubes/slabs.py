@@ -16,7 +16,7 @@ from .terms import Parts
 
 @dataclass(frozen=True, eq=False)
 class Time:
-    """The rows of one time, with their columns for each kind of coefficient. `offset` is η where all are 0."""
+    """The rows of one time, with their columns for each kind of coefficient."""
 
     response: Array
     trials: Array
@@ -32,9 +32,9 @@ class Time:
         bases = parts.bases_in_space, [each.basis for each in parts.lasting]
         changing = _columns(bases[0], rows)
         lasting = changing if bases[1] == bases[0] else _columns(bases[1], rows)
-        columns = map(_compact, (rows.response, rows.trials, rows.offset, rows.weights))
-        dense = parts.border.design(rows).matrix if len(rows) else np.empty((0, parts.border.size))
-        return Time(*columns, np.ascontiguousarray(dense), changing, lasting)
+        trials, offset, weights = map(_compact, (rows.trials, rows.offset, rows.weights))
+        dense = parts.border.dense_matrix(rows) if len(rows) else np.empty((0, parts.border.size))
+        return Time(rows.response, trials, offset, weights, np.ascontiguousarray(dense), changing, lasting)
 
     def effects(self, changing: Array, lasting: Array) -> Array:
         """What these coefficients, with one dimension or two, add to η."""
@@ -103,9 +103,14 @@ class Slab:
                 steady[own] = 2 * sum(couplings[1:], couplings[0]).nnz <= sum(each.nnz for each in couplings)
         return Slab(first, times, steady)
 
+    def __len__(self) -> int:
+        return sum(len(each.response) for each in self.times)
+
     def __sizeof__(self) -> int:
         """A scheduler moves the smaller argument of a task to the larger."""
-        return sum(32 * len(each.response) + each.dense.nbytes + 12 * each.changing.nnz for each in self.times)
+        return sum(
+            32 * len(each.response) + each.dense.nbytes + 12 * each.changing.nnz for each in self.times
+        )
 
     def summed_gram(self, weights: Sequence[Array] | None = None) -> sparse.csr_array:
         """H among a field that is the same at every time and the lasting terms, or else its pattern.
@@ -176,11 +181,15 @@ class Quadratics:
     lasting: sparse.csr_array
 
     @staticmethod
-    def of(slab: Slab, value: float, pulls: list[Array], weights: list[Array], means: list[Array], moved: float) -> "Quadratics":
+    def of(
+        slab: Slab, value: float, pulls: list[Array], weights: list[Array], means: list[Array], moved: float
+    ) -> "Quadratics":
         among, across = [], []
         for time, weight in zip(slab.times, weights, strict=True):
             among.append(_gram(time.changing, weight, time.changing))
-            across.append(among[-1] if time.lasting is time.changing else _gram(time.changing, weight, time.lasting))
+            across.append(
+                among[-1] if time.lasting is time.changing else _gram(time.changing, weight, time.lasting)
+            )
         columns = sparse.vstack([each.lasting for each in slab.times], "csr")
         lasting = _gram(columns, np.concatenate(weights), columns)
         return Quadratics(value, pulls, weights, means, moved, among, across, lasting)

@@ -28,7 +28,9 @@ def unsolved(surface: Surface) -> Surface:
         roots.append(root)
         deltas.append(delta)
     spread = np.empty((len(surface.whitening) + sum(map(len, deltas)), 0))
-    return replace(surface, terms=tuple(terms), roots=tuple(roots), delta=np.concatenate(deltas), spread=spread)
+    return replace(
+        surface, terms=tuple(terms), roots=tuple(roots), delta=np.concatenate(deltas), spread=spread
+    )
 
 
 def kept_deltas(surface: Surface, numbers: Sequence[int] | Array, rng: np.random.Generator) -> Array:

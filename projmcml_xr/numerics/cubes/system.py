@@ -89,7 +89,8 @@ class System:
     def _totals(self) -> Array:
         workers = self.cube.workers
         return self.cube.remember(
-            (self.sites.key, "totals"), lambda: (workers.sum(workers.each(Quadratics.totals, self.sites.slabs)),)
+            (self.sites.key, "totals"),
+            lambda: (workers.sum(workers.each(Quadratics.totals, self.sites.slabs)),),
         )[0]
 
     @property
@@ -108,7 +109,9 @@ class System:
     def pivots(self) -> list[Held]:
         cube = self.cube
         cube.runner.report("factorising")
-        return cube.workers.each(Pivots.of, cube.firsts, self.sites.slabs, self.priors.precisions, cube.layouts)
+        return cube.workers.each(
+            Pivots.of, cube.firsts, self.sites.slabs, self.priors.precisions, cube.layouts
+        )
 
     @cached_property
     def lasting_pivot(self) -> Held:
@@ -145,8 +148,11 @@ class System:
 
     # The border's quadratic.
 
-    def eliminated(self, columns: Predictors, data: Array) -> Eliminated:
-        fitted = self.solve(collected(self.cube, self.dtype, _weighed, self.sites.slabs, data, *columns.arguments)).vectors
+    def eliminated(self, columns: Predictors, data: Array, roughly: bool = False) -> Eliminated:
+        solve = self.solve_roughly if roughly else self.solve
+        fitted = solve(
+            collected(self.cube, self.dtype, _weighed, self.sites.slabs, data, *columns.arguments)
+        ).vectors
         left = fitted.map(operator.neg) if columns.vectors is None else columns.vectors.plus(fitted, -1.0)
         return Eliminated(fitted, Predictors(columns.border, left), data)
 
@@ -160,7 +166,9 @@ class System:
         for one in first:
             pushed, shared = self.priors.times(one.fitted), (cube.slabs, self.sites.slabs)
             pairs = ((one.data, other.data, *one.left.arguments, *other.left.arguments) for other in second)
-            of_rows.append([cube.workers.sum(cube.workers.each(_row_products, *shared, *pair)) for pair in pairs])
+            of_rows.append(
+                [cube.workers.sum(cube.workers.each(_row_products, *shared, *pair)) for pair in pairs]
+            )
             of_priors.append([pushed.inner(other.fitted) for other in second])
         return np.block(of_rows), np.block(of_priors)
 
@@ -180,7 +188,8 @@ class System:
         """The loads times weights of shape (order, at most LANES)."""
         weights = np.pad(weights, ((0, -len(weights) % LANES), (0, LANES - weights.shape[1])))
         found, *others = (
-            each.fitted.mixed(own) for each, own in zip(self.loads, np.vsplit(weights, len(self.loads)), strict=True)
+            each.fitted.mixed(own)
+            for each, own in zip(self.loads, np.vsplit(weights, len(self.loads)), strict=True)
         )
         for other in others:
             found = found.plus(other)
@@ -216,7 +225,9 @@ class System:
         def work() -> tuple[Array]:
             fitted = [each.fitted for each in self.loads]
             pushed = (self.priors.times(each, name) for each in fitted)
-            found = np.block([[one.inner(other) for other in fitted] for one in pushed])[: self.order, : self.order]
+            found = np.block([[one.inner(other) for other in fitted] for one in pushed])[
+                : self.order, : self.order
+            ]
             return (-(found + found.T) / 2,)
 
         return self.remember("prior form", work, name)[0]
@@ -227,7 +238,9 @@ class System:
         """With a* from the priors and noise ε, the mean's error is P⁻¹(A′W^½ε − Qa*)."""
         truth = self.priors.draws((*stream, 0))
         solution = self.solve_roughly(
-            collected(self.cube, self.dtype, _noise, self.sites.slabs, stream).plus(self.priors.times(truth), -1.0)
+            collected(self.cube, self.dtype, _noise, self.sites.slabs, stream).plus(
+                self.priors.times(truth), -1.0
+            )
         )
         errors = solution.vectors
         return Simulated(stream, truth.plus(errors), errors, solution.log_ratios(self.cube.size))
@@ -266,7 +279,9 @@ class System:
 
         def make() -> list[Held]:
             cube, mean = self.cube, self.mean(border)
-            errors = (self.simulated.errors.slabs, self.simulated.errors.lasting) if averaging else (None, None)
+            errors = (
+                (self.simulated.errors.slabs, self.simulated.errors.lasting) if averaging else (None, None)
+            )
             shared = family, self.sites.centre, border, mean.slabs, mean.lasting
             return cube.workers.each(next_quadratics, cube.slabs, self.sites.slabs, *shared, *errors)
 
@@ -292,11 +307,15 @@ def _slab_product(
 
 
 def _weighed(slab: Slab, quadratics: Quadratics, data: Array, *columns: Array) -> Iterator[Array]:
-    for eta, pull, weight in zip(predictors(slab, *columns), quadratics.pulls, quadratics.weights, strict=True):
+    for eta, pull, weight in zip(
+        predictors(slab, *columns), quadratics.pulls, quadratics.weights, strict=True
+    ):
         yield weight[:, None] * eta + pull[:, None] * data
 
 
-def _row_products(slab: Slab, quadratics: Quadratics, data: Array, other_data: Array, *columns: Array) -> Array:
+def _row_products(
+    slab: Slab, quadratics: Quadratics, data: Array, other_data: Array, *columns: Array
+) -> Array:
     total = np.zeros((LANES, LANES))
     sides = predictors(slab, *columns[:3]), predictors(slab, *columns[3:])
     for one, other, pull, weight in zip(*sides, quadratics.pulls, quadratics.weights, strict=True):

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..algebra import on_cache_line
 from ..bases.base import Basis
 from ..bases.sliced import SlicedBasis
 from ..bases.viewed import ViewedBasis
@@ -81,6 +82,14 @@ class Parts:
     def names(self) -> set[str]:
         """The parameters of the terms that are not dense."""
         return {name for term in (*self.changing, *self.lasting) for name in term.prior.names}
+
+    def until(self, stop: int) -> "Parts":
+        """With only the first so many times."""
+        priors = (
+            Changing.of(each.field, replace(each.process, times=self.times[:stop]), each.column)
+            for each in self.priors
+        )
+        return replace(self, changing=tuple(replace(term, prior=next(priors)) for term in self.changing))
 
     def each_changing(self) -> Iterator[tuple[Changing, slice]]:
         """With its places among the coefficients of one time."""
@@ -165,12 +174,12 @@ class Precisions:
 
     def times_slab(self, first: int, slab: Array, before: Array | None, after: Array | None) -> Array:
         """The product's part in a slab, (times, n, LANES), given the times on either side of it."""
-        total = np.zeros_like(slab)
+        total = on_cache_line(slab, factor=0.0)
         times = [before, *slab, after]
         for block in self.changing:
             diagonal, beside = (each[first:].tolist() for each in block.bands)
             for step in range(len(slab)):
-                mixed = diagonal[step] * slab[step, block.own]
+                mixed = on_cache_line(slab[step, block.own], factor=diagonal[step])
                 for link, other in ((beside[step], times[step]), (beside[step + 1], times[step + 2])):
                     if link and other is not None:
                         mixed += link * other[block.own]

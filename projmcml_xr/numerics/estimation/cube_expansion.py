@@ -29,8 +29,8 @@ class CubeExpansion(Expansion):
     """Without `sites`, each row's quadratic is Taylor's at an η that suits it.
 
     Its traces and its determinant rest on the simulations of one `stream`, which is the same at every θ. Like
-    a random projection, that of a search is part of the method, and has no seed. If it is `pinned` to a θ, the
-    cube is taken to be as it is there. That spares a last short step a solve of its own.
+    a random projection, that of a search is part of the method, and has no seed. If it is `pinned` to a θ,
+    the cube is taken to be as it is there. That spares a last short step a solve of its own.
     """
 
     sites: Sites | None = None
@@ -49,6 +49,10 @@ class CubeExpansion(Expansion):
     def emptied(self) -> "CubeExpansion":
         return self.with_sites(self.sites, self.stream)
 
+    def release(self) -> None:
+        """Let go of its factors and vectors, whoever else holds it. They are made again if needed."""
+        self._systems.clear()
+
     def family(self, theta: Array, place: int | None = None) -> Family:
         """At θ, or a step from there in one of its own parameters."""
         return self.model.observation(theta + FAMILY_STEP * (np.arange(len(theta)) == place)).family
@@ -59,7 +63,9 @@ class CubeExpansion(Expansion):
     def system(self, theta: Array) -> System:
         theta = self._solved_at(theta)
         sites = self.sites or Sites.first(self.cube, self.family(theta), self.centre)
-        own = {name: value for name, value in self.model.named(theta).items() if name in self.cube.parts.names}
+        own = {
+            name: value for name, value in self.model.named(theta).items() if name in self.cube.parts.names
+        }
         system = System(self.cube, sites, own, self.stream)
         return self._systems.get(key := repr(system.key)) or self._systems.put(key, system)
 
@@ -71,7 +77,9 @@ class CubeExpansion(Expansion):
     def reduced(self, form: Array, weight: float = 0.0, dispersion: float = 1.0) -> Quadratic:
         """The quadratic whose value is half of this form in (1, c − centre)."""
         flat = np.zeros(len(self.centre))
-        return Quadratic(self.centre, form[0, 0] / 2, form[1:, 0], -form[1:, 1:], 0.0, flat, weight, dispersion)
+        return Quadratic(
+            self.centre, form[0, 0] / 2, form[1:, 0], -form[1:, 1:], 0.0, flat, weight, dispersion
+        )
 
     def loglik(self, psi: Values) -> float:
         return super().loglik(psi) + float(self.log_dets(psi.theta).mean()) / 2
@@ -83,7 +91,9 @@ class CubeExpansion(Expansion):
     def with_best_beta(self, psi: Values) -> Values:
         """As `best_beta`, without the simulations that its log-likelihood takes."""
         directions = self.model.directions
-        along = np.linalg.solve(self.beta_information(psi.theta), self.at(psi.theta).score(psi.beta) @ directions)
+        along = np.linalg.solve(
+            self.beta_information(psi.theta), self.at(psi.theta).score(psi.beta) @ directions
+        )
         return Values(psi.beta + directions @ along, psi.theta)
 
     def border(self, psi: Values) -> Array:
@@ -92,18 +102,25 @@ class CubeExpansion(Expansion):
     # Scores.
 
     def traces(self, theta: Array, simulated: Simulated) -> Array:
-        """(LANES, d): each simulation's estimate of the part of twice the score that the data does not give."""
+        """(LANES, d): each simulation's estimate of the part of twice the score that is a trace."""
         return np.reshape([self._trace(theta, simulated, place) for place in self.model.free], (-1, LANES)).T
 
     def _trace(self, theta: Array, simulated: Simulated, place: int) -> Array:
         model, system = self.model, self.system(theta)
         if model.names[place] in self.cube.parts.names:
             return system.traces(simulated, model.names[place])
-        return system.freedom(simulated) if place in model.of_rows and model.family.quadratic else np.zeros(LANES)
+        return (
+            system.freedom(simulated)
+            if place in model.of_rows and model.family.quadratic
+            else np.zeros(LANES)
+        )
 
     def own_traces(self, theta: Array) -> Array:
         system = self.system(theta)
-        found = (system.remember("trace", partial(self._own_trace, theta, place), place) for place in self.model.free.tolist())
+        found = (
+            system.remember("trace", partial(self._own_trace, theta, place), place)
+            for place in self.model.free.tolist()
+        )
         return np.reshape([each[0] for each in found], (-1, LANES)).T
 
     def _own_trace(self, theta: Array, place: int) -> tuple[Array]:
@@ -138,7 +155,9 @@ class CubeExpansion(Expansion):
         system = self.system(theta)
         border = self.border(self.with_best_beta(Values(self.centre[: len(self.model.directions)], theta)))
         families = self.family(theta), self.family(theta, place)
-        return system.remember("family", lambda: (family_sums.scores(system, border, *families),), *families)[0]
+        return system.remember("family", lambda: (family_sums.scores(system, border, *families),), *families)[
+            0
+        ]
 
     # Curvature.
 
@@ -156,10 +175,10 @@ class CubeExpansion(Expansion):
         if not runs:
             return np.empty((0, 0))
         moves, d = [self._moves(psi, run) for run in runs], len(model.free)
-        whole = sum(system.products(moves, moves))[:d, :d]
+        whole = np.add(*system.products(moves, moves))[:d, :d]
         of_rows = np.flatnonzero(np.isin(model.free, model.of_rows))
         if self.cube.parts.dense:
-            pulls = sum(system.products(moves, system.loads))[:d, 1 + len(psi.beta) : system.order]
+            pulls = np.add(*system.products(moves, system.loads))[:d, 1 + len(psi.beta) : system.order]
             whole -= (seen := conditional.gather(pulls)) @ seen.T
         for index in () if model.family.quadratic else of_rows:
             whole[index, index] = 2 * self._family_sums(psi.theta, model.free[index])[1]
@@ -179,7 +198,9 @@ class CubeExpansion(Expansion):
         moved = system.priors.covariance_times(pulls).plus(mean, -residual)
         del pulls, mean
         dense = np.pad(conditional.moves(psi.beta, names), ((len(psi.beta), 0), (0, LANES - len(names))))
-        return system.eliminated(Predictors(dense - np.outer(border - self.centre, residual), moved), residual)
+        return system.eliminated(
+            Predictors(dense - np.outer(border - self.centre, residual), moved), residual, roughly=True
+        )
 
     def drawing_on(self, stream: tuple[int, ...]) -> "CubeExpansion":
         return replace(self.emptied(), stream=stream)

@@ -24,9 +24,11 @@ TOLERANCE = 0.1
 AVERAGING_STREAM = (0, CUBE_STREAM, 1)
 # Newton's steps to the mode end when they move η by this much, in mean square over its rows' precisions.
 NEAR_MODE = 0.01
-# The quadratics are settled when they move the mean by this share of a step in θ, or by this many standard
-# errors, both in squares. They take no more steps than the third.
-SETTLED_SHARE, SETTLED, MOST_UPDATES = 0.01, 0.5, 25
+# Chains will correct the quadratics, whose own error grows with the rows. So they are settled when a step
+# moves η by this much, measured likewise, and the search need come no nearer its maximum than that in all.
+SETTLED, MOST_UPDATES = 1e-4, 25
+# So many rows show by what factor the information falls short of the average information.
+TELLING_ROWS = 2**18
 # Differences of the score aim to move a working value this far, within these limits in standard errors.
 DIFFERENCE, DIFFERENCE_ERRORS, LONGEST_DIFFERENCE = 0.02, (0.5, 30.0), 0.2
 # Over a difference, the quadratics have all but this share of their way.
@@ -52,22 +54,22 @@ def climb_cube(start: Approximation) -> Approximation:
     model, free = start.model, start.model.free
     if not isinstance(start.expansion, CubeExpansion):
         start = _near_mode(replace(start, expansion=CubeExpansion(model, start.expansion.centre)))
-    last = [start]
+    last: list[Approximation] = []
 
     def evaluate(x: Array, best: _Point | None) -> Evaluation:
         last.clear()
         near = start if best is None else best.at
         step = x - near.psi.theta[free]
-        length = model.passes.rows * NEAR_MODE if best is None else step @ best.curvature @ step
-        at = settled(near, near.psi.with_theta(free, x), max(SETTLED_SHARE * length, SETTLED))
+        at = settled(near, near.psi.with_theta(free, x))
         gradient, curvature = at.expansion.profile_derivatives(at.psi)
         value = 0.0 if best is None else best.value + (best.gradient + gradient) @ step / 2
         last.append(at)
         point = _Point(replace(at, expansion=at.expansion.emptied()), value, gradient, curvature)
         return Evaluation(value, lambda: (gradient, curvature), point)
 
-    start = replace(start, expansion=start.expansion.emptied())
-    optimum = maximise(evaluate, start.psi.theta[free], model.bounds[free], model.near_zero_flat, TOLERANCE)
+    expansion_of(start).release()
+    tolerance = TOLERANCE if model.family.quadratic else max(TOLERANCE, SETTLED * model.passes.rows)
+    optimum = maximise(evaluate, start.psi.theta[free], model.bounds[free], model.near_zero_flat, tolerance)
     found = last[0] if last and last[0].psi is optimum.result.at.psi else optimum.result.at
     return replace(found, information=optimum.curvature)
 
@@ -93,30 +95,54 @@ def _moved(at: Approximation) -> float:
     return expansion_of(at).system(at.psi.theta).moved
 
 
-def settled(near: Approximation, psi: Values, tolerance: float) -> Approximation:
+def settled(near: Approximation, psi: Values) -> Approximation:
     """At these values of θ, with β at its best, and quadratics that have stopped moving."""
     at = Approximation(near.expansion.emptied(), psi)
     for _ in range(0 if at.model.family.quadratic else MOST_UPDATES):
         at = _updated(at)
         if not np.isfinite(moved := _moved(at)):
             raise np.linalg.LinAlgError("The rows' quadratics have diverged.")
-        if moved < tolerance:
+        if moved < SETTLED * at.model.passes.rows:
             break
     return replace(at, psi=expansion_of(at).with_best_beta(psi))
 
 
-def information_at(at: Approximation) -> Array:
-    """That in ψ. With the quadratics held still it would be too great, so the score is differenced.
+def information_at(at: Approximation, rough: Array) -> Array:
+    """That in ψ, given the average information. That holds the quadratics still, and can be too great.
 
-    Both ends of a difference take the same steps from the same quadratics, so these need not have settled.
+    So the score is differenced. A long cube has that done on its first times, and its average information is
+    corrected as theirs is.
     """
-    model, p, rough = at.model, at.model.moving, at.expansion.curvature(at.psi)
+    model, p = at.model, at.model.moving
     if model.family.quadratic or not len(model.free):
         return rough
+    if (opening := expansion_of(at).cube.opening(TELLING_ROWS)) is None:
+        return _differenced(at, rough)
+    # β stays where it is, as some of its columns may be zero throughout those times.
+    passes = replace(model.passes, rows=opening.rows)
+    short = replace(model, cube=opening, passes=passes, directions=model.directions[:, :0], reml=False)
+    centre = np.append(at.psi.beta, at.expansion.centre[len(at.psi.beta) :])
+    early = settled(_near_mode(Approximation(CubeExpansion(short, centre), at.psi)), at.psi)
+    own = early.expansion.curvature(early.psi)
+    carry = _root(profiled(rough, p)) @ np.linalg.inv(_root(own))
+    return rough + np.pad(carry @ (_differenced(early, own) - own) @ carry.T, (p, 0))
+
+
+def _root(matrix: Array) -> Array:
+    """R with RR′ the matrix, which is symmetric but for the scale of its rows."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    values, axes = np.linalg.eigh(made_definite(matrix / scale / scale[:, None]))
+    return scale[:, None] * (axes * np.sqrt(values)) @ axes.T
+
+
+def _differenced(at: Approximation, rough: Array) -> Array:
+    """Both ends of a difference take the same steps from the same quadratics, which need not be settled."""
+    model, p = at.model, at.model.moving
     steps = np.linalg.inv(np.linalg.cholesky(made_definite(profiled(rough, p)) + np.eye(len(model.free))))
     longest = np.abs(steps).max(axis=1)
-    steps *= np.minimum(np.clip(DIFFERENCE / longest, *DIFFERENCE_ERRORS), LONGEST_DIFFERENCE / longest)[:, None]
-    at = replace(at, expansion=at.expansion.emptied())
+    steps *= np.minimum(np.clip(DIFFERENCE / longest, *DIFFERENCE_ERRORS), LONGEST_DIFFERENCE / longest)[
+        :, None
+    ]
 
     def end(step: Array, updates: int | None) -> tuple[Array, Array, int]:
         """The score and β there. Unless told, it finds how many updates the quadratics need."""

@@ -260,14 +260,20 @@ class Problem:
     def _iterative(self, terms: tuple[Term, ...], parts: Parts, scale: float) -> Model:
         policy, whole = self.control.policy, 1 / self.share_of_times
         incomplete = costs.takes_incomplete_factors(parts, policy)
-        costs.check_memory(parts, whole * self.rows, whole * len(parts.times), incomplete, self.runner.workers().count)
+        costs.check_memory(
+            parts, whole * self.rows, whole * len(parts.times), incomplete, self.runner.workers().count
+        )
         check_size(parts.border.size - self.covariates)
         self.runner.expect(0)
-        passes = Passes(self.source, parts.border, self.rows, self.runner, held=False, label=self.label or None)
+        passes = Passes(
+            self.source, parts.border, self.rows, self.runner, held=False, label=self.label or None
+        )
         signature = *passes.signature, *(each.basis.signature for each in terms)
         cube = Cube(parts, self.source, self.rows, incomplete, scale, policy, self.runner, signature)
         parameters = declared(terms, self.family, scale)
-        return self.freeing(Model(passes, terms, self.family, parameters, np.eye(0), np.empty(0), scale, cube=cube))
+        return self.freeing(
+            Model(passes, terms, self.family, parameters, np.eye(0), np.empty(0), scale, cube=cube)
+        )
 
     @cached_property
     def _gathered(self) -> Source:

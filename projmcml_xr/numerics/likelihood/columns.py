@@ -86,7 +86,7 @@ class Columns:
         return LONG_DESIGN if self.dense_size - self.covariates <= NARROW else SHORT_DESIGN
 
     def design(self, rows: Rows) -> Design:
-        matrix = self._dense_matrix(rows)
+        matrix = self.dense_matrix(rows)
         rest: list[Any] = [self.bases[k].columns(rows) for k in self._sparse]
         large = len(rows) >= COMPILED_ROWS and rows.position[-1] >= COMPILED_POSITION
         if large and len(rest) == 1 and rest[0].splines:
@@ -105,7 +105,7 @@ class Columns:
             count += int(each.touched.max()) + 1
         return ExtendedDesign(base, np.column_stack(index), np.column_stack(values), count)
 
-    def _dense_matrix(self, rows: Rows) -> Array:
+    def dense_matrix(self, rows: Rows) -> Array:
         covariates = (self.whitening.T @ rows.design.T).T if self.covariates else rows.design[:, :0]
         dense = [covariates, *(written_out(self.bases[k], rows) for k in self._dense)]
         return np.hstack(dense) if self._dense else dense[0]

@@ -219,7 +219,7 @@ class WideColumns(Columns):
         return replace(self, pattern=Pattern.of(source.reduce(_touching, self)))
 
     def design(self, rows: Rows) -> Any:
-        matrix, parts, count = self._dense_matrix(rows), self._parts(rows), len(self.interior)
+        matrix, parts, count = self.dense_matrix(rows), self._parts(rows), len(self.interior)
         crowded = len(parts) == 1 and parts[0].splines and len(rows) >= CROWDED * len(parts[0].touched)
         if crowded and not self.written_out:
             return parts[0].as_splines(matrix, count, self.pattern)

@@ -125,7 +125,9 @@ class Surface:
         given = conditional.delta_spread(beta, maximum.reshaping)
         delta = conditional.delta(at.psi.beta, np.zeros(rank) if maximum.u_mean is None else maximum.u_mean)
         terms = tuple(term.running_on(Runner()) for term in model.terms)
-        roots = dict(zip((term.name for term in model.solved_terms if term.size), conditional.roots, strict=True))
+        roots = dict(
+            zip((term.name for term in model.solved_terms if term.size), conditional.roots, strict=True)
+        )
         if (cube := maximum.posterior) is not None:
             weights = cube.weights(conditional.mean(at.psi.beta), np.asarray(conditional.covariance(beta)))
             dense = np.pad(np.column_stack([delta, given]), ((0, 0), (0, cube.draws)))

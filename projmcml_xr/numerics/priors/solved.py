@@ -22,7 +22,8 @@ class Solved(Prior):
     coefficients : (times, nodes, fields)
         The mean; its responses to β and to any dense terms; and lastly `draws` of its error.
     exact_draws : int
-        How many of those, from the first, follow the true posterior. The rest follow its normal approximation.
+        How many of those, from the first, follow the true posterior. The rest follow its normal
+        approximation.
     """
 
     changing: Changing

@@ -266,8 +266,15 @@ class _Contest:
         Within the basis that field has the smoothness which the leader lacks. A sum lacks neither.
         """
         assert self.leader is not None
-        if self.leader.fit.model.cube is not None:  # it has no tests, and some of its times are enough to judge
-            return 0.0 if self.pilot is not None and self.pilot.plan.problem.share_of_times < self.plan.problem.share_of_times else np.inf
+        if (
+            self.leader.fit.model.cube is not None
+        ):  # it has no tests, and some of its times are enough to judge
+            return (
+                0.0
+                if self.pilot is not None
+                and self.pilot.plan.problem.share_of_times < self.plan.problem.share_of_times
+                else np.inf
+            )
         name = self.openings.name
         ladders = [each for each in self.leader.plan.ladders if isinstance(each, MaternLadder)]
         ladder = next(each for each in ladders if name in (shape.name for shape in each.shapes))

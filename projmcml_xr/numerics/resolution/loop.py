@@ -57,7 +57,7 @@ class Plan:
         return tuple(found)
 
     def on_pilot(self) -> "Plan | None":
-        """The same model for a sample of the rows, if they are many: some of the times, or else some sites."""
+        """The same model for a sample of the rows, if they are many: some times, or else some sites."""
         if self.problem.pilot:
             return None
         if (shorter := self._over_fewer_times()) is not None:
@@ -73,7 +73,9 @@ class Plan:
         if layers is None or (found := fewer_times(self.problem, layers)) is None:
             return None
         problem, times = found
-        return Plan(problem, tuple(each.during(layers.time_column, times).over(problem) for each in self.fields))
+        return Plan(
+            problem, tuple(each.during(layers.time_column, times).over(problem) for each in self.fields)
+        )
 
     @property
     def papers_start(self) -> dict[str, float]:

@@ -84,7 +84,9 @@ class Survey:
 
     @cached_property
     def sites(self) -> SiteSummary:
-        return SiteSummary.of(self.source, self.box, self.problem.rows, self.spherical, self.policy.listed_sites)
+        return SiteSummary.of(
+            self.source, self.box, self.problem.rows, self.spherical, self.policy.listed_sites
+        )
 
     @cached_property
     def distinct_sites(self) -> Array:
@@ -134,7 +136,9 @@ class Survey:
             selections["test"] = self._selection(share, 0.0)
         if distinct > policy.scanned_nodes if self.times == 1 else rows > 2 * policy.tested_rows:
             # Where sites are revisited, it is their times that make up the rows.
-            share = np.clip(policy.tested_rows / rows, *(policy.pilot_sites / distinct * np.array([1, self.times])))
+            share = np.clip(
+                policy.tested_rows / rows, *(policy.pilot_sites / distinct * np.array([1, self.times]))
+            )
             selections["pilot"] = self._selection(share / 2, min(share / 2, 1.0))
         found: dict[str, Rows] = {}
         if selections:
@@ -171,7 +175,9 @@ def fewer_times(problem: Problem, layers: Layers) -> tuple[Problem, Array] | Non
         return None
     source, few = problem.source.map(_during, column, times[0], times[-1]), rows <= 2 * policy.tested_rows
     source = InMemory(_numbered(Rows.join(source.reduce(listed)))) if few else problem.runner.hold(source)
-    return replace(problem, source=source, rows=rows, numbered=few, share_of_times=count / layers.times), times
+    return replace(
+        problem, source=source, rows=rows, numbered=few, share_of_times=count / layers.times
+    ), times
 
 
 def _rows_by_time(rows: Rows, column: int, times: Array) -> Array:

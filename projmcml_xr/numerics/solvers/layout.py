@@ -57,7 +57,10 @@ def _order(priors: Sequence[Prior]) -> Array | None:
     if all(each is None for each in turns):
         return None
     whole = np.concatenate(
-        [np.full(prior.size, np.inf) if own is None else own for prior, own in zip(priors, turns, strict=True)]
+        [
+            np.full(prior.size, np.inf) if own is None else own
+            for prior, own in zip(priors, turns, strict=True)
+        ]
     )
     rest = np.count_nonzero(np.isinf(whole))
     return np.argsort(whole, kind="stable") if rest <= MOST_LAST * np.count_nonzero(whole == 0) else None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import compiled
+from ..algebra import on_cache_line
 from ..rows import Array
 
 
@@ -61,7 +62,7 @@ class IncompleteFactor:
         return self._substituted(sides, True)
 
     def _substituted(self, sides: Array, transposed: bool) -> Array:
-        sides = np.array(sides, self.panels.dtype, order="C")
+        sides = on_cache_line(sides, self.panels.dtype)
         arrays = self.index.ravel(), self.panels.ravel(), self.sequence
         compiled.triangles.substitute(*arrays, sides, transposed)
         return sides

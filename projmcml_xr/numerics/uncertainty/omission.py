@@ -23,7 +23,8 @@ def omission_statistic(at: Approximation, problem: Problem, term: Term, columns:
        of zeros, and so can miss the strongest effects. The model is therefore fitted without the term.
     3. Both models are maximised under the expansion there, so that its errors cancel, as in a score test.
 
-    A cube has so many rows that the first step always does. REML cannot compare models with other coefficients, so both are by maximum likelihood.
+    A cube has so many rows that the first step always does. REML cannot compare models with other
+    coefficients, so both are by maximum likelihood.
     """
     problem = replace(problem, reml=False)
     reduced = replace(problem, fixed=problem.fixed | Given(dict.fromkeys(columns, 0.0)))

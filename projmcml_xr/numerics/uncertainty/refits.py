@@ -70,8 +70,13 @@ class Fitted:
 
 def _coefficients(model: Model, surface: Surface, delta: Array) -> Array:
     """The model's c, for the surface's β and this δ."""
-    own, parts = {each.name for each in model.solved_terms}, zip(surface.terms, surface.roots, surface.by_term(delta), strict=True)
-    return np.concatenate([surface.psi.beta, *(rooted(root, each) for term, root, each in parts if term.name in own)])
+    own, parts = (
+        {each.name for each in model.solved_terms},
+        zip(surface.terms, surface.roots, surface.by_term(delta), strict=True),
+    )
+    return np.concatenate(
+        [surface.psi.beta, *(rooted(root, each) for term, root, each in parts if term.name in own)]
+    )
 
 
 def _with_responses(rows: Rows, link: Functions, family: Family, seed: int) -> Rows:
@@ -216,8 +221,8 @@ def profile(fitted: Fitted, plan: Plan, index: int, error: float, level: float, 
     first, p = fitted.approximation(), fitted.problem.covariates
     if first.model.cube is not None:
         raise DataError(
-            "A cube on the iterative solver has no profile, as the Monte Carlo error of its log-likelihood is "
-            "larger than the falls that a profile looks for. Use the fit's own intervals, or bootstrap."
+            "A cube on the iterative solver has no profile, as the Monte Carlo error of its log-likelihood "
+            "is larger than the falls that a profile looks for. Use the fit's own intervals, or bootstrap."
         )
     centre = working_values(first.psi, fitted.problem.whitening)[index]
     cut, (low, high) = special.ndtri((1 + level) / 2) + OVERSHOOT, (-np.inf, np.inf)
