@@ -32,12 +32,25 @@ class Solution:
         """
         found = []
         for lengths, sizes in zip(self.lengths.T, self.sizes.T, strict=True):
-            lengths, sizes = lengths[lengths > 0], sizes[lengths > 0]
-            falls = sizes[1:] / sizes[:-1]
-            diagonal = 1 / lengths + np.append(0, falls / lengths[:-1])
-            values, axes = linalg.eigh_tridiagonal(diagonal, np.sqrt(falls) / lengths[:-1])
+            values, axes = linalg.eigh_tridiagonal(*_lanczos(lengths, sizes))
             found.append(size * np.average(np.log(values), weights=axes[0] ** 2 / values))
         return np.array(found)
+
+
+def _lanczos(lengths: Array, sizes: Array) -> tuple[Array, Array]:
+    """The diagonal of one lane's matrix, and the entries beside it."""
+    lengths, sizes = lengths[lengths > 0], sizes[lengths > 0]
+    falls = sizes[1:] / sizes[:-1]
+    return 1 / lengths + np.append(0, falls / lengths[:-1]), np.sqrt(falls) / lengths[:-1]
+
+
+def _least_eigenvalue(lengths: Array, sizes: Array) -> float:
+    """That of M⁻¹P, as far as the lane with the most steps has shown it, or 1."""
+    lane = np.count_nonzero(lengths, axis=0).argmax()
+    if not lengths[:, lane].any():
+        return 1.0
+    matrix = _lanczos(lengths[:, lane], sizes[:, lane])
+    return min(float(linalg.eigvalsh_tridiagonal(*matrix, select="i", select_range=(0, 0))[0]), 1.0)
 
 
 def solve(
@@ -48,19 +61,19 @@ def solve(
     fall: float,
     report: Callable[[], None],
 ) -> Solution:
-    """Until each lane's r′M⁻¹r is below the `tolerance`, and has fallen to this share.
+    """Until each lane's squared error is below the `tolerance`, and has fallen to this share.
 
-    That is about the squared length of its error, in posterior standard deviations.
+    In posterior standard deviations, that is at most r′M⁻¹r over the least eigenvalue of M⁻¹P.
     """
     residual = sides
     del sides  # each of these vectors may be as large as the data
     direction = precondition(residual)
     size = residual.dot(direction)
     wanted, found = np.minimum(tolerance, fall * size), None
-    lengths, sizes = [], []
+    lengths, sizes, active = [], [], size > 0
     for _ in range(MOST_STEPS):
         report()
-        active, pushed = size > wanted, times(direction)
+        pushed = times(direction)
         bend = direction.dot(pushed)
         if not np.all(bend[active] > 0) or not np.isfinite(size).all():
             break
@@ -72,7 +85,8 @@ def solve(
         found = direction.mixed(np.diag(length)) if found is None else found.plus(direction, length)
         guess = precondition(residual)
         size = residual.dot(guess)
-        if np.all(size <= wanted):
+        active &= size > wanted * _least_eigenvalue(np.array(lengths), np.array(sizes))
+        if not active.any():
             return Solution(found, np.array(lengths), np.array(sizes))
         direction = guess.plus(direction, np.divide(size, sizes[-1], out=np.zeros(len(size)), where=active))
         del guess

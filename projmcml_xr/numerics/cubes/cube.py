@@ -114,15 +114,18 @@ class Cube:
             calls.append((Slab.of, (self.held_parts, first, stop, *pieces)))
         return workers.run(calls)
 
-    def opening(self, rows: int) -> "Cube | None":
-        """Its first slabs, with at least so many rows, unless they would have over a third of them all."""
-        counts = np.cumsum(self.workers.fetch(self.workers.each(len, self.slabs)))
-        count = 1 + int(np.searchsorted(counts, rows))
-        if count > len(counts) or 3 * counts[count - 1] > self.rows:
-            return None
-        parts, signature = self.parts.until(int(self.cuts[count])), (*self.signature, count)
-        found = replace(self, parts=parts, rows=int(counts[count - 1]), signature=signature)
-        vars(found).update(cuts=self.cuts[: count + 1], slabs=self.slabs[:count], layouts=self.layouts)
+    def opening(self, rows: int) -> "Cube":
+        """Its first times, with at least so many rows, or else itself if they would have over half."""
+        counts = np.cumsum(np.concatenate(self.workers.fetch(self.workers.each(Slab.counts, self.slabs))))
+        count = max(1 + int(np.searchsorted(counts, rows)), self.policy.few_times // 2)
+        if count > len(counts) or 2 * counts[count - 1] > self.rows:
+            return self
+        signature = *self.signature, count
+        found = replace(self, parts=self.parts.until(count), rows=int(counts[count - 1]), signature=signature)
+        cuts = np.unique([*self.cuts[self.cuts < count], count // 2, count])
+        owners = [self.slabs[each] for each in np.searchsorted(self.cuts, cuts[:-1], "right") - 1]
+        slabs = self.workers.each(Slab.between, owners, cuts[:-1].tolist(), cuts[1:].tolist())
+        vars(found).update(cuts=cuts, slabs=slabs, layouts=self.layouts)
         return found
 
     @cached_property

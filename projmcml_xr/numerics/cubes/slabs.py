@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .. import compiled
 from ..bases.base import Basis, SparseColumns, written_out
 from ..families import Family
 from ..rows import Array, Rows
+from ..sparse.matrices import add_product
 from .terms import Parts
 
 
@@ -103,8 +103,12 @@ class Slab:
                 steady[own] = 2 * sum(couplings[1:], couplings[0]).nnz <= sum(each.nnz for each in couplings)
         return Slab(first, times, steady)
 
-    def __len__(self) -> int:
-        return sum(len(each.response) for each in self.times)
+    def counts(self) -> Array:
+        """Of each time's rows."""
+        return np.array([len(each.response) for each in self.times])
+
+    def between(self, first: int, stop: int) -> "Slab":
+        return Slab(first, self.times[first - self.first : stop - self.first], self.steady)
 
     def __sizeof__(self) -> int:
         """A scheduler moves the smaller argument of a task to the larger."""
@@ -138,13 +142,6 @@ def by_slab(rows: Rows, times: Array, column: int, cuts: Array) -> dict[int, Row
 
 def _gram(left: sparse.csr_array, weights: Array, right: sparse.csr_array) -> sparse.csr_array:
     return _scaled(left, weights).T.tocsr() @ right
-
-
-def _add_product(matrix: sparse.csr_array, sides: Array, total: Array, transposed: bool = False) -> None:
-    """In the sides' dtype, and with no copy of them."""
-    by_column, by_row = (total, sides) if transposed else (sides, total)
-    values = matrix.data.astype(sides.dtype, copy=False)
-    compiled.stencils.multiply(matrix.indptr, matrix.indices, values, by_column, by_row, transposed)
 
 
 def _scaled(columns: sparse.csr_array, factors: Array) -> sparse.csr_array:
@@ -209,14 +206,14 @@ class Quadratics:
     def add_product(self, slab: Array, lasting: Array, total: Array) -> None:
         """Add the changing part of H times a vector to the total."""
         for among, across, own, found in zip(self.among, self.across, slab, total, strict=True):
-            _add_product(among, own, found)
-            _add_product(across, lasting, found)
+            add_product(among, own, found)
+            add_product(across, lasting, found)
 
     def lasting_product(self, slab: Array, lasting: Array) -> Array:
         """This slab's share of the lasting part of that product."""
         total = np.asarray(self.lasting @ lasting, float)
         for across, own in zip(self.across, slab if len(lasting) else (), strict=False):
-            _add_product(across, own.astype(float, copy=False), total, transposed=True)
+            add_product(across, own.astype(float, copy=False), total, transposed=True)
         return total
 
 

@@ -26,15 +26,17 @@ from .terms import LANES, Precisions
 from .vectors import Vectors
 
 # A solve leaves an error of about this squared length in all, in posterior standard deviations...
-TOLERANCE = 0.1
+TOLERANCE = 0.3
 # ...and no more than this share of its side's. A covariate that the field could mimic keeps about a
 # millionth of its information.
-FALL = 1e-8
+FALL = 3e-8
 # A simulation's own noise is the root of the number of coefficients, and its solve may leave this share of
 # that. But the pivots all but hide a group with a level for each time, and only the second amount finds it.
-NOISE_SHARE, GROUPED_TOLERANCE = 3e-3, 1e-3
+NOISE_SHARE, GROUPED_TOLERANCE = 0.015, 1e-3
 # A correction to a nearly normal law is small throughout, so its side must also fall to this share.
-ROUGH_FALL = 1e-4
+ROUGH_FALL = 3e-4
+# The variance of a few draws is far less certain than this.
+AVERAGING_FALL = 0.02
 # A family gives no derivatives in its own parameters, so its log density is differenced over this step.
 FAMILY_STEP = 1e-5
 
@@ -63,16 +65,20 @@ class Simulated:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """P for some quadratics and one θ. Its own simulations draw on this `stream`, a seed and a path."""
+    """P for some quadratics and one θ. Its own simulations draw on this `stream`, a seed and a path.
+
+    If it is `hasty` it serves only to make the next quadratics, for which rough solves will do.
+    """
 
     cube: Cube
     sites: Sites
     theta: Theta
     stream: tuple[int, ...]
+    hasty: bool = False
 
     @property
     def key(self) -> tuple[object, ...]:
-        return self.sites.key, self.theta, self.stream
+        return self.sites.key, self.theta, self.stream, self.hasty
 
     def remember(self, what: str, work: Callable[[], tuple[Array, ...]], *key: object) -> tuple[Array, ...]:
         return self.cube.remember((*self.key, what, *key), work)
@@ -121,7 +127,7 @@ class System:
 
     def solve(self, sides: Vectors, tolerance: float = TOLERANCE, fall: float = FALL) -> conjugate.Solution:
         report = partial(self.cube.runner.report, "solving")
-        if any(each.field is None for each in self.cube.parts.lasting):
+        if not self.hasty and any(each.field is None for each in self.cube.parts.lasting):
             tolerance = GROUPED_TOLERANCE
         return conjugate.solve(self._times, self._preconditioned, sides, tolerance, fall, report)
 
@@ -177,7 +183,7 @@ class System:
         """Given the border's step Δx from the centre, the mean is their `fitted` lanes times (1, Δx)."""
         units = np.eye(self.order, -(-self.order // LANES) * LANES)
         batches = np.hsplit(units, units.shape[1] // LANES)
-        return [self.eliminated(Predictors(-each[1:], None), each[0]) for each in batches]
+        return [self.eliminated(Predictors(-each[1:], None), each[0], self.hasty) for each in batches]
 
     @property
     def order(self) -> int:
@@ -237,7 +243,10 @@ class System:
     def simulate(self, stream: tuple[int, ...]) -> Simulated:
         """With a* from the priors and noise ε, the mean's error is P⁻¹(A′W^½ε − Qa*)."""
         truth = self.priors.draws((*stream, 0))
-        solution = self.solve_roughly(
+        solve = (
+            partial(self.solve, tolerance=np.inf, fall=AVERAGING_FALL) if self.hasty else self.solve_roughly
+        )
+        solution = solve(
             collected(self.cube, self.dtype, _noise, self.sites.slabs, stream).plus(
                 self.priors.times(truth), -1.0
             )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..algebra import on_cache_line
 from ..bases.base import Basis
@@ -19,7 +20,7 @@ from ..parameters import Theta
 from ..priors.base import Prior, scaled_precision
 from ..priors.kronecker import Changing
 from ..rows import Array
-from ..sparse.matrices import Symmetric
+from ..sparse.matrices import Symmetric, add_product
 from ..sparse.roots import SparseRoot
 from ..terms.base import Term
 
@@ -130,10 +131,23 @@ class Block:
 
     def add_product(self, sides: Array, total: Array) -> None:
         """Add the `matrix` times these sides, of its own coefficients alone, to the total of them all."""
-        if self.root is None:
-            total[self.own] += self.matrix @ sides
-        else:
+        if self.root is not None:
             self.root.add_product(sides, total[self.own])
+            return
+        whole, vectors = self._written_out
+        add_product(whole, sides, total[self.own])
+        if vectors.nnz:
+            along = np.zeros((vectors.shape[0], LANES), sides.dtype)
+            add_product(vectors, sides, along)
+            add_product(
+                vectors, (self.matrix.middle @ along).astype(sides.dtype), total[self.own], transposed=True
+            )
+
+    @cached_property
+    def _written_out(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Both triangles of the matrix, and its vectors as rows."""
+        lower = self.matrix.pattern.lower(self.matrix.values)
+        return sparse.csr_array(lower + sparse.tril(lower, -1).T), sparse.csr_array(self.matrix.vectors.T)
 
     @property
     def bands(self) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ only the border: β and the dense terms' coefficients, which the dense solver ta
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -35,6 +35,7 @@ class CubeExpansion(Expansion):
 
     sites: Sites | None = None
     stream: tuple[int, ...] = (0, CUBE_STREAM)
+    hasty: bool = False
     pinned: Array | None = None
     _systems: Recent[System] = field(default_factory=lambda: Recent(1), repr=False)
 
@@ -43,11 +44,11 @@ class CubeExpansion(Expansion):
         assert self.model.cube is not None
         return self.model.cube
 
-    def with_sites(self, sites: Sites | None, stream: tuple[int, ...]) -> "CubeExpansion":
-        return CubeExpansion(self.model, self.centre, sites=sites, stream=stream)
+    def with_sites(self, sites: Sites | None) -> "CubeExpansion":
+        return CubeExpansion(self.model, self.centre, sites=sites)
 
     def emptied(self) -> "CubeExpansion":
-        return self.with_sites(self.sites, self.stream)
+        return self.with_sites(self.sites)
 
     def release(self) -> None:
         """Let go of its factors and vectors, whoever else holds it. They are made again if needed."""
@@ -66,7 +67,7 @@ class CubeExpansion(Expansion):
         own = {
             name: value for name, value in self.model.named(theta).items() if name in self.cube.parts.names
         }
-        system = System(self.cube, sites, own, self.stream)
+        system = System(self.cube, sites, own, self.stream, self.hasty)
         return self._systems.get(key := repr(system.key)) or self._systems.put(key, system)
 
     def quadratic(self, theta: Array) -> Quadratic:
@@ -201,6 +202,3 @@ class CubeExpansion(Expansion):
         return system.eliminated(
             Predictors(dense - np.outer(border - self.centre, residual), moved), residual, roughly=True
         )
-
-    def drawing_on(self, stream: tuple[int, ...]) -> "CubeExpansion":
-        return replace(self.emptied(), stream=stream)

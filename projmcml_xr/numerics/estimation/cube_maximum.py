@@ -14,7 +14,8 @@ from ..cubes.terms import LANES
 from ..rows import Array
 from ..running import CUBE_STREAM
 from .approximation import Approximation, identifiable
-from .cube_search import expansion_of, information_at, settled
+from .cube_information import information_at
+from .cube_search import expansion_of, settled
 from .cube_trial import LAST_GAIN, Trial
 from .expansion import profiled
 from .maximum import Maximum, Round, Sample, curvature_warnings
@@ -24,7 +25,7 @@ from .streaming import kept_draws
 # A Monte Carlo error of this share of a standard error adds 1% to the two together.
 MC_ERROR = 0.15
 # The information is measured again once a working value has moved this far.
-STALE = 0.15
+STALE = 0.05
 
 
 def cube_maximum(start: Approximation, control: Control, seed: int, complete: bool) -> Maximum:
@@ -43,14 +44,19 @@ def cube_maximum(start: Approximation, control: Control, seed: int, complete: bo
         step = bounded_step(at, trial.covariance @ gradient)
         psi, gain = at.model.moved(at.psi, step), float(step @ (gradient - matrix @ step / 2))
         history.append(Round(psi, gain, len(trial.traces), len(trial.traces)))
-        if trial.last or (trial.finished and gain < LAST_GAIN * control.epsilon):
-            return _maximum(trial, step, information, history)
+        done = trial.last or (trial.finished and gain < LAST_GAIN * control.epsilon)
+        maximum = _maximum(trial, step, history) if done else None
         leaps = leaps if trial.readings is None else trial.readings.leaps
         del trial  # its factors are as large as the next round's
         expansion_of(at).release()
-        at = replace(settled(at, psi), psi=psi)
-        if np.abs(psi.theta - measured_at).max(initial=0) > STALE:
+        stale = np.abs(psi.theta - measured_at).max(initial=0) > STALE
+        if stale or maximum is None:
+            at = settled(at, psi)
+        if stale:
             information, measured_at = information_at(at, at.expansion.curvature(at.psi)), psi.theta
+        if maximum is not None:
+            warnings = maximum.warnings + curvature_warnings(information)
+            return replace(maximum, information=information, warnings=warnings)
     raise AssertionError("The last round always returns.")
 
 
@@ -62,7 +68,7 @@ def _informed(start: Approximation) -> tuple[Approximation, Array]:
     return at, information_at(at, rough[np.ix_(*[np.r_[:p, p + kept]] * 2)])
 
 
-def _maximum(trial: Trial, step: Array, information: Array, history: list[Round]) -> Maximum:
+def _maximum(trial: Trial, step: Array, history: list[Round]) -> Maximum:
     readings, log_dets = trial.readings, trial.log_dets
     level, error = (0.0, 0.0) if readings is None else readings.evidence
     loglik = trial.at.loglik + (log_dets.mean() - trial.system.log_dets.mean()) / 2 + level + history[-1].gain
@@ -77,12 +83,12 @@ def _maximum(trial: Trial, step: Array, information: Array, history: list[Round]
     )
     return Maximum(
         replace(trial.pinned(), psi=history[-1].psi),
-        information,
+        np.linalg.inv(trial.covariance),
         loglik,
         math.hypot(error, log_dets.std(ddof=1) / 2 / math.sqrt(len(log_dets))),
         sample=sample,
         history=history,
-        warnings=_warnings(trial, history) + curvature_warnings(information),
+        warnings=_warnings(trial, history),
         posterior=trial.posterior,
     )
 

@@ -79,6 +79,13 @@ class Pattern:
         return found
 
 
+def add_product(matrix: sparse.csr_array, sides: Array, total: Array, transposed: bool = False) -> None:
+    """Add matrix·sides, or its transpose's product, to the total. Nothing of their size is made."""
+    by_column, by_row = (total, sides) if transposed else (sides, total)
+    values = matrix.data.astype(sides.dtype, copy=False)
+    compiled.stencils.multiply(matrix.indptr, matrix.indices, values, by_column, by_row, transposed)
+
+
 def touching(index: Array, size: int) -> sparse.csc_array:
     """A symmetric SciPy matrix that is positive wherever a row of the (n, k) index touches both columns."""
     starts = np.arange(len(index) + 1) * index.shape[1]
