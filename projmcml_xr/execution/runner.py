@@ -77,6 +77,9 @@ class ThreadRunner(Runner):
     def here(self) -> Runner:
         return self
 
+    def workers(self) -> Workers:
+        return ThreadWorkers(np.inf, None)
+
 
 @dataclass
 class DaskRunner(Runner):

@@ -1,11 +1,12 @@
 """The workers that hold a cube: this process's threads, or a dask cluster."""
 
 import shutil
+import sys
 import tempfile
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,9 @@ import dask.threaded
 import numpy as np
 import zarr
 from dask.delayed import Delayed
-from dask.task_spec import Task
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, Task, TaskRef
+from dask.typing import Key
 
 from ..errors import DataError
 from ..numerics.workers import Call, Held, Shelf, Workers
@@ -24,7 +27,7 @@ from .scheduler import active_client, as_task, inside_task, is_serial, sent_ahea
 from .stores import Place, explained_failure
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 # Where a store of checkpoints has the draws of a cube until its fit is finished.
 SHELVES = "shelves"
@@ -97,31 +100,65 @@ class ThreadWorkers(Workers):
         )
 
 
+class _Promised:
+    """The result of a task, whose `future` exists once it has been sent."""
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+        self.future: Future | None = None
+
+
 @dataclass
 class ClusterWorkers(ThreadWorkers):
-    """Every value is the future of a task, so the scheduler can make it again if its worker dies."""
+    """Every value is the result of a task, so the scheduler can make it again if its worker dies.
+
+    Tasks wait until something is fetched. They then go as one graph, which costs the scheduler far less.
+    """
 
     client: "Client"
+    _tasks: dict[str, Task] = field(default_factory=dict)
+    _places: dict[str, float] = field(default_factory=dict)
+    _inputs: dict[Key, "Future"] = field(default_factory=dict)
+    _wanted: weakref.WeakValueDictionary[str, _Promised] = field(default_factory=weakref.WeakValueDictionary)
 
     @property
     def count(self) -> int:
         return max(len(self.client.nthreads()), 1)
 
     def run(self, calls: Sequence[Call], first: int = 0, total: int | None = None) -> list[Held]:
-        addresses, found = sorted(self.client.nthreads()), list[Held]()
+        found: list[Held] = []
         for index, (function, arguments) in enumerate(calls, first):
-            home = [addresses[index * len(addresses) // (total or len(calls))]] if addresses else None
-            name = getattr(function, "__name__", "cube").strip("_")
-            options = {
-                "workers": home,
-                "allow_other_workers": bool(home),
-                "key": f"{name}-{uuid.uuid4().hex}",
-            }
-            found.append(self.client.submit(_as_task, function, *arguments, **options))
+            key = f"{getattr(function, '__name__', 'cube').strip('_')}-{uuid.uuid4().hex}"
+            self._tasks[key] = Task(key, partial(_as_task, function), *map(self._argument, arguments))
+            self._places[key] = index / (total or len(calls))
+            self._wanted[key] = promised = _Promised(key)
+            found.append(promised)
         return found
 
+    def _argument(self, held: Held) -> object:
+        if isinstance(held, _Promised) and held.future is None:
+            return TaskRef(held.key)
+        future = held.future if isinstance(held, _Promised) else held
+        if not isinstance(future, sys.modules["distributed"].Future):
+            return DataNode(None, held)
+        self._inputs[future.key] = future
+        return TaskRef(future.key)
+
     def fetch(self, held: Sequence[Held]) -> list[Any]:
-        return list(self.client.gather(list(held)))
+        if wanted := dict(self._wanted):
+            addresses = sorted(self.client.nthreads())
+            homes = {key: addresses[int(place * len(addresses)) :][:1] for key, place in self._places.items()}
+            layer = MaterializedLayer(self._tasks, {"workers": homes.get, "allow_other_workers": True})
+            name = f"cube-{uuid.uuid4().hex}"
+            futures = self.client.get(HighLevelGraph({name: layer}, {name: set()}), list(wanted), sync=False)
+            for promised, future in zip(wanted.values(), futures, strict=True):
+                promised.future = future
+        self._tasks, self._places, self._inputs = {}, {}, {}
+        self._wanted.clear()
+        del wanted
+        return list(
+            self.client.gather([each.future if isinstance(each, _Promised) else each for each in held])
+        )
 
     def send(self, value: object) -> Held:
         sent = sent_ahead(value)

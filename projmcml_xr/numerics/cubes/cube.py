@@ -35,6 +35,8 @@ class Cube:
         The variance of the errors in η.
     signature : tuple
         Tells it from the other cubes of the same fit.
+    shared : bool
+        Whether any cluster is to hold it.
     """
 
     parts: Parts
@@ -45,6 +47,7 @@ class Cube:
     policy: Policy
     runner: Runner
     signature: tuple[object, ...]
+    shared: bool = True
 
     @property
     def size(self) -> int:
@@ -75,7 +78,8 @@ class Cube:
 
     @cached_property
     def workers(self) -> Workers:
-        return self.runner.workers()
+        """The pilot of a longer cube is too small to repay a cluster's tasks."""
+        return self.runner.workers() if self.shared else self.runner.here().workers()
 
     @cached_property
     def cuts(self) -> Array:
@@ -103,9 +107,8 @@ class Cube:
     def slabs(self) -> list[Held]:
         self.runner.report("sorting the rows by time")
         workers = self.workers
-        split = self.runner.held_blocks(
-            self.source.map(by_slab, self.parts.times, self.parts.column, self.cuts)
-        )
+        runner = self.runner if self.shared else Runner()
+        split = runner.held_blocks(self.source.map(by_slab, self.parts.times, self.parts.column, self.cuts))
         numbers = workers.fetch(workers.each(list, split))
         calls = []
         for number, (first, stop) in enumerate(itertools.pairwise(self.cuts.tolist())):
@@ -125,7 +128,7 @@ class Cube:
         cuts = np.unique([*self.cuts[self.cuts < count], count // 2, count])
         owners = [self.slabs[each] for each in np.searchsorted(self.cuts, cuts[:-1], "right") - 1]
         slabs = self.workers.each(Slab.between, owners, cuts[:-1].tolist(), cuts[1:].tolist())
-        vars(found).update(cuts=cuts, slabs=slabs, layouts=self.layouts)
+        vars(found).update(cuts=cuts, slabs=slabs, layouts=self.layouts, workers=self.workers)
         return found
 
     @cached_property

@@ -120,7 +120,7 @@ class Block:
     """A term's precision, or a derivative of that, on its `own` coefficients.
 
     A changing term's is the Kronecker product of the `matrix` with a tridiagonal one in time. `beside` has a
-    zero at each end, so that the t-th time is tied by beside[t] to the last and by beside[t + 1] to the next.
+    zero at each end, so that beside[t] ties the t-th time to the last, and beside[t + 1] to the next.
     """
 
     own: slice

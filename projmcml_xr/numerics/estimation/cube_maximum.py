@@ -19,7 +19,7 @@ from .cube_search import expansion_of, settled
 from .cube_trial import LAST_GAIN, Trial
 from .expansion import profiled
 from .maximum import Maximum, Round, Sample, curvature_warnings
-from .newton import STEP_ERROR, bounded_step
+from .newton import STEP_ERROR
 from .streaming import kept_draws
 
 # A Monte Carlo error of this share of a standard error adds 1% to the two together.
@@ -40,9 +40,8 @@ def cube_maximum(start: Approximation, control: Control, seed: int, complete: bo
             at, matrix, control, (seed, CUBE_STREAM, index), complete, index == control.max_iterations - 1
         )
         trial.run(leaps)
-        gradient = trial.gradient
-        step = bounded_step(at, trial.covariance @ gradient)
-        psi, gain = at.model.moved(at.psi, step), float(step @ (gradient - matrix @ step / 2))
+        step, gain = trial.step
+        psi = at.model.moved(at.psi, step)
         history.append(Round(psi, gain, len(trial.traces), len(trial.traces)))
         done = trial.last or (trial.finished and gain < LAST_GAIN * control.epsilon)
         maximum = _maximum(trial, step, history) if done else None
@@ -83,7 +82,7 @@ def _maximum(trial: Trial, step: Array, history: list[Round]) -> Maximum:
     )
     return Maximum(
         replace(trial.pinned(), psi=history[-1].psi),
-        np.linalg.inv(trial.covariance),
+        trial.information,
         loglik,
         math.hypot(error, log_dets.std(ddof=1) / 2 / math.sqrt(len(log_dets))),
         sample=sample,

@@ -4,7 +4,7 @@ A log-likelihood from a few simulations has far more noise than its score has. S
 scores at its two ends. Unless the family is Gaussian, the rows' quadratics follow the parameters.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,12 +13,15 @@ from ..rows import Array
 from ..running import CUBE_STREAM
 from .approximation import Approximation
 from .cube_expansion import CubeExpansion
-from .optimise import Evaluation, maximise
+from .optimise import corrected
 
 # The search's simulations put its maximum about a third of a standard error out in each parameter. So it
 # stops when a step promises less than this, and the estimate's own simulations do the rest.
 TOLERANCE = 0.1
 
+# It takes at most so many steps, and none moves a working value further than this, but for a variance's fall
+# towards zero, which may be so many times as long.
+MOST_STEPS, RADIUS, VANISHING = 60, 1.0, 4.0
 # The draws over which the quadratics are averaged must not be those of the traces, which they would bias.
 AVERAGING_STREAM = (0, CUBE_STREAM, 1)
 # Newton's steps to the mode end when they move η by this much, in mean square over its rows' precisions.
@@ -33,38 +36,67 @@ def expansion_of(at: Approximation) -> CubeExpansion:
     return at.expansion
 
 
-@dataclass(frozen=True)
-class _Point:
-    """An evaluation of the search, without its factors."""
-
-    at: Approximation
-    value: float
-    gradient: Array
-    curvature: Array
-
-
 def climb_cube(start: Approximation) -> Approximation:
+    """By Newton's steps on the average information. One that loses is retaken at a third of its length."""
     model, free = start.model, start.model.free
+    tolerance = TOLERANCE if model.family.quadratic else max(TOLERANCE, NEAR_MAXIMUM * model.passes.rows)
     if not isinstance(start.expansion, CubeExpansion):
         start = near_mode(replace(start, expansion=CubeExpansion(model, start.expansion.centre)))
-    last: list[Approximation] = []
-
-    def evaluate(x: Array, best: _Point | None) -> Evaluation:
-        last.clear()
-        near = start if best is None else best.at
-        step = x - near.psi.theta[free]
-        at = settled(near, near.psi.with_theta(free, x))
-        gradient, curvature = at.expansion.profile_derivatives(at.psi)
-        value = 0.0 if best is None else best.value + (best.gradient + gradient) @ step / 2
-        last.append(at)
-        point = _Point(replace(at, expansion=at.expansion.emptied()), value, gradient, curvature)
-        return Evaluation(value, lambda: (gradient, curvature), point)
-
     expansion_of(start).release()
-    tolerance = TOLERANCE if model.family.quadratic else max(TOLERANCE, NEAR_MAXIMUM * model.passes.rows)
-    optimum = maximise(evaluate, start.psi.theta[free], model.bounds[free], model.near_zero_flat, tolerance)
-    found = last[0] if last and last[0].psi is optimum.result.at.psi else optimum.result.at
-    return replace(found, information=optimum.curvature)
+    at, radius = settled(start, start.psi), RADIUS
+    gradient, curvature = at.expansion.profile_derivatives(at.psi)
+    for _ in range(MOST_STEPS):
+        theta = at.psi.theta[free]
+        step, promised = newton_step(at, gradient, corrected(curvature, []), radius)
+        # Near zero the likelihood is flat in a log variance, so one that is still rising fast goes on.
+        escaping = radius == RADIUS and np.any(step[model.near_zero_flat] > RADIUS / 2)
+        if not (promised >= tolerance or escaping):
+            break
+        expansion_of(at).release()
+        try:
+            there = settled(at, at.psi.with_theta(free, theta + step))
+            derivatives = there.expansion.profile_derivatives(there.psi)
+        except np.linalg.LinAlgError:  # a step to where nothing can be solved has lost
+            radius /= 3
+            continue
+        if (gradient + derivatives[0]) @ step > 0:
+            at, (gradient, curvature), radius = there, derivatives, min(2 * radius, RADIUS)
+        else:
+            radius = min(radius, np.abs(step).max()) / 3
+        del there
+    return replace(at, information=curvature)
+
+
+def newton_step(at: Approximation, gradient: Array, curvature: Array, radius: float) -> tuple[Array, float]:
+    """That within the bounds and the radius, and what it promises. Any entries before θ's are β's.
+
+    Whichever parameter goes furthest past its limit is stopped there, and the others are solved for again.
+    A falling variance may go as far as Newton's step in its reciprocal would take it. That is exact for one
+    that the data shows well, and takes one that it does not to zero in a few steps.
+    """
+    model, count = at.model, len(gradient)
+    leading = count - len(model.free)
+    variances = np.pad(model.near_zero_flat, (leading, 0))
+    falls = variances * np.log1p(np.maximum(-gradient, 0) / (curvature.diagonal() + 1e-300))
+    below, above = (model.bounds[model.free] - at.psi.theta[model.free, None]).T
+    lower = np.maximum(below, -radius * np.clip(falls[leading:], 1, VANISHING))
+    lower = np.append(np.full(leading, -np.inf), lower)
+    upper = np.append(np.full(leading, np.inf), np.minimum(above, radius))
+    # A long fall acts on the others by the share of the variance that goes, and not by its logarithm.
+    step, effects, loose = np.zeros(count), np.zeros(count), np.ones(count, bool)
+    while loose.any():
+        pull = gradient[loose] - curvature[np.ix_(loose, ~loose)] @ effects[~loose]
+        own = curvature[np.ix_(loose, loose)]
+        ridge = np.diag(1e-9 * (np.arange(count) >= leading)[loose])
+        effects[loose] = step[loose] = np.linalg.solve(own + ridge, pull)
+        beyond = loose * np.maximum(step / (upper + 1e-12), step / (lower - 1e-12))
+        if beyond.max() <= 1:
+            break
+        worst = int(beyond.argmax())
+        loose[worst] = False
+        step[worst] = np.clip(step[worst], lower[worst], upper[worst])
+        effects[worst] = np.expm1(step[worst]) if falls[worst] > 1 and step[worst] < 0 else step[worst]
+    return step, float(effects @ (gradient - curvature @ effects / 2))
 
 
 def near_mode(at: Approximation) -> Approximation:

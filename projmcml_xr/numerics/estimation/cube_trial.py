@@ -14,7 +14,9 @@ from ..cubes.vectors import Vectors
 from ..rows import Array
 from .approximation import Approximation
 from .cube_chains import Batch, Readings
-from .cube_search import expansion_of
+from .cube_search import expansion_of, newton_step
+from .newton import REACH
+from .runaways import measurable
 
 # The last step gains less than this many times Control's epsilon: by default, it is 1.4 standard errors.
 LAST_GAIN = 2.0
@@ -48,7 +50,8 @@ class Trial:
     ) -> None:
         self.at, self.expansion = at, expansion_of(at)
         self.system = self.expansion.system(at.psi.theta)
-        self.covariance, self.control, self.stream = np.linalg.inv(information), control, stream
+        self.information, self.covariance = information, np.linalg.inv(information)
+        self.control, self.stream = control, stream
         self.keep, self.last, self.finished = keep, last, False
         self.traces, self.log_dets = self.expansion.own_traces(at.psi.theta), self.system.log_dets
         self.readings: Readings | None = None
@@ -102,10 +105,15 @@ class Trial:
     @property
     def far(self) -> bool:
         """Whether another round must follow, whatever more simulations would show."""
-        root, gradient = np.vstack(self.noise), self.gradient
-        noise = np.sum(root * np.linalg.solve(self.covariance, root.T).T) / 2
-        gain = gradient @ self.covariance @ gradient / 2
-        return not self.last and bool(gain > LAST_GAIN * self.control.epsilon + 2 * noise)
+        root = np.vstack(self.noise)
+        noise = np.sum(root * (root @ self.information)) / 2
+        return not self.last and bool(self.step[1] > LAST_GAIN * self.control.epsilon + 2 * noise)
+
+    @property
+    def step(self) -> tuple[Array, float]:
+        """Newton's, with its gain."""
+        step, gain = newton_step(self.at, self.gradient, self.information, REACH)
+        return measurable(self.expansion, self.at.psi.theta) @ step, gain
 
     @property
     def drift(self) -> Array:

@@ -269,7 +269,8 @@ class Problem:
             self.source, parts.border, self.rows, self.runner, held=False, label=self.label or None
         )
         signature = *passes.signature, *(each.basis.signature for each in terms)
-        cube = Cube(parts, self.source, self.rows, incomplete, scale, policy, self.runner, signature)
+        shared = not (self.pilot or whole > 1) or parts.width * len(parts.times) > policy.slab_nodes
+        cube = Cube(parts, self.source, self.rows, incomplete, scale, policy, self.runner, signature, shared)
         parameters = declared(terms, self.family, scale)
         return self.freeing(
             Model(passes, terms, self.family, parameters, np.eye(0), np.empty(0), scale, cube=cube)

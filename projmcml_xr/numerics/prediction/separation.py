@@ -99,7 +99,9 @@ def runaway_directions(at: Approximation, problem: Problem) -> Array:
 def involved_columns(directions: Array, whitening: Array) -> list[int]:
     """The user's columns that take part in any of these directions."""
     shares = np.abs(whitening @ directions) / np.linalg.norm(whitening, axis=1)[:, None]
-    return np.flatnonzero(np.any(shares >= np.minimum(INVOLVED, shares.max(axis=0)), axis=1)).tolist()
+    return np.flatnonzero(
+        np.any(shares >= np.minimum(INVOLVED, shares.max(axis=0, initial=0)), axis=1)
+    ).tolist()
 
 
 def root_given(information: Array, directions: Array) -> Array:

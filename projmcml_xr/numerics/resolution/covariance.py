@@ -114,10 +114,11 @@ class Choice:
 
 @dataclass(frozen=True)
 class _Tried:
-    """A candidate's fit, as a guide; its log-likelihood; and that less one for each parameter."""
+    """A candidate's fit, as a guide; its log-likelihood, with any error; and that less one a parameter."""
 
     guide: Guide
     loglik: float
+    error: float
     score: float
     shows_a_field: bool
 
@@ -201,21 +202,21 @@ class _Contest:
         found = resolve_after(self.openings.applied(self.plan, covariance), self._guide(covariance), most)
         if self.leader is None:  # most data has no second candidate with which to compare it
             self.best, self.leader = covariance, found
-            self.tried[covariance] = self._scored(covariance, found, found.fit.loglik)
+            self.tried[covariance] = self._scored(covariance, found, found.fit.loglik, 0.0)
             return
         if sum(each is not None for each in self.tried.values()) == 1:
-            self.tried[self.best] = self._scored(self.best, self.leader, _comparable_loglik(self.leader.fit))
-        own = self.tried[covariance] = self._scored(covariance, found, _comparable_loglik(found.fit))
+            self.tried[self.best] = self._scored(self.best, self.leader, *_comparable_loglik(self.leader.fit))
+        own = self.tried[covariance] = self._scored(covariance, found, *_comparable_loglik(found.fit))
         leading = self.tried[self.best]
         assert leading is not None
-        if own.score > leading.score:
+        if own.score > leading.score + 2 * np.hypot(own.error, leading.error):
             self.best, self.leader = covariance, found
 
-    def _scored(self, covariance: Covariance, found: Resolved, loglik: float) -> _Tried:
+    def _scored(self, covariance: Covariance, found: Resolved, loglik: float, error: float) -> _Tried:
         """Leaving the plain model must be clearly better, and so must each field that is added to a sum."""
         hurdles = 0 if covariance == PLAIN else max(covariance.added, 1)
         score = loglik - len(found.fit.model.free) - hurdles * self.policy.clear_gain
-        return _Tried(Guide.of(found.fit), loglik, score, found.shows_a_field)
+        return _Tried(Guide.of(found.fit), loglik, error, score, found.shows_a_field)
 
     def _guide(self, covariance: Covariance) -> Guide | None:
         """The pilot's fit of the same candidate, or else what the simpler ones here suggest."""
@@ -266,15 +267,10 @@ class _Contest:
         Within the basis that field has the smoothness which the leader lacks. A sum lacks neither.
         """
         assert self.leader is not None
-        if (
-            self.leader.fit.model.cube is not None
-        ):  # it has no tests, and some of its times are enough to judge
-            return (
-                0.0
-                if self.pilot is not None
-                and self.pilot.plan.problem.share_of_times < self.plan.problem.share_of_times
-                else np.inf
-            )
+        if self.leader.fit.model.cube is not None:
+            # A cube has no such tests. Its candidates are all fitted, unless some of its times have judged.
+            share = 1.0 if self.pilot is None else self.pilot.plan.problem.share_of_times
+            return 0.0 if share < self.plan.problem.share_of_times else np.inf
         name = self.openings.name
         ladders = [each for each in self.leader.plan.ladders if isinstance(each, MaternLadder)]
         ladder = next(each for each in ladders if name in (shape.name for shape in each.shapes))
@@ -294,16 +290,15 @@ def _counterparts(first: Layers, second: Layers) -> Iterator[tuple[str, str, boo
         yield from ((*pair, False) for pair in zip(first.process.names, second.process.names, strict=True))
 
 
-def _comparable_loglik(fit: Approximation) -> float:
-    """Taylor's expansion understates a rough field's likelihood more than a smooth one's. EP's does not."""
+def _comparable_loglik(fit: Approximation) -> tuple[float, float]:
+    """With its error. Taylor's expansion would understate a rough field's more than a smooth one's."""
     if fit.model.cube is not None:
-        # Its noise is taken off, so that no candidate leads by that alone.
         found = cube_maximum(fit, Control(mc_error=ROUGHLY), 0, complete=False)
-        return found.loglik - found.loglik_error
+        return found.loglik, found.loglik_error
     if not fit.model.matchable or fit.model.laplace or fit.expansion.cavities is not None:
-        return fit.loglik
+        return fit.loglik, 0.0
     expansion, psi = match_moments(fit.expansion, fit.psi, TOLERANCE)
-    return expansion.loglik(psi)
+    return expansion.loglik(psi), 0.0
 
 
 def choose(plan: Plan, fields: list[Openings]) -> tuple[Resolved, list[Choice]]:

@@ -66,7 +66,12 @@ class Nodes:
         ladder = self.ladder
         if not ladder.may_iterate:
             return self._sparse_cap
-        return ladder.problem.control.max_rank or 0.9 * NODE_LIMIT / (1 + ladder.layers.lasting) ** 2
+        # Nodes far beyond a time's rows would cost much, and show nothing.
+        useful = ladder.policy.sites_to_a_node * ladder.problem.rows / ladder.layers.times
+        useful = max(useful, self._sparse_cap, ladder.sites.distinct if self.revisited else 0)
+        return ladder.problem.control.max_rank or min(
+            useful, 0.9 * NODE_LIMIT / (1 + ladder.layers.lasting) ** 2
+        )
 
     @property
     def _sparse_cap(self) -> float:
