@@ -1,5 +1,6 @@
 """The workers that hold a cube: this process's threads, or a dask cluster."""
 
+import operator
 import shutil
 import sys
 import tempfile
@@ -7,7 +8,7 @@ import uuid
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ import numpy as np
 import zarr
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
 from ..errors import DataError
@@ -100,65 +101,87 @@ class ThreadWorkers(Workers):
         )
 
 
-class _Promised:
-    """The result of a task, whose `future` exists once it has been sent."""
+class _Share:
+    """One thread's share of some calls, as a task. Its `future` exists once it has been sent."""
 
     def __init__(self, key: str) -> None:
         self.key = key
         self.future: Future | None = None
 
 
+@dataclass(frozen=True)
+class _Promised:
+    """The result of a call."""
+
+    share: _Share
+    index: int
+
+
 @dataclass
 class ClusterWorkers(ThreadWorkers):
     """Every value is the result of a task, so the scheduler can make it again if its worker dies.
 
-    Tasks wait until something is fetched. They then go as one graph, which costs the scheduler far less.
+    The scheduler spends milliseconds on each task and each graph. So a thread gets its share of the slabs as
+    one task, and tasks wait until something is fetched, to go as one graph.
     """
 
     client: "Client"
     _tasks: dict[str, Task] = field(default_factory=dict)
-    _places: dict[str, float] = field(default_factory=dict)
+    _homes: dict[str, list[str]] = field(default_factory=dict)
     _inputs: dict[Key, "Future"] = field(default_factory=dict)
-    _wanted: weakref.WeakValueDictionary[str, _Promised] = field(default_factory=weakref.WeakValueDictionary)
+    _wanted: weakref.WeakValueDictionary[str, _Share] = field(default_factory=weakref.WeakValueDictionary)
 
     @property
     def count(self) -> int:
         return max(len(self.client.nthreads()), 1)
 
+    @cached_property
+    def _threads(self) -> list[list[str]]:
+        """For each thread of the cluster, its worker's address. One with no workers yet has any."""
+        found = sorted(self.client.nthreads().items())
+        return [[address] for address, count in found for _ in range(count)] or [[]]
+
     def run(self, calls: Sequence[Call], first: int = 0, total: int | None = None) -> list[Held]:
         found: list[Held] = []
-        for index, (function, arguments) in enumerate(calls, first):
-            key = f"{getattr(function, '__name__', 'cube').strip('_')}-{uuid.uuid4().hex}"
-            self._tasks[key] = Task(key, partial(_as_task, function), *map(self._argument, arguments))
-            self._places[key] = index / (total or len(calls))
-            self._wanted[key] = promised = _Promised(key)
-            found.append(promised)
+        threads = np.arange(first, first + len(calls)) * len(self._threads) // (total or len(calls))
+        for thread in np.unique(threads):
+            own = [call for call, each in zip(calls, threads, strict=True) if each == thread]
+            key = f"{getattr(own[0][0], '__name__', 'cube').strip('_')}-{uuid.uuid4().hex}"
+            functions = [function for function, _ in own]
+            arguments = (List(*map(self._argument, each)) for _, each in own)
+            self._tasks[key] = Task(key, partial(_in_turn, functions), *arguments)
+            self._homes[key] = self._threads[thread]
+            self._wanted[key] = share = _Share(key)
+            found += [_Promised(share, index) for index in range(len(own))]
         return found
 
     def _argument(self, held: Held) -> object:
-        if isinstance(held, _Promised) and held.future is None:
-            return TaskRef(held.key)
-        future = held.future if isinstance(held, _Promised) else held
-        if not isinstance(future, sys.modules["distributed"].Future):
+        if isinstance(held, _Promised):
+            self._argument(held.share.future)
+            return Task(None, operator.getitem, TaskRef(held.share.key), held.index)
+        if not isinstance(held, sys.modules["distributed"].Future):
             return DataNode(None, held)
-        self._inputs[future.key] = future
-        return TaskRef(future.key)
+        self._inputs[held.key] = held  # the scheduler must keep it until the graph is sent
+        return TaskRef(held.key)
 
     def fetch(self, held: Sequence[Held]) -> list[Any]:
+        self._send_tasks()
+        values = self.client.gather(
+            [each.share.future if isinstance(each, _Promised) else each for each in held]
+        )
+        pairs = zip(held, values, strict=True)
+        return [value[each.index] if isinstance(each, _Promised) else value for each, value in pairs]
+
+    def _send_tasks(self) -> None:
         if wanted := dict(self._wanted):
-            addresses = sorted(self.client.nthreads())
-            homes = {key: addresses[int(place * len(addresses)) :][:1] for key, place in self._places.items()}
-            layer = MaterializedLayer(self._tasks, {"workers": homes.get, "allow_other_workers": True})
+            layer = MaterializedLayer(self._tasks, {"workers": self._homes.get, "allow_other_workers": True})
             name = f"cube-{uuid.uuid4().hex}"
             futures = self.client.get(HighLevelGraph({name: layer}, {name: set()}), list(wanted), sync=False)
-            for promised, future in zip(wanted.values(), futures, strict=True):
-                promised.future = future
-        self._tasks, self._places, self._inputs = {}, {}, {}
+            for share, future in zip(wanted.values(), futures, strict=True):
+                share.future = future
+        self._tasks, self._homes, self._inputs = {}, {}, {}
         self._wanted.clear()
-        del wanted
-        return list(
-            self.client.gather([each.future if isinstance(each, _Promised) else each for each in held])
-        )
+        vars(self).pop("_threads", None)  # workers may come and go
 
     def send(self, value: object) -> Held:
         sent = sent_ahead(value)
@@ -182,3 +205,8 @@ class ClusterWorkers(ThreadWorkers):
 def _as_task(function: Callable[..., object], *arguments: Held) -> object:
     with as_task():
         return function(*arguments)
+
+
+def _in_turn(functions: list[Callable[..., object]], *arguments: list[Held]) -> list[object]:
+    with as_task():
+        return [function(*own) for function, own in zip(functions, arguments, strict=True)]

@@ -19,6 +19,7 @@ from projmcml_xr.execution.checkpoints import Checkpoints
 from projmcml_xr.front import posing, workflow
 from projmcml_xr.labelled.tables import table
 from projmcml_xr.numerics.likelihood.passes import Passes
+from tests.cubes import Iterative, cube, fit_cube
 
 STREAMED = pm.Control(memory=1, ess=100)
 MODEL = {"rank": 30, "fixed": {"phi": 0.2}, "control": STREAMED}
@@ -104,6 +105,19 @@ def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client
     killed = kill_a_worker_during(client, "replicate")
     xr.testing.assert_allclose(fit.bootstrap(30), expected, rtol=1e-9)
     assert killed
+
+
+def test_a_cluster_gives_the_same_cube_though_a_worker_dies(client):
+    ds, control = cube(side=8, times=7).chunk(t=2), Iterative(ess=16, mc_error=0.4)
+    with dask.config.set(scheduler="threads"):
+        expected = fit_cube(ds, control)
+        link = expected.fitted.link.values
+    killed = kill_a_worker_during(client, "residual_squares")
+    fit = fit_cube(ds, control)
+    assert killed
+    assert fit.diagnostics.solver == "iterative"
+    assert_same(expected, fit)
+    np.testing.assert_allclose(fit.fitted.link, link, atol=1e-3)
 
 
 def test_no_worker_holds_a_whole_variable(path, client):

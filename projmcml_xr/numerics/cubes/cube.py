@@ -126,8 +126,12 @@ class Cube:
         signature = *self.signature, count
         found = replace(self, parts=self.parts.until(count), rows=int(counts[count - 1]), signature=signature)
         cuts = np.unique([*self.cuts[self.cuts < count], count // 2, count])
-        owners = [self.slabs[each] for each in np.searchsorted(self.cuts, cuts[:-1], "right") - 1]
-        slabs = self.workers.each(Slab.between, owners, cuts[:-1].tolist(), cuts[1:].tolist())
+        slabs = []
+        for first, stop in itertools.pairwise(cuts.tolist()):
+            owner = int(np.searchsorted(self.cuts, first, "right")) - 1
+            slabs += self.workers.run(
+                [(Slab.between, (self.slabs[owner], first, stop))], owner, len(self.slabs)
+            )
         vars(found).update(cuts=cuts, slabs=slabs, layouts=self.layouts, workers=self.workers)
         return found
 

@@ -14,9 +14,9 @@ from ..cubes.terms import LANES
 from ..rows import Array
 from ..running import CUBE_STREAM
 from .approximation import Approximation, identifiable
-from .cube_information import information_at
+from .cube_information import has_weak_axes, information_at, with_weak_axes_measured
 from .cube_search import expansion_of, settled
-from .cube_trial import LAST_GAIN, Trial
+from .cube_trial import LAST_GAIN, STALE, Trial
 from .expansion import profiled
 from .maximum import Maximum, Round, Sample, curvature_warnings
 from .newton import STEP_ERROR
@@ -24,8 +24,6 @@ from .streaming import kept_draws
 
 # A Monte Carlo error of this share of a standard error adds 1% to the two together.
 MC_ERROR = 0.15
-# The information is measured again once a working value has moved this far.
-STALE = 0.05
 
 
 def cube_maximum(start: Approximation, control: Control, seed: int, complete: bool) -> Maximum:
@@ -43,16 +41,20 @@ def cube_maximum(start: Approximation, control: Control, seed: int, complete: bo
         step, gain = trial.step
         psi = at.model.moved(at.psi, step)
         history.append(Round(psi, gain, len(trial.traces), len(trial.traces)))
-        done = trial.last or (trial.finished and gain < LAST_GAIN * control.epsilon)
+        arrived = trial.finished and gain < LAST_GAIN * control.epsilon
+        done = trial.last or (arrived and trial.draws_suit_estimate)
         maximum = _maximum(trial, step, history) if done else None
         leaps = leaps if trial.readings is None else trial.readings.leaps
         del trial  # its factors are as large as the next round's
         expansion_of(at).release()
         stale = np.abs(psi.theta - measured_at).max(initial=0) > STALE
-        if stale or maximum is None:
+        weak = done and complete and has_weak_axes(at, information)
+        if stale or weak or not done:
             at = settled(at, psi)
         if stale:
             information, measured_at = information_at(at, at.expansion.curvature(at.psi)), psi.theta
+        if weak:
+            information = with_weak_axes_measured(at, information)
         if maximum is not None:
             warnings = maximum.warnings + curvature_warnings(information)
             return replace(maximum, information=information, warnings=warnings)

@@ -20,6 +20,8 @@ from .runaways import measurable
 
 # The last step gains less than this many times Control's epsilon: by default, it is 1.4 standard errors.
 LAST_GAIN = 2.0
+# Draws and information are made again once a working value has moved this far.
+STALE = 0.05
 # Chains start with so many sweeps, which are doubled at most until the second number.
 FIRST_SWEEPS, MOST_SWEEPS = 4, 64
 # They have not forgotten their start if their two readings differ by this many times the noise.
@@ -108,6 +110,12 @@ class Trial:
         root = np.vstack(self.noise)
         noise = np.sum(root * (root @ self.information)) / 2
         return not self.last and bool(self.step[1] > LAST_GAIN * self.control.epsilon + 2 * noise)
+
+    @property
+    def draws_suit_estimate(self) -> bool:
+        """They are made at the trial value, so its step must be short on the working scale, or mere noise."""
+        allowed = np.maximum(STALE, DRIFTING * np.linalg.norm(np.vstack(self.noise), axis=0))
+        return not self.keep or bool(np.all((np.abs(self.step[0]) < allowed)[self.at.model.moving :]))
 
     @property
     def step(self) -> tuple[Array, float]:

@@ -1,0 +1,119 @@
+"""Cubes on the iterative solver, which a small policy sends data that the sparse solver can fit too."""
+
+import functools
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import projmcml_xr as pm
+from projmcml_xr.numerics.cubes.system import System
+from projmcml_xr.numerics.estimation.cube_trial import Trial
+from tests.cubes import Iterative, Sparse, cube, fit_cube
+
+pytestmark = pytest.mark.filterwarnings("ignore::projmcml_xr.BoundaryWarning")
+
+CASES = {
+    "gaussian": ({}, {}),
+    "nearly constant": ({"rho": 0.99}, {}),
+    "counts": ({"family": "poisson"}, {}),
+    "presences": ({"family": "binomial", "side": 13, "times": 16}, {}),
+    "persistent, with groups": ({"lasting": 0.7}, {"persistent": True, "formula": "z ~ a + (1|g)"}),
+    "random walk": ({"rho": 0.95}, {"process": "rw", "nu": 1.5}),
+    "areas": ({"family": "poisson"}, {"areas": True}),
+}
+
+
+@functools.cache
+def both(name):
+    design, model = CASES[name]
+    ds = cube(**design)
+    return ds, fit_cube(ds, Iterative(ess=128), **model), fit_cube(ds, Sparse(), **model)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_two_solvers_agree(name, at_estimates):
+    ds, fit, direct = both(name)
+    assert (fit.diagnostics.solver, direct.diagnostics.solver) == ("iterative", "sparse")
+    assert fit.diagnostics.converged
+    ours, theirs = (each.estimates.where(~direct.estimates.boundary, drop=True) for each in (fit, direct))
+    # Each search also stops a few hundredths of a standard error from its maximum.
+    allowed = 4 * np.hypot(ours.mc_error, theirs.mc_error.fillna(0)) + 0.05 * theirs.std_error
+    assert (abs(ours.estimate - theirs.estimate) < allowed).all()
+    # The references allow a standard error 15%, and a variance's moves in proportion to its estimate.
+    shift = abs(np.log(abs(ours.estimate / theirs.estimate))).where(theirs.p_value.isnull(), 0)
+    assert (abs(np.log(ours.std_error / theirs.std_error)) < 0.15 + shift).all()
+    error = np.hypot(fit.diagnostics.loglik_mc_error, direct.diagnostics.loglik_mc_error)
+    assert abs(fit.diagnostics.loglik - direct.diagnostics.loglik) < 4 * error + 0.05
+
+    ahead = ds.isel(t=[-1]).assign_coords(t=[ds.t.size + 1])
+    for new in (ds, ahead):
+        found, wanted = (at_estimates(each).predict(new) for each in (fit, direct))
+        assert float((((found.link - wanted.link) / wanted.link_sd) ** 2).mean()) < 0.2**2
+        # 128 draws give each standard deviation to 6%.
+        assert abs(np.log(found.link_sd / wanted.link_sd).mean()) < 0.06
+
+
+def test_totals_and_residuals_agree_too(at_estimates):
+    ds, fit, direct = both("counts")
+    found, wanted = (at_estimates(each).aggregate(ds, by="t") for each in (fit, direct))
+    assert (abs(found.estimate - wanted.estimate) < 0.3 * wanted.std_error).all()
+    assert float((found.std_error / wanted.std_error).mean()) == pytest.approx(1, abs=0.1)
+    assert xr.corr(fit.residuals("pearson"), direct.residuals("pearson")) > 0.95
+
+
+@pytest.mark.parametrize("name", ["fit.nc", "fit.zarr"])
+def test_a_cube_is_stored_with_its_draws(name, tmp_path):
+    ds, fit, _ = both("persistent, with groups")
+    (fit.to_netcdf if name.endswith("nc") else fit.to_zarr)(tmp_path / name)
+    opened = pm.open_fit(tmp_path / name, ds)
+    xr.testing.assert_allclose(opened.fitted, fit.fitted)
+    xr.testing.assert_allclose(opened.draws.changing_field, fit.draws.changing_field)
+    assert opened.draws.changing_field.chunks is not None
+
+
+def test_a_lazy_cube_gives_the_same_fit_and_streams_its_map(tmp_path):
+    ds, fit, _ = both("gaussian")
+    lazy = ds.chunk(t=5, x=3)
+    found = fit_cube(lazy, Iterative(ess=128, memory=1e4))
+    xr.testing.assert_allclose(found.estimates.estimate, fit.estimates.estimate, rtol=1e-3)
+    found.predict(lazy).to_zarr(tmp_path / "filled.zarr", consolidated=False)
+    filled = pm.open_data(tmp_path / "filled.zarr")
+    np.testing.assert_allclose(filled.link, fit.fitted.link, atol=1e-2)
+
+
+def test_an_interrupted_fit_resumes_without_its_earlier_solves(tmp_path, monkeypatch):
+    ds, solves, solve = cube(family="poisson"), [], System.solve
+    control = Iterative(ess=16, mc_error=0.4)
+    monkeypatch.setattr(System, "solve", lambda *given, **named: solves.append(1) or solve(*given, **named))
+    whole, needed = fit_cube(ds, control), len(solves)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Trial, "_simulated", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            fit_cube(ds, control, store=tmp_path / "work")
+    solves.clear()
+    resumed = fit_cube(ds, control, store=tmp_path / "work")
+    xr.testing.assert_allclose(resumed.estimates, whole.estimates)
+    xr.testing.assert_allclose(pm.open_fit(tmp_path / "work", ds).fitted, whole.fitted)
+    assert len(solves) < needed
+
+
+def test_a_long_fit_shows_its_progress(capsys):
+    fit_cube(cube(), Iterative(ess=16, mc_error=0.4), progress=True)
+    assert "solving" in capsys.readouterr().err
+
+
+def test_a_cube_past_the_limit_is_refused_with_its_memory(monkeypatch):
+    monkeypatch.setattr("projmcml_xr.numerics.cubes.costs.FACTOR_LIMIT", 1e5)
+    monkeypatch.setattr(System, "solve", None)
+    with pytest.raises(pm.DataError, match=r"at each of 12 times would need about .* GB .* \d+ workers"):
+        fit_cube(cube(), Iterative())
+
+
+def test_a_profile_is_refused():
+    with pytest.raises(pm.DataError, match="iterative"):
+        both("gaussian")[1].profile("rho")
