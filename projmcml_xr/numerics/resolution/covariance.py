@@ -184,7 +184,8 @@ class _Contest:
             return covariance != Covariance(ROUGH, nugget=True) or (self.best != PLAIN and min(gains) > 0)
         if covariance.added == 1:
             # Smooth data passes the tests by chance, but then only just, and no simpler candidate gains.
-            return self.best != PLAIN or promised > 2 * self.policy.clear_gain
+            # A cube has no tests, and a sum costs it several fits, so there the rough field must have led.
+            return self.best != PLAIN or 2 * self.policy.clear_gain < promised < np.inf
         if self.best.added != 1 or self.leader is None:
             return False
         names = self.openings.name, self.openings.added_names[0]
@@ -268,7 +269,7 @@ class _Contest:
         """
         assert self.leader is not None
         if self.leader.fit.model.cube is not None:
-            # A cube has no such tests. Its candidates are all fitted, unless some of its times have judged.
+            # A cube has no such tests. Its candidates are fitted, unless some of its times have judged.
             share = 1.0 if self.pilot is None else self.pilot.plan.problem.share_of_times
             return 0.0 if share < self.plan.problem.share_of_times else np.inf
         name = self.openings.name

@@ -155,8 +155,9 @@ def guide_from(pilot: Plan) -> Guide | None:
 def resolve_after(plan: Plan, guide: Guide | None, most: Effort = Effort.THOROUGH) -> Resolved:
     """From a guide, or else from a scan. Once it has a start, no search takes more than the `most` effort."""
     found = Resolved(plan, _settled(plan, guide, most))
-    # A pilot has settled which range is whose.
-    starts = [] if guide is not None and guide.rows < plan.problem.rows else list(_exchanged(found))
+    # A pilot has settled which range is whose. In a cube, so have fits of the two fields apart.
+    settled = guide is not None and (guide.rows < plan.problem.rows or found.fit.model.cube is not None)
+    starts = [] if settled else list(_exchanged(found))
     if most > Effort.CLIMB:
         starts += _at_short_ranges(found)
     for start in starts:
