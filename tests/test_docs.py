@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 # These pages are run by tests of their own, which also check their conclusions.
-OWN_TESTS = ("architecture.md", "cluster.md", "disease.md", "satellite.md", "survey.md")
+OWN_TESTS = ("architecture.md", "climate.md", "cluster.md", "disease.md", "satellite.md", "survey.md")
 PLAIN_PAGES = [
     page for page in PAGES if page.name not in OWN_TESTS and refresh.blocks(page.read_text(encoding="utf-8"))
 ]
@@ -129,6 +129,15 @@ def test_gaps_in_a_satellite_image():
     assert "phi[rough]" in found["fit"].estimates.parameter
     assert abs(coverage - 0.95) < 0.03
     assert xr.load_dataarray("filled.nc").notnull().all()
+
+
+@pytest.mark.usefixtures("with_data")
+@pytest.mark.filterwarnings("ignore::projmcml_xr.BoundaryWarning")
+def test_a_corner_of_the_climate_cube():
+    corner = 'time=slice("1997-09", "1998-02"), lat=slice(-7, 7), lon=slice(186, 244)'
+    found = run(DOCS / "climate.md", {'time=slice("1996-07", "1999-06")': corner})
+    assert found["error"] < 0.5 * found["truth"].std()
+    assert (abs(found["index"].estimate - found["actual"]) < 4 * found["index"].std_error + 0.01).all()
 
 
 @pytest.mark.usefixtures("with_data")

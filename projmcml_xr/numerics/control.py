@@ -34,7 +34,8 @@ class Control:
         of draws that are kept, which falls to 100 for the largest fields.
     mc_error : float, optional
         It also goes on until every Monte Carlo error is below this share of its standard error. By default
-        that is 0.03, or 0.1 for a field at full resolution or groups with over 2,000 coefficients.
+        that is 0.03, or 0.1 for a field at full resolution or groups with over 2,000 coefficients, or 0.15 on
+        the iterative solver.
     epsilon : float
         The search for the importance function stops when a round gains less log-likelihood than this.
     sampler : {"auto", "independent", "hmc"}

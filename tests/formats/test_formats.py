@@ -27,6 +27,7 @@ STORED = {
     "4": ["exact.nc", "changing.nc", "store"],
     "5": ["separated.nc", "walk.nc", "smooth.nc", "store"],
     "6": ["mixed.nc", "summed.nc", "changing.nc", "store"],
+    "7": ["cube.nc", "store"],
 }
 # The call that made each version's store.
 CALLS = {
@@ -36,6 +37,7 @@ CALLS = {
     4: {"formula": "z ~ x1", "rank": 6},
     5: {"formula": "z ~ x1", "rank": 6, "weights": "w", "control": pm.Control(ess=400)},
     6: {"formula": "z ~ x1"},
+    7: {"formula": "z ~ x1", "rank": 6},
 }
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
