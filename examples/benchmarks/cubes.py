@@ -103,6 +103,7 @@ def fill_rasters(path, family):
     return {
         "fit s": seconds,
         "fill s": later,
+        "processor s": time.process_time(),
         "nodes": int(fit.diagnostics["rank"]),
         "coverage": covered(pm.open_data(target), ds.link),
         "converged": bool(fit.diagnostics.converged),

@@ -88,6 +88,10 @@ class Policy:
     repeats: float = 1.5
     # Neighbours by the smoothness, up to each of these, that keep the bias in log φ near 0.01.
     neighbours: tuple[tuple[float, int], ...] = ((0.75, 15), (2.0, 20), (float("inf"), 30))
+    # In a changing field the fewest leave a bias of half a standard error at this many rows. It falls by a
+    # factor of e with every six neighbours, so each factor of e in the rows takes this many more.
+    unbiased_rows: float = 24_000
+    further_neighbours: float = 3.0
     # Visits have so many while they are few enough to scan.
     neighbours_in_time: int = 50
     # A field of up to this many nodes costs little, and takes the most neighbours. Those reach across any

@@ -246,7 +246,17 @@ class Nodes:
             roughest = min(each.kernel(theta).nu for each in ladder.shapes)
             nu = np.inf if through_time or len(places) <= policy.few_nodes else roughest
             count = next(count for most, count in policy.neighbours if nu <= most)
+            # A smooth field on few nodes has exact factors, for which further neighbours would cost much.
+            if ladder.layers.process and not visits and (nu < 1 or len(places) > policy.scanned_nodes):
+                count = max(count, self._neighbours_for_rows)
         return Conditioning.of(places, ladder.problem.control.neighbours or count, runner)
+
+    @property
+    def _neighbours_for_rows(self) -> int:
+        """Many times shrink the standard errors, and the neighbours' bias must shrink with them."""
+        policy = self.ladder.policy
+        growth = np.log(self.ladder.problem.rows / policy.unbiased_rows)
+        return round(policy.neighbours[0][1] + policy.further_neighbours * growth)
 
     def _are_exact(self, runs: Array, visits: bool) -> bool:
         """For independent runs of these sizes."""
