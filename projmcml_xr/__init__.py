@@ -21,6 +21,7 @@ from .front.simulation import simulate
 from .front.workflow import fit
 from .labelled.files.opening import open_data
 from .labelled.files.raster_values import sample_rasters
+from .labelled.rows.regions import label_cells
 from .labelled.space.spatial import Lattice, Matern, Time
 from .numerics.control import Control
 from .version import __version__
@@ -41,6 +42,7 @@ __all__ = [
     "__version__",
     "compare",
     "fit",
+    "label_cells",
     "open_data",
     "open_fit",
     "sample_rasters",

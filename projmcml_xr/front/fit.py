@@ -2,17 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 import xarray as xr
 
 from ..execution.stores import Target
 from ..labelled.files.writing import write
-from .analysis import aggregation, anova, effects, prediction, residuals, uncertainty, validation
+from .analysis import (
+    aggregation,
+    anova,
+    effects,
+    leaving_out,
+    prediction,
+    residuals,
+    sampling,
+    uncertainty,
+    validation,
+)
 from .description.summary import Summary
 from .plots import Plots
 from .result import Result
+
+# The name of a variable, an array of labels, or polygons.
+Region: TypeAlias = str | xr.DataArray | pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,11 +49,11 @@ class Fit(Result):
 
     @property
     def fitted(self) -> xr.Dataset:
-        """`predict` on the training Dataset, cells with a missing response included."""
+        """`predict` on the training Dataset, cells with a missing response included, but unscored."""
         if self._fitted:
             return self._fitted[0]
         data = self._training_data("fitted")
-        found = self._predicted(data, 0.95, None, lenient=True, observed=False)
+        found = prediction.predict(self, data, lenient=True)
         if found.link.chunks is None:  # a lazy result may be tied to a cluster that will close
             self._fitted.append(found)
         return found
@@ -52,6 +65,7 @@ class Fit(Result):
         level: float = 0.95,
         exceeds: float | Sequence[float] | None = None,
         observed: bool = False,
+        without: str | Sequence[str] | None = None,
     ) -> xr.Dataset:
         """Predict at new sites or areas, block by block, and lazily where `new` is lazy.
 
@@ -67,21 +81,46 @@ class Fit(Result):
         observed : bool
             Add ``observed_lower`` and ``observed_upper``, an interval for a new observation. For successes,
             `new` must then hold the trials.
+        without : str or sequence of str, optional
+            Leave out any of ``"field"``, ``"groups"``, ``"nugget"`` or a field's name. Those terms are then
+            zero, and `new` need not hold what only they read.
 
         Returns
         -------
         xarray.Dataset
             On the dimensions of `new`: ``field``, ``link`` and their ``_sd``; ``response``, the predictive
             mean (a probability if binomial), with an interval for that mean; and ``exceedance`` on request.
-            A hurdle model adds ``presence``. Cells with a missing input are NaN.
+            A hurdle model adds ``presence``, and data that holds the response adds its ``log_density``. Cells
+            with a missing input are NaN.
         """
-        return self._predicted(new, level, exceeds, lenient=False, observed=observed)
+        return prediction.predict(self, new, level, exceeds, observed, without, scoring=True)
 
-    def _predicted(self, new: Any, level: Any, exceeds: Any, lenient: bool, observed: Any) -> xr.Dataset:
-        return prediction.predict(self, new, level, exceeds, lenient, observed)
+    def sample(
+        self, new: xr.Dataset | pd.DataFrame, draws: int = 500, *, seed: int | None = None
+    ) -> xr.Dataset:
+        """Joint draws of the map, from which any function of several cells gets its interval.
 
-    def effect(self, name: str, *, level: float = 0.95) -> xr.Dataset:
-        """A covariate's or a group's part of the link, over its values.
+        They allow for the errors of the coefficients, the fields, the groups, the variances and the ranges.
+
+        Parameters
+        ----------
+        new : xarray.Dataset or pandas.DataFrame
+            As for `predict`. It is read once at the call, to learn where the map lies.
+        draws : int
+            How many.
+        seed : int, optional
+            By default the fit's. The draws are the same for any chunks of `new`, but differ for other cells.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``field``, ``link`` and ``response`` over ``draw`` and the dimensions of `new`, lazily where that is
+            lazy. ``response`` is the mean, and not a new observation. A hurdle model adds ``presence``.
+        """
+        return sampling.sample(self, new, draws, seed)
+
+    def effect(self, name: str, *, level: float = 0.95, scale: str = "link") -> xr.Dataset:
+        """A covariate's or a group's part of the link, or the mean response, over its values.
 
         Parameters
         ----------
@@ -92,6 +131,9 @@ class Fit(Result):
             ``held`` lists. A smooth by a factor has a curve for each level, along a further dimension.
         level : float
             The coverage of the intervals.
+        scale : {"link", "response"}
+            With ``"response"``, the whole mean for one unit of exposure. Every other covariate is then held,
+            and the fields and the other groups are zero. For a hurdle model it is both parts' product.
 
         Returns
         -------
@@ -99,7 +141,7 @@ class Fit(Result):
             ``estimate``, ``std_error``, ``lower`` and ``upper``, over the levels of a factor or a group, or
             over 100 values that span the training rows. For a group they describe each effect given the data.
         """
-        return effects.effect(self, name, level)
+        return effects.effect(self, name, level, scale)
 
     def anova(self) -> xr.Dataset:
         """A test of each fixed term and each whole smooth, given all the others.
@@ -183,10 +225,12 @@ class Fit(Result):
         self,
         new: xr.Dataset | pd.DataFrame,
         *,
-        by: str | xr.DataArray | None = None,
+        by: Region | Sequence[Region] | None = None,
         weights: str | float | xr.DataArray | None = None,
         statistic: str = "sum",
         level: float = 0.95,
+        exceeds: float | Sequence[float] | None = None,
+        draws: bool = False,
     ) -> xr.Dataset:
         """Totals or means of the predicted mean over regions, with intervals from joint draws.
 
@@ -194,8 +238,10 @@ class Fit(Result):
         ----------
         new : xarray.Dataset or pandas.DataFrame
             As for `predict`. It is streamed block by block.
-        by : str or xarray.DataArray, optional
-            Each cell's region, or the name of a variable that gives it. By default all cells are one region.
+        by : str, xarray.DataArray, geopandas.GeoDataFrame, or a list of those, optional
+            Each cell's region, the name of a variable that gives it, or polygons, whose index labels the
+            result. A polygon has the cells whose centres it holds or, if there are none, its share of the cell
+            that holds it. Each of a list becomes a dimension. By default all cells are one region.
         weights : str, float or xarray.DataArray, optional
             What multiplies each cell's mean, such as its area: a variable's name, a number or an array. A
             cell whose weight is NaN counts as missing. With ``statistic="mean"`` the mean is weighted.
@@ -203,13 +249,18 @@ class Fit(Result):
             Whether each region gets the sum of its cells' means, or their average.
         level : float
             The coverage of the intervals.
+        exceeds : float or sequence of float, optional
+            Add the probability that the statistic is above this. Several add the dimension ``threshold``.
+        draws : bool
+            Add the joint ``draws`` of every region's statistic, over ``draw``.
 
         Returns
         -------
         xarray.Dataset
-            ``estimate``, ``std_error``, ``lower``, ``upper``, ``n_cells`` and ``n_missing``, by region.
+            By region: ``estimate``, ``std_error``, ``lower``, ``upper``, ``n_cells``, ``n_missing``, and
+            ``log_std_error``, which is NaN unless the statistic is positive.
         """
-        return aggregation.aggregate([self], new, by, weights, statistic, level)
+        return aggregation.aggregate(self, new, by, weights, statistic, level, exceeds, draws)
 
     def residuals(self, kind: str = "quantile", *, seed: int | None = None) -> xr.DataArray:
         """Residuals on the training dimensions, with checks of the model in their attributes.
@@ -223,20 +274,36 @@ class Fit(Result):
         """
         return residuals.residuals(self, kind, seed)
 
+    def loo(self) -> xr.Dataset:
+        """Predict each row from all the others, with no refitting. The variances and ranges are held.
+
+        Returns
+        -------
+        xarray.Dataset
+            On the training dimensions: ``response``, ``log_density``, and ``quantile``, which is uniform if
+            the model is true. In all: ``score`` with its ``std_error``, and ``predicted_over_observed`` with
+            its 95% limits. A row that alone determines a coefficient is NaN.
+        """
+        return leaving_out.loo(self)
+
     def cross_validate(
         self,
-        folds: int = 5,
+        folds: int | str | None = None,
         *,
+        forecast: int | None = None,
         block_size: float | None = None,
         seed: int | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """Score held-out rows by their log predictive density, in random or spatially blocked folds.
+        """Score held-out rows by their log predictive density, in random folds, blocks or your own.
 
         Parameters
         ----------
-        folds : int
-            How many parts the rows are split into.
+        folds : int or str, optional
+            How many parts the rows are split into, by default five; or the name of a variable whose labels
+            are the folds. A row with no label is never held out.
+        forecast : int, optional
+            Predict each of the last so many times from the times before it.
         block_size : float, optional
             Hold out squares of this side, in the coordinates' units or in km if geographic, not single sites.
         seed : int, optional
@@ -247,10 +314,11 @@ class Fit(Result):
         Returns
         -------
         xarray.Dataset
-            ``score`` and its ``std_error``; ``log_density`` and ``fold`` on the training dimensions; and
-            ``fold_score``, ``n_obs`` and ``converged`` over ``fold_index``.
+            ``score`` and ``predicted_over_observed``, as for `loo`; ``response``, ``log_density`` and
+            ``fold`` on the training dimensions; and ``fold_score``, ``n_obs``, ``converged`` and any
+            ``fold_label`` over ``fold_index``.
         """
-        return validation.cross_validate([self], folds, block_size, seed, progress)
+        return validation.cross_validate(self, folds, forecast, block_size, seed, progress)
 
     def to_datatree(self) -> xr.DataTree:
         """The fit without its training rows, as it is stored."""

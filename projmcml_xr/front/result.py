@@ -51,6 +51,11 @@ class Result:
         """The fits that it is made of, by what starts the names of their terms."""
         return {"": self}
 
+    @property
+    def _parts(self) -> tuple["Result", ...]:
+        """The independent fits whose means multiply. Any presence part is first."""
+        return (self,)
+
     def _training_data(self, purpose: str) -> xr.Dataset:
         if self._data is None:
             raise DataError(f"{purpose} needs the training rows. Pass them as open_fit(path, data=ds).")
@@ -69,9 +74,9 @@ class Result:
         return training
 
     @contextlib.contextmanager
-    def _refitting(self, purpose: str, bar: Any) -> Iterator[Fitted]:
+    def _refitting(self, purpose: str, bar: Any, training: Training | None = None) -> Iterator[Fitted]:
         """The fit with its rows arranged for further passes, and a runner that lasts as long as the block."""
-        training, options = self._training(purpose), self._specification.options
+        training, options = training or self._training(purpose), self._specification.options
         with breakdown_explained(), DaskRunner.open(options.control.memory, None, bar) as runner:
             problem = replace(pose(training, options, runner), runaway=self._surface.runaway)
             yield Fitted(problem, self._surface, options.method)

@@ -12,7 +12,8 @@ from ..labelled.rows.recipe import Recipe
 from ..labelled.space import coordinates, graphs
 from ..labelled.space.locate import Areas, Locator, Points
 from ..labelled.tables.masking import mask_missing
-from ..numerics.prediction.checks import Units, nearest_neighbours
+from ..numerics.prediction.checks import nearest_neighbours
+from ..numerics.prediction.folds import Units
 from ..numerics.prediction.surface import Surface
 from ..numerics.priors.graph import GraphField
 from ..numerics.priors.moran import MoranField

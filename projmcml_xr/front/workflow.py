@@ -37,6 +37,7 @@ from ..numerics.resolution.loop import Plan, Resolved
 from ..numerics.rows import Array
 from ..numerics.uncertainty.inference import Inference
 from . import defaults
+from .analysis import suitability
 from .description import results, smooths, warning_records
 from .description.advice import Advice, rank_of
 from .description.specification import Options, ParameterTable, Specification, store_identity
@@ -245,7 +246,7 @@ def _estimate(
             records,
             (*chosen, *notes),
         )
-        return Fit(
+        fit = Fit(
             results.estimates(specification, inference, surface),
             results.covariance(specification, inference),
             results.diagnostics(specification, training, problem, maximum, surface),
@@ -254,6 +255,8 @@ def _estimate(
             surface,
             ds,
         )
+        checks = suitability.failed_checks(fit, training, problem, maximum.approximation)
+        return replace(fit, _specification=replace(specification, checks=checks))
 
 
 def _maximised(resolved: Resolved, options: Options, seed: int) -> Maximum:

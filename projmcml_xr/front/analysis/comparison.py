@@ -13,6 +13,7 @@ from ..description import warning_records
 from ..description.warning_records import WarningRecord
 from ..description.wording import described
 from ..fit import Fit
+from . import nesting
 
 Name = TypeVar("Name", bound=Hashable)
 
@@ -55,7 +56,9 @@ def compare(fits: Mapping[Name, Fit] | Iterable[Fit]) -> xr.Dataset:
     -------
     xarray.Dataset
         Over ``model``, in the order given: ``loglik``, ``loglik_mc_error``, ``n_parameters``, ``aic``,
-        ``bic``, ``delta_aic``, the Akaike ``weight``, the field's ``rank``, and ``converged``.
+        ``bic``, ``delta_aic``, the Akaike ``weight``, the field's ``rank``, and ``converged``. A fit that
+        has others nested in it also has the likelihood-ratio ``p_value`` against the largest of them, which
+        the coordinate ``nested`` names.
 
     Raises
     ------
@@ -78,8 +81,19 @@ def compare(fits: Mapping[Name, Fit] | Iterable[Fit]) -> xr.Dataset:
     order = (*_COPIED[:5], "delta_aic", "weight", *_COPIED[5:])
     labels = np.array(list(named), dtype=object if isinstance(fits, Mapping) else int)
     ds = xr.Dataset({name: ("model", columns[name]) for name in order}, {"model": labels})
+    ds = _with_tests(ds, named)
     first, *others = (fit._specification.provenance() for fit in named.values())
     return described(ds, {key: value for key, value in first.items() if all(o[key] == value for o in others)})
+
+
+def _with_tests(ds: xr.Dataset, named: dict[str | int, Fit]) -> xr.Dataset:
+    values, against = np.full(len(named), np.nan), np.full(len(named), "", object)
+    for place, large in enumerate(named.values()):
+        if within := [name for name, small in named.items() if nesting.is_nested(small, large)]:
+            name = max(within, key=lambda each: float(named[each].diagnostics.n_parameters))
+            values[place], against[place] = nesting.p_value(named[name], large), str(name)
+    said = {"long_name": "likelihood-ratio p-value against the nested model"}
+    return ds.assign(p_value=("model", values, said)).assign_coords(nested=("model", against))
 
 
 def _named(fits: object) -> dict[str | int, Fit]:

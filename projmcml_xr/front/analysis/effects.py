@@ -1,5 +1,6 @@
 """One term's part of the link."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ...errors import DataError
 from ...labelled.arguments import checked_level
 from ...labelled.rows.effects import CovariateEffect, as_column, covariate_effect
 from ...labelled.tables.faults import listed, nearest
+from ...numerics.calls import Input
 from ...numerics.extensions.base import Extensions, rooted
 from ...numerics.rows import Array, Rows
 from ...numerics.terms.base import Term
@@ -17,18 +19,22 @@ from ..description import warning_records
 from ..description.smooths import beyond_in_effect, curves_of, smooths_of
 from ..description.wording import described
 from ..result import Result
-from .prediction import link_units
+from . import responses
+from .prediction import link_units, response_units
 
 OUTPUTS = ("estimate", "std_error", "lower", "upper")
+SCALES = ("link", "response")
 # A measurement's effect is given at this many values.
 POINTS = 100
 # Degrees of freedom above this are as good as infinite.
 MOST_FREEDOM = 1e9
 
 
-def effect(fit: Result, name: Any, level: Any) -> xr.Dataset:
+def effect(fit: Result, name: Any, level: Any, scale: Any = "link") -> xr.Dataset:
     """See `Fit.effect`."""
-    level, recipe = checked_level(level), fit._specification.recipe
+    level, recipe = checked_level(level), fit._parts[0]._specification.recipe
+    if not isinstance(scale, str) or scale not in SCALES:
+        raise DataError(f"scale must be one of {SCALES}, not {scale!r}.")
     if not isinstance(name, str):
         raise DataError(f"effect takes the name of a covariate or a group, not a {type(name).__name__}.")
     if not recipe.spans and fit._data is not None and not recipe.calls:  # format 1 stored no spans
@@ -37,15 +43,17 @@ def effect(fit: Result, name: Any, level: Any) -> xr.Dataset:
     # A variable that is both a covariate and a group is the covariate, and "1|g" the group.
     outer: dict[str, Array] = {}
     if (found := covariate_effect(recipe, name, POINTS)) is not None:
-        dim, values = found.variable, found.values
-        if found.smooths:
+        dim, values, held = found.variable, found.values, found.held
+        if scale == "response":
+            outer, columns, held = _of_response(fit, found, level)
+        elif found.smooths:
             outer, columns = _of_curves(fit, found, level)
         else:
             columns = _of_covariate(fit, found.design, level)
-        held = [f"{key} = {value!r}" for key, value in found.held.items() if key not in outer]
-        attrs = {"held": listed(held, str)} if held else {}
     elif (term := terms.get(_bare(name))) is not None and term.call is not None:
-        (values, columns), dim, attrs = _of_term(fit, term, level), term.call.inputs[0].name, {}
+        (values, columns), dim, held = _of_term(fit, term, level), term.call.inputs[0].name, {}
+        if scale == "response":
+            columns, held = responses.over_levels(fit, term, values, level)
     else:
         known = [*recipe.variables(response=False), *(term.name for term in terms.values())]
         hint = nearest(name, [each for each in dict.fromkeys(known) if each != name])
@@ -55,9 +63,14 @@ def effect(fit: Result, name: Any, level: Any) -> xr.Dataset:
     ds = xr.Dataset(
         {output: (tuple(coords), each) for output, each in zip(OUTPUTS, columns, strict=True)}, coords
     )
-    ds.estimate.attrs["long_name"] = f"part of the link due to {name}"
+    said = "part of the link due to" if scale == "link" else "mean response over"
+    ds.estimate.attrs["long_name"] = f"{said} {name}"
     for variable in ds.data_vars.values():
-        variable.attrs["units"] = link_units(fit._specification)
+        variable.attrs["units"] = (link_units if scale == "link" else response_units)(fit._specification)
+    settings = [f"{key} = {value!r}" for key, value in held.items() if key not in outer]
+    attrs = ({"held": listed(settings, str)} if settings else {}) | (
+        {} if scale == "link" else {"scale": scale}
+    )
     return described(ds, fit._specification.provenance() | {"effect": name, "level": level} | attrs)
 
 
@@ -90,18 +103,31 @@ def _of_covariate(fit: Result, design: Array, level: float) -> tuple[Array, ...]
     return estimate, error, estimate - reach, estimate + reach
 
 
+def _factor_with_curves(fit: Result, found: CovariateEffect) -> Input | None:
+    smooths = [term for term in smooths_of(fit._surface.terms) if term.name in found.smooths]
+    factors = (each for term in smooths for each in curves_of(term).call.inputs[1:])
+    return next((each for each in factors if each.name != found.variable), None)
+
+
+def _of_response(
+    fit: Result, found: CovariateEffect, level: float
+) -> tuple[dict[str, Array], tuple[Array, ...], dict[str, Hashable]]:
+    """As `_of_curves`, with the values that are held."""
+    if (by := _factor_with_curves(fit, found)) is None:
+        return {}, *responses.along(fit, {found.variable: found.values}, level)
+    levels, count = as_column(by.levels), len(found.values)
+    varied = {found.variable: np.tile(found.values, len(levels)), by.name: np.repeat(levels, count)}
+    columns, held = responses.along(fit, varied, level)
+    return {by.name: levels}, tuple(each.reshape(-1, count) for each in columns), held
+
+
 def _of_curves(
     fit: Result, found: CovariateEffect, level: float
 ) -> tuple[dict[str, Array], tuple[Array, ...]]:
     """The effect of a variable that smooths read, and the levels of any factor that has a curve for each."""
     recipe = fit._specification.recipe
-    smooths = [term for term in smooths_of(fit._surface.terms) if term.name in found.smooths]
-    factors = [
-        each for term in smooths for each in curves_of(term).call.inputs[1:] if each.name != found.variable
-    ]
-    if not factors:
+    if (by := _factor_with_curves(fit, found)) is None:
         return {}, _of_smooths(fit, found, level)
-    by = factors[0]
     each_level = (covariate_effect(recipe, found.variable, POINTS, {by.name: each}) for each in by.levels)
     curves = [_of_smooths(fit, each, level) for each in each_level if each is not None]
     return {by.name: as_column(by.levels)}, tuple(np.stack(curves, axis=1))

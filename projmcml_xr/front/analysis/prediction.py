@@ -1,25 +1,29 @@
 """Maps from a fit, block by block."""
 
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from ...errors import DataError
 from ...labelled.arguments import as_dataset, checked_flag, checked_level
 from ...labelled.rows.recipe import Recipe
 from ...labelled.tables.table import Cells, Table
-from ...numerics.prediction.quantiles import predictive_quantile
-from ...numerics.prediction.surface import Surface
-from ...numerics.rows import Array, Rows
+from ...numerics.prediction import maps
+from ...numerics.prediction.scores import Law, Scored
+from ...numerics.prediction.surface import Moments, Surface
+from ...numerics.rows import Array
 from ..description import smooths, warning_records
 from ..description.specification import Specification
 from ..description.warning_records import WarningRecord
 from ..description.wording import LONG_NAMES, described
 from ..result import Result
 from . import slopes
+from .parts import Part, parts_of, shared_rows
+from .scoring import answered_rows
 
 OUTPUTS = ("field", "field_sd", "link", "link_sd", "response", "response_lower", "response_upper")
 OBSERVED = ("observed_lower", "observed_upper")
@@ -33,34 +37,73 @@ _MEAN_LIMITS = {
 }
 
 
+@dataclass(frozen=True)
+class _Question:
+    """What a block is asked.
+
+    Attributes
+    ----------
+    extent : array or None
+        That of the training sites, if the new ones can be judged only block by block.
+    lenient : bool
+        Whether cells that cannot be used are left out, as those of the training data were.
+    scored : tuple of str or None
+        If the responses are to be scored, the variables that are read for that alone.
+    """
+
+    level: float
+    thresholds: Array
+    observed: bool
+    extent: Array | None
+    lenient: bool
+    scored: tuple[str, ...] | None
+
+
+def output_names(fit: Result, recipe: Recipe, observed: bool) -> tuple[str, ...]:
+    """Those of a prediction, before any log density and exceedance."""
+    return OUTPUTS + ("presence",) * (len(fit._parts) > 1) + OBSERVED * observed + slopes.output_names(recipe)
+
+
 def predict(
     fit: Result,
     new: Any,
-    level: Any,
-    exceeds: Any,
-    lenient: bool = False,
+    level: Any = 0.95,
+    exceeds: Any = None,
     observed: Any = False,
+    without: object = None,
+    *,
+    lenient: bool = False,
+    scoring: bool = False,
 ) -> xr.Dataset:
-    """See `Fit.predict`."""
-    specification, surface, new = fit._specification, fit._surface, as_dataset(new, "New data")
-    level, thresholds = checked_level(level), checked_thresholds(exceeds, surface)
-    observed = checked_flag("observed", observed)
-    table = prediction_table(specification, new, _trials(specification.recipe, new) if observed else ())
-    names = OUTPUTS + OBSERVED * observed + slopes.output_names(specification.recipe)
+    """See `Fit.predict`. A hurdle's field and link are its positive part's."""
+    new, parts, whole = as_dataset(new, "New data"), parts_of(fit, without), fit._parts[0]._specification
+    level, thresholds = checked_level(level), checked_thresholds(exceeds, fit._surface)
+    observed, recipe = checked_flag("observed", observed), parts[0].recipe
+    # What only the terms that are left out read still gives the result its dimensions.
+    unread = [*whole.recipe.variables(response=False), *whole.recipe.fields.located]
+    unread += [each.name for each in whole.recipe.fields.timelines]
+    extra = tuple(name for name in unread if recipe is not whole.recipe and name in new.variables)
+    extra += _trials(recipe, new) if observed else ()
+    judged = recipe.locator is whole.recipe.locator
+    table = prediction_table(replace(whole, recipe=recipe), new, extra, judged=judged)
+    names = output_names(fit, parts[-1].recipe, observed)
     require_free_names(table, names + ("exceedance", "threshold") * (exceeds is not None))
-    extent = np.array(specification.extent) if specification.space.is_lazy(new) else None
-    arguments = (
-        specification.recipe,
-        surface.prepared(),
-        slopes.surfaces(surface),
-        special.ndtri((1 + level) / 2),
-        thresholds.ravel(),
-        extent,
-        lenient,
-        observed,
-    )
-    stack = table.assemble(_predict_block, *arguments, count=len(names) + thresholds.size)
-    return labelled(stack, names, thresholds, table, specification, level)
+    if (scored := _scored_variables(recipe, new, table) if scoring else None) is not None:
+        table, names = recipe.table(new, response=False, extra=(*extra, *scored)), (*names, "log_density")
+    extent = np.array(whole.extent) if judged and whole.space.is_lazy(new) else None
+    question = _Question(level, thresholds.ravel(), observed, extent, lenient, scored)
+    varying = slopes.surfaces(parts[-1].surface)
+    stack = table.assemble(_predict_block, parts, varying, question, count=len(names) + thresholds.size)
+    return labelled(stack, names, thresholds, table, fit._specification, level)
+
+
+def _scored_variables(recipe: Recipe, new: xr.Dataset, table: Table) -> tuple[str, ...] | None:
+    """What the table lacks of the response and its trials; None unless the data has them on its cells."""
+    names = replace(recipe, weights=None).variables(response=True)
+    held = all(name in new.variables and set(new[name].dims) <= set(table.dims) for name in names)
+    if not held or "log_density" in (*table.dims, *table.coords):
+        return None
+    return tuple(name for name in names if name not in table.variables)
 
 
 def labelled(
@@ -92,11 +135,17 @@ def _trials(recipe: Recipe, new: xr.Dataset) -> tuple[str, ...]:
     return names
 
 
-def prediction_table(specification: Specification, new: xr.Dataset, extra: tuple[str, ...] = ()) -> Table:
-    """The cells of `new`, after a warning if they lie far from the training sites."""
-    table = specification.recipe.table(new, response=False, extra=extra)
+def prediction_table(
+    specification: Specification,
+    new: xr.Dataset,
+    extra: tuple[str, ...] = (),
+    outputs: int = 0,
+    judged: bool = True,
+) -> Table:
+    """The cells of `new`, after a warning if they are `judged` to lie far from the training sites."""
+    table = specification.recipe.table(new, response=False, extra=extra, outputs=outputs)
     # Lazy coordinates are judged by block, when they are read.
-    if (sites := specification.space.sample_of(new)) is not None:
+    if judged and (sites := specification.space.sample_of(new)) is not None:
         warning_records.warn(_far_warnings(sites, np.array(specification.extent)))
     return table
 
@@ -129,7 +178,11 @@ def _with_units(ds: xr.Dataset, specification: Specification) -> xr.Dataset:
     for name, variable in ds.data_vars.items():
         on_response = str(name).startswith("response")
         variable.attrs["units"] = (
-            units if on_response else "1" if name in ("exceedance", "presence") else link_units(specification)
+            units
+            if on_response
+            else "1"
+            if name in ("exceedance", "presence", "log_density")
+            else link_units(specification)
         )
         if name in OBSERVED:
             variable.attrs["units"] = recipe.response_attrs.get("units", "1")
@@ -139,59 +192,42 @@ def _with_units(ds: xr.Dataset, specification: Specification) -> xr.Dataset:
                 f"{LONG_NAMES[str(name)].replace('mean', kind)} of {recipe.response_long_name}"
             )
     for name, long_name in slopes.long_names(recipe).items():
-        ds[name].attrs = {"long_name": long_name}  # its units are the link's over the covariate's
+        if name in ds:
+            ds[name].attrs = {"long_name": long_name}  # its units are the link's over the covariate's
     return ds
 
 
-def _predict_block(
-    cells: Cells,
-    recipe: Recipe,
-    surface: Surface,
-    varying: list[Surface],
-    quantile: float,
-    thresholds: Array,
-    extent: Array | None,
-    lenient: bool,
-    observed: bool,
-) -> Array:
-    rows, kept = recipe.rows(cells, response=False, lenient=lenient)
-    warn_if_far(rows, extent)
-    warning_records.warn([] if lenient else smooths.beyond(surface.terms, rows))
-    moments, family = surface.predicted(rows), surface.family
-    link, mean = moments.link, surface.mean_law(moments)
+def _predict_block(cells: Cells, parts: list[Part], varying: list[Surface], question: _Question) -> Array:
+    recipes, surfaces = [each.recipe for each in parts], [each.surface for each in parts]
+    read = {name: each for name, each in cells.columns.items() if name not in (question.scored or ())}
+    rows, kept = shared_rows(replace(cells, columns=read), recipes, question.lenient)
+    if question.extent is not None:
+        warning_records.warn(_far_warnings(rows[0].sites[:: 1 + len(rows[0]) // 1000], question.extent))
+    warning_records.warn([] if question.lenient else smooths.beyond(surfaces[-1].terms, rows[-1]))
+    moments = [surface.predicted(own) for surface, own in zip(surfaces, rows, strict=True)]
+    describe = maps.of_one_part if len(parts) == 1 else maps.of_hurdle
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        limits = [mean.at(-quantile), mean.at(quantile)]
-        for tail in special.ndtr([-quantile, quantile]) if observed else ():
-            levels = np.full(len(rows), tail)
-            limits.append(predictive_quantile(family, rows.trials, link, moments.unabsorbed_sd, levels))
-        above = [special.ndtr(-mean.normal_score(np.full(len(rows), each))) for each in thresholds]
-        found = [
-            moments.field,
-            np.sqrt(moments.field_variance),
-            link,
-            mean.whole_sd,
-            family.average(link, moments.averaged_sd),
-            *limits,
-            *slopes.coefficients(recipe, varying, rows),
-            *above,
-        ]
-    result = np.full((len(found), len(cells)), np.nan)
-    for output, values in zip(result, found, strict=True):
+        found, above = describe(
+            surfaces, rows[-1], moments, question.level, question.thresholds, question.observed
+        )
+    found += slopes.coefficients(recipes[-1], varying, rows[-1])
+    if question.scored is not None:
+        found.append(_log_density(cells, parts, moments, kept))
+    result = np.full((len(found) + len(above), len(cells)), np.nan)
+    for output, values in zip(result, [*found, *above], strict=True):
         output[kept] = values
     return result
 
 
-def shared_rows(cells: Cells, recipes: Sequence[Recipe], lenient: bool = False) -> tuple[list[Rows], Array]:
-    """Each recipe's rows for the cells that all of them can read, and the mask of those cells."""
-    found = [recipe.rows(cells, response=False, lenient=lenient) for recipe in recipes]
-    kept = np.logical_and.reduce([own for _, own in found])
-    return [rows if kept[own].all() else rows[kept[own]] for rows, own in found], kept
-
-
-def warn_if_far(rows: Rows, extent: Array | None) -> None:
-    """Judge a block's sites, if the `extent` is given because they could not be judged beforehand."""
-    if extent is not None:
-        warning_records.warn(_far_warnings(rows.sites[:: 1 + len(rows) // 1000], extent))
+def _log_density(cells: Cells, parts: list[Part], moments: list[Moments], kept: Array) -> Array:
+    """That of the `kept` cells. A response that the family cannot have is no bar to predicting its cell."""
+    found = np.full(np.count_nonzero(kept), np.nan)
+    with contextlib.suppress(DataError):
+        rows, answered = answered_rows(cells, [replace(each.recipe, weights=None) for each in parts])
+        laws = [Law.of(each).at(answered[kept]) for each in moments]
+        rows = rows if kept[answered].all() else [each[kept[answered]] for each in rows]
+        found[answered[kept]] = Scored([each.surface.family for each in parts], rows, laws).log_density
+    return found
 
 
 def checked_thresholds(exceeds: Any, surface: Surface) -> Array:

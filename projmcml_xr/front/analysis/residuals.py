@@ -24,6 +24,7 @@ from ...numerics.prediction.surface import Surface
 from ...numerics.rows import Array, Rows
 from ...numerics.running import RESIDUAL_STREAM, RESIMULATION_STREAM, generator
 from ..description.advice import Advice
+from ..description.warning_records import Verdict
 from ..result import Result
 from .prediction import mapped
 
@@ -64,12 +65,25 @@ def realise(
     fit: Result, training: Training, streams: Sequence[np.random.Generator], conditional: bool
 ) -> Realisations:
     """One linear predictor from each stream, with new random terms or with ones drawn given the data."""
-    surface = fit._surface if conditional else unsolved(fit._surface)
     if conditional:
-        deltas = _given_data(fit, streams)
-    else:
-        deltas = np.column_stack([surface.new_delta(rng) for rng in streams])
-    return Realisations.of(surface, deltas, streams, _informing(surface, training) if conditional else None)
+        return realise_given(fit, streams, _informing(fit._surface, training))
+    surface = unsolved(fit._surface)
+    return Realisations.of(
+        surface, np.column_stack([surface.new_delta(rng) for rng in streams]), streams, None
+    )
+
+
+def realise_given(fit: Result, streams: Sequence[np.random.Generator], rows: Rows | None) -> Realisations:
+    """Given the data, of which these rows inform any nugget."""
+    rows = rows if fit._surface.integrated_variance else None
+    return Realisations.of(fit._surface, _given_data(fit, streams), streams, rows)
+
+
+def has_draws(fit: Result, training: Training) -> bool:
+    """Whether it has draws given the data that are good enough to be checked, or a normal law that is."""
+    surface = fit._surface
+    nearly_normal = surface.family.quadratic or training.n_obs >= ROWS_TO_NORMALITY * len(surface.delta)
+    return bool(fit.draws.delta.size or nearly_normal or solved_in(surface))
 
 
 def realise_for_checks(
@@ -81,8 +95,7 @@ def realise_for_checks(
     the error of the normal approximation to it, and would blame the model.
     """
     surface = fit._surface
-    nearly_normal = surface.family.quadratic or training.n_obs >= ROWS_TO_NORMALITY * len(surface.delta)
-    if fit.draws.delta.size or nearly_normal or solved_in(surface):
+    if has_draws(fit, training):
         return realise(fit, training, streams, conditional=True)
     with fit._refitting("residuals", progress.Silent()) as fitted:
         deltas = sampled_deltas(fitted, len(streams), int(streams[0].integers(2**63)))
@@ -162,7 +175,7 @@ class Drawn:
     @staticmethod
     def many(fit: Result, training: Training) -> "Drawn":
         """Those that the checks pool."""
-        streams = check_streams(training.n_obs)
+        streams = check_streams(draws_for(training.n_obs))
         return Drawn(realise_for_checks(fit, training, streams), [draw_salt(rng) for rng in streams])
 
     def scores(self, rows: Rows) -> Array:
@@ -173,9 +186,12 @@ class Drawn:
         )
 
 
-def check_streams(rows: int) -> list[np.random.Generator]:
-    """One for each draw that the checks of so many rows pool."""
-    count = min(max(DRAWN_VALUES // rows, FEWEST_DRAWS), MOST_DRAWS)
+def draws_for(rows: int) -> int:
+    """How many the checks of so many rows pool."""
+    return min(max(DRAWN_VALUES // rows, FEWEST_DRAWS), MOST_DRAWS)
+
+
+def check_streams(count: int) -> list[np.random.Generator]:
     return [generator(CHECKS_SEED, RESIDUAL_STREAM, 1 + index) for index in range(count)]
 
 
@@ -221,7 +237,9 @@ def labelled(
     units = specification.recipe.response_attrs.get("units", "1") if kind == "response" else "1"
     result.attrs = {"long_name": KINDS[kind], "units": units, "kind": kind}
     result = mapped(result.to_dataset(name="residual"), training.table, {})["residual"]
-    return result.assign_attrs(_checks(fit, training, tally) | specification.provenance(seed))
+    statistics, said = verdicts(fit, training, tally)
+    checks = {"checks": "\n".join(each.message for each, _ in said)}
+    return result.assign_attrs(statistics | checks | specification.provenance(seed))
 
 
 def _residual_block(cells: Cells, recipe: Recipe, drawn: Drawn, kind: str) -> Array:
@@ -258,13 +276,16 @@ def _tally(rows: Rows, drawn: Drawn, extent: Array, count: int, limit: int) -> T
     return Tally.of(drawn.scores(rows), rows, extent, count, limit)
 
 
-def _checks(fit: Result, training: Training, tally: Tally) -> dict[str, Any]:
+def verdicts(
+    fit: Result, training: Training, tally: Tally
+) -> tuple[dict[str, Any], list[tuple[Verdict, bool]]]:
+    """The checks' statistics, and what each says with whether it has failed."""
     weights, neighbours = fit._specification.space.neighbours(tally.sample.sites, fit._surface)
     moran, moran_p = (np.nan, np.nan) if weights is None else tally.correlation(weights)
     uniformity, (ratio, ratio_p) = tally.uniformity(), tally.dispersion()
     advice = Advice(training, fit._specification.options, fit._surface)
     variance = f"{ratio:.3g} (p = {ratio_p:.2g})"
-    verdicts = [
+    said = [
         f"The residuals do not have the distribution that the family implies (p = {uniformity:.2g}). "
         f"{advice.on_distribution()}"
         if uniformity < ALARM
@@ -282,12 +303,15 @@ def _checks(fit: Result, training: Training, tally: Tally) -> dict[str, Any]:
         if ratio_p < ALARM
         else f"There is no sign of overdispersion: the residuals' variance is {variance}.",
     ]
-    return {
+    statistics = {
         "uniformity_p_value": uniformity,
         "spatial_correlation": moran,
         "spatial_correlation_p_value": moran_p,
         "neighbours": neighbours,
         "dispersion_ratio": ratio,
         "overdispersion_p_value": ratio_p,
-        "checks": "\n".join(verdicts),
     }
+    tests = {"distribution": uniformity, "correlation": moran_p, "overdispersion": ratio_p}
+    return statistics, [
+        (Verdict(name, text), p < ALARM) for (name, p), text in zip(tests.items(), said, strict=True)
+    ]

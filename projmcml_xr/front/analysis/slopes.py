@@ -23,7 +23,7 @@ def long_names(recipe: Recipe) -> dict[str, str]:
 def surfaces(surface: Surface) -> list[Surface]:
     """For each varying coefficient, the surface with that term alone."""
     own = (term for term in surface.terms if term.view.covariate is not None)
-    return [surface.with_only(term).prepared() for term in own]
+    return [surface.with_only([term]).prepared() for term in own]
 
 
 def coefficients(recipe: Recipe, alone: list[Surface], rows: Rows) -> list[Array]:

@@ -28,7 +28,7 @@ from ..analysis.prediction import OBSERVED, OUTPUTS
 from ..description.wording import inert, number
 from ..fit import Fit
 from ..opening import open_fit
-from . import reading
+from . import reading, regions
 from .reading import given
 from .status import Status
 
@@ -43,10 +43,12 @@ def check_outputs(args: Namespace) -> None:
         check_target(args.output, args.overwrite, _inputs(args))
         if args.command == "fit" and _format(args) not in ("zarr", "netcdf"):
             raise DataError(f"A fit is not one table, so it cannot go to {args.output}. Use .zarr or .nc.")
-        if args.command not in ("predict", "simulate") and _format(args) in MAPS:
+        if args.command not in ("predict", "simulate", "aggregate") and _format(args) in MAPS:
             raise DataError(
                 f"This result is no map, so it cannot go to {args.output}. Use .zarr, .nc or .csv."
             )
+        if args.command == "aggregate":
+            regions.check_output(args, _format(args))
     elif getattr(args, "overwrite", False):
         raise DataError("--overwrite has no effect without an output. Add -o, or leave it out.")
 
@@ -78,13 +80,39 @@ def predict(args: Namespace) -> Status:
         table = reading.with_text_codes(opened, args, labels)
         numbers = reading.numeric_codes(table, args, labels)
         new = _identified(table.assign(numbers), result, args)
-        mapped = result.predict(new, exceeds=exceeds, **given(args, "level", "observed"))
+        mapped = result.predict(new, exceeds=exceeds, **given(args, "level", "observed", "without"))
         # The output repeats the codes as they were written.
         mapped = mapped.assign_coords(
             {name: table[name].variable for name in numbers if name in mapped.coords}
         )
         _store(_placed(mapped, new, result) if _format(args) in MAPS else mapped, args)
     _describe(mapped, args)
+    return Status.DONE
+
+
+def aggregate(args: Namespace) -> Status:
+    """Print the regions' totals or means, and write them if asked."""
+    result = open_fit(args.fit)
+    with reading.data(args) as opened:
+        table = reading.with_text_codes(opened, args, result._labels)
+        new = table.assign(reading.numeric_codes(table, args, result._labels))
+        by, polygons = regions.by(args, new)
+        options = given(args, "statistic", "level", "draws") | {"exceeds": _one_or_several(args.exceeds)}
+        found = result.aggregate(new, by=by, weights=regions.weights(args, new), **options)
+    shown = regions.as_columns(found.drop_vars(["draws", "draw"], errors="ignore"))
+    frame = _table(shown if shown.sizes else shown.expand_dims(region=["all"]), *map(str, shown.data_vars))
+    places = frame.index.to_frame(index=False).map(
+        lambda each: each if isinstance(each, str | int | float) else str(each)
+    )
+    records = [
+        place | row
+        for place, row in zip(places.to_dict("records"), _strict(frame).to_dict("records"), strict=True)
+    ]
+    if args.output is not None and _format(args) in ("csv", "geopackage"):
+        found = regions.with_polygons(
+            found if args.draws else shown, polygons, shapes=_format(args) == "geopackage"
+        )
+    _report(found, frame, {"regions": records, **found.attrs}, args)
     return Status.DONE
 
 
@@ -125,7 +153,7 @@ def effect(args: Namespace) -> Status:
     if args.data is None and (stray := given(args, *reading.READING_FLAGS)):
         raise DataError(f"--{next(iter(stray))} has no effect without --data. Leave it out.")
     with contextlib.nullcontext() if args.data is None else reading.data(args) as ds:
-        result = open_fit(args.fit, ds).effect(args.name, **given(args, "level"))
+        result = open_fit(args.fit, ds).effect(args.name, **given(args, "level", "scale"))
     table = _table(result, "estimate", "std_error", "lower", "upper")
     keys = ("by", "value")[-table.index.nlevels :]
     places = [each if len(keys) > 1 else (each,) for each in table.index.tolist()]
@@ -199,7 +227,12 @@ def _one_or_several(values: list[Any] | None) -> Any:
 
 def _inputs(args: Namespace) -> list[str]:
     rasters = getattr(args, "rasters", None) or ()
-    return [*given(args, "data", "fit", "store").values(), *reading.graph_paths(args), *rasters]
+    return [
+        *given(args, "data", "fit", "store").values(),
+        *reading.graph_paths(args),
+        *rasters,
+        *regions.paths(args),
+    ]
 
 
 def _format(args: Namespace) -> str:

@@ -105,6 +105,28 @@ def _predict(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--observed", action="store_const", const=True, help="add an interval for a new observation"
     )
+    command.add_argument(
+        "--without", nargs="+", metavar="TERM", help="leave out field, groups, nugget or a field's name"
+    )
+    _reading(command)
+    _cluster(command)
+
+
+def _aggregate(command: argparse.ArgumentParser) -> None:
+    """Print totals or means of a stored fit over regions, with their intervals."""
+    command.usage = "%(prog)s FIT NEW [--by REGIONS] [-o OUT] [options]"
+    add = command.add_argument
+    add("fit", metavar="FIT", help=_FIT)
+    add("data", metavar="NEW", help=_DATA)
+    _output(command, "OUT", "where to write the regions: .csv, .zarr, .nc or, for polygons, .gpkg")
+    add("--by", nargs="+", action="extend", metavar="REGIONS", help="variables of NEW, or a file of polygons")
+    add("--label", metavar="NAME", help="the polygons' column that names the regions (default: one a row)")
+    add("--by-group", metavar="NAME", help="the polygons' layer")
+    add("--weights", metavar="NAME", help="a variable or a number that multiplies each cell's mean")
+    add("--statistic", help="sum (default) or mean")
+    add("--level", type=float, help="the coverage of the intervals (default 0.95)")
+    add("--exceeds", type=float, nargs="+", metavar="VALUE", help="add the probability of more than these")
+    add("--draws", action="store_const", const=True, help="add the joint draws")
     _reading(command)
     _cluster(command)
 
@@ -134,6 +156,7 @@ def _effect(command: argparse.ArgumentParser) -> None:
     command.add_argument("name", metavar="NAME", help="a variable, a term or a group of the formula")
     _output(command, "OUT", "where to write the table: .zarr, .nc or .csv")
     command.add_argument("--level", type=float, help="the coverage of the intervals (default 0.95)")
+    command.add_argument("--scale", help="link (default), or response for the mean with all else held")
     command.add_argument("--data", help="the data that was fitted, if the fit lacks its variables' ranges")
     _reading(command)
 
@@ -358,5 +381,6 @@ class _Parser(argparse.ArgumentParser):
 
 _PAIRS: dict[str, Any] = {"action": _Pairs, "nargs": "+", "metavar": "NAME=VALUE"}
 _COMMANDS = {
-    each.__name__[1:]: each for each in (_fit, _predict, _bootstrap, _summary, _effect, _anova, _simulate)
+    each.__name__[1:]: each
+    for each in (_fit, _predict, _aggregate, _bootstrap, _summary, _effect, _anova, _simulate)
 }

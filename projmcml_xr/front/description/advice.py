@@ -42,9 +42,19 @@ class Advice:
 
     def on_distribution(self) -> str:
         """For residuals that are not normal."""
-        family, least = self.options.family, self.training.observed.lower[0]
         if self._lacks_zeros:
             return _NEVER_ZERO
+        return "Look for outliers and for a missing covariate." + _sentence(
+            " Compare with", self._other_families()
+        )
+
+    def on_balance(self) -> str:
+        """For predictions that do not add up to the responses."""
+        finding = "Add any covariate that says where the response is low, which spares the field that work."
+        return finding + _sentence(" Try", self._other_families())
+
+    def _other_families(self) -> list[str]:
+        family, least = self.options.family, self.training.observed.lower[0]
         others = self._wider_family() + self._more_zeros()
         swaps = {
             "tweedie": "hurdle_gamma",
@@ -57,7 +67,7 @@ class Advice:
             others.append(self._family("student_t"))
         if family.name == "binomial":
             others.append("another link")
-        return "Look for outliers and for a missing covariate." + _sentence(" Compare with", others)
+        return others
 
     def on_overdispersion(self) -> str:
         if "dispersion" in self.options.fixed:

@@ -26,7 +26,7 @@ from ...numerics.terms.base import Term, called_for
 from ...numerics.terms.nugget import nugget
 from ..fields import description_of, fields_of
 from ..spaces import Space
-from .warning_records import WarningRecord
+from .warning_records import Verdict, WarningRecord
 from .wording import CONVENTIONS, origin
 
 STORED_CONTROL = (
@@ -242,6 +242,7 @@ class Specification:
     freedom: list[float]
     warnings: tuple[WarningRecord, ...]
     notes: tuple[str, ...]
+    checks: tuple[Verdict, ...] = ()
 
     @cached_property
     def parameters(self) -> ParameterTable:
@@ -276,6 +277,7 @@ class Specification:
             "freedom": self.freedom,
             "warnings": [{"category": each.category, "message": each.message} for each in self.warnings],
             "notes": list(self.notes),
+            "checks": [{"name": each.name, "message": each.message} for each in self.checks],
         }
 
     @staticmethod
@@ -292,6 +294,7 @@ class Specification:
             [float(each) for each in stored["freedom"]],
             tuple(WarningRecord(str(each["category"]), str(each["message"])) for each in stored["warnings"]),
             tuple(map(str, stored["notes"])),
+            tuple(Verdict(str(each["name"]), str(each["message"])) for each in stored.get("checks", ())),
         )
 
 

@@ -81,7 +81,7 @@ class Summary(str):
         dict
             ``model``, ``estimates`` by parameter, ``diagnostics``, ``left_out`` (each cause with its
             ``variable``, ``rule`` and ``rows``), ``notes``, ``warnings`` (each with its ``category`` and
-            ``message``), ``seed`` and ``version``. Numbers that are not finite are None.
+            ``message``), ``failed_checks`` (each with its ``name`` and ``message``), ``seed`` and ``version``. Numbers that are not finite are None.
         """
         return _strict(self._record)
 
@@ -95,6 +95,7 @@ class _Page:
     quality: list[tuple[str, str]]
     notes: list[str]
     warnings: list[str]
+    checks: list[str]
 
     @staticmethod
     def of(record: dict[str, Any]) -> "_Page":
@@ -104,6 +105,7 @@ class _Page:
             [(label, inert(fact)) for label, fact in _quality(record).items()],
             [inert(note) for note in record["notes"]],
             [inert(each["message"]) for each in record["warnings"]],
+            [inert(each["message"]) for each in record["failed_checks"]],
         )
 
     def text(self) -> str:
@@ -125,6 +127,7 @@ class _Page:
             [wrapped(*each) for each in self.quality],
             [wrapped("Note:", note, 6) for note in self.notes],
             [wrapped("Warning:", warning, 9) for warning in self.warnings],
+            [wrapped("Failed check:", check, 14) for check in self.checks],
         ]
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
@@ -143,6 +146,7 @@ class _Page:
             f"<strong>{_TITLE}</strong>{listed(self.model)}<div>{table}</div>{listed(self.quality)}",
             *(f"<p><b>Note.</b> {escape(note)}</p>" for note in self.notes),
             *(f'<p class="projmcml-warning"><b>Warning.</b> {escape(each)}</p>' for each in self.warnings),
+            *(f'<p class="projmcml-warning"><b>Failed check.</b> {escape(each)}</p>' for each in self.checks),
         ]
         # The last two classes keep MathJax 2 and 3 from typesetting a name with dollar signs.
         return f'{_STYLE}<div class="projmcml tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
@@ -188,6 +192,7 @@ def _record(fit: Result) -> dict[str, Any]:
             *crowded,
         ],
         "warnings": [asdict(each) for each in specification.warnings],
+        "failed_checks": [asdict(each) for each in specification.checks],
         "seed": specification.seed,
         "version": str(fit.estimates.attrs.get("projmcml_version", __version__)),
     }

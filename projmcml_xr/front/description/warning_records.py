@@ -21,6 +21,14 @@ NEARLY_AS_HIGH = 1.92
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """What a check of the model says and, if it has failed, what to try."""
+
+    name: str
+    message: str
+
+
+@dataclass(frozen=True)
 class WarningRecord:
     """A warning as it is kept with a fit: the name of its class, and what to do about it."""
 

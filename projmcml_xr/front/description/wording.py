@@ -59,12 +59,18 @@ LONG_NAMES = {
     "weight": "Akaike weight",
     "n_cells": "cells predicted",
     "n_missing": "cells that could not be predicted",
-    "log_density": "log predictive density when held out",
+    "log_density": "log predictive density of the response",
     "fold": "fold in which the row was held out",
     "fold_score": "mean log predictive density in the fold",
     "statistic": "chi-squared statistic",
     "df": "parameters tested",
     "score": "mean log predictive density",
+    "quantile": "place of the response in its predictive distribution when held out",
+    "predicted_over_observed": "total predicted for the held-out rows over their observed total",
+    "predicted_over_observed_lower": "lower limit of the 95% interval of that ratio",
+    "predicted_over_observed_upper": "upper limit of the 95% interval of that ratio",
+    "log_std_error": "standard error of the logarithm",
+    "draws": "joint draws",
 }
 
 

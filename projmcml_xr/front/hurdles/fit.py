@@ -4,7 +4,6 @@ import json
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import xarray as xr
 
 from ...execution.checkpoints import Checkpoints
@@ -12,12 +11,12 @@ from ...execution.stores import Target
 from ...labelled.arguments import checked_seed
 from ...labelled.files import storage
 from ...labelled.files.targets import check_apart
-from ..analysis import aggregation, validation
+from ..analysis import effects
 from ..description.specification import store_identity
 from ..fit import Fit
 from ..plots import Plots
 from ..result import Result
-from . import prediction, residuals
+from . import residuals
 from .parts import POSITIVE, PREFIX, PRESENCE, Whole, joined, part_seed, side_by_side
 
 if TYPE_CHECKING:
@@ -48,7 +47,7 @@ class HurdleFit(Fit):
         )
 
     @property
-    def _both(self) -> tuple[Fit, Fit]:
+    def _parts(self) -> tuple[Fit, Fit]:
         return self.parts[PRESENCE], self.parts[POSITIVE]
 
     @property
@@ -65,15 +64,16 @@ class HurdleFit(Fit):
             return self.parts[PRESENCE], name.removeprefix(PREFIX)
         return self.parts[POSITIVE], name
 
-    def _predicted(self, new: Any, level: Any, exceeds: Any, lenient: bool, observed: Any) -> xr.Dataset:
-        return prediction.predict(*self._both, new, level, exceeds, lenient, observed)
+    def effect(self, name: str, *, level: float = 0.95, scale: str = "link") -> xr.Dataset:
+        return effects.effect(*self._effect_owner(name, scale), level, scale)
 
-    def effect(self, name: str, *, level: float = 0.95) -> xr.Dataset:
+    def _effect_owner(self, name: str, scale: str) -> tuple[Result, str]:
+        """The mean response is the whole model's, unless the name asks for the chance of presence."""
         part, own = self._owner(name)
-        return part.effect(own, level=level)
+        return (self, name) if scale == "response" and own == name else (part, own)
 
     def anova(self) -> xr.Dataset:
-        presence, positive = self._both
+        presence, positive = self._parts
         return side_by_side(presence.anova(), positive.anova(), "term")
 
     @property
@@ -132,29 +132,8 @@ class HurdleFit(Fit):
         )
         return size.copy(data=size.data * present.data)
 
-    def aggregate(
-        self,
-        new: xr.Dataset | pd.DataFrame,
-        *,
-        by: str | xr.DataArray | None = None,
-        weights: str | float | xr.DataArray | None = None,
-        statistic: str = "sum",
-        level: float = 0.95,
-    ) -> xr.Dataset:
-        return aggregation.aggregate(self._both, new, by, weights, statistic, level)
-
     def residuals(self, kind: str = "quantile", *, seed: int | None = None) -> xr.DataArray:
-        return residuals.residuals(*self._both, kind, seed)
-
-    def cross_validate(
-        self,
-        folds: int = 5,
-        *,
-        block_size: float | None = None,
-        seed: int | None = None,
-        progress: bool | None = None,
-    ) -> xr.Dataset:
-        return validation.cross_validate(self._both, folds, block_size, seed, progress)
+        return residuals.residuals(*self._parts, kind, seed)
 
     def to_datatree(self) -> xr.DataTree:
         own = self._specification
@@ -166,13 +145,17 @@ class HurdleFit(Fit):
 
 @dataclass(frozen=True, repr=False)
 class _HurdlePlots(Plots):
-    """The positive part's figures, unless a name says otherwise."""
+    """Maps are the whole model's. Other figures are the positive part's, unless a name says otherwise."""
 
     _whole: HurdleFit
 
-    def effect(self, name: str) -> "Figure":
-        part, own = self._whole._owner(name)
-        return part.plot.effect(own)
+    @property
+    def _mapped(self) -> Result:
+        return self._whole
+
+    def effect(self, name: str, *, scale: str = "link") -> "Figure":
+        part, own = self._whole._effect_owner(name, scale)
+        return Plots(part).effect(own, scale=scale)
 
     def profile(self, parameter: str | xr.Dataset | None = None) -> "Figure":
         if not isinstance(parameter, xr.Dataset):

@@ -119,7 +119,7 @@ _UNLIKE_FIELDS = (
 
 
 def _specification(first: Specification, second: Specification, whole: Whole) -> Specification:
-    """The positive part's, with the fixed values, the warnings and the notes of both."""
+    """The positive part's, with the fixed values, the warnings, the checks and the notes of both."""
     fixed = second.options.fixed | {PREFIX + name: value for name, value in first.options.fixed.items()}
     parts = ((PRESENCE, first), (POSITIVE, second))
     return replace(
@@ -133,6 +133,11 @@ def _specification(first: Specification, second: Specification, whole: Whole) ->
             WarningRecord(each.category, f"In the {part} part: {_named(part, each.message)}")
             for part, own in parts
             for each in own.warnings
+        ),
+        checks=tuple(
+            replace(each, message=f"In the {part} part: {each.message}")
+            for part, own in parts
+            for each in own.checks
         ),
         notes=(
             f"Parameters that start with {PREFIX} describe the log odds that the response is above zero. The "

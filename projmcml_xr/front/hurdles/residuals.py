@@ -72,7 +72,7 @@ def residuals(presence: Result, positive: Result, kind: Any, seed: Any) -> xr.Da
     table, count = trainings[0].table, trainings[0].n_obs
     recipes, pairs = [each._specification.recipe for each in parts], list(zip(parts, trainings, strict=True))
 
-    streams = plain.check_streams(count)
+    streams = plain.check_streams(plain.draws_for(count))
     links = [plain.realise_for_checks(*pair, streams) for pair in pairs]
     many = _Residuals(recipes, links, [draw_salt(rng) for rng in streams])
     extent, limit = np.array(specification.extent), specification.space.tested_sites

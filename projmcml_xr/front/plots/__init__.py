@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from ..result import Result
-from . import checks, estimates
+from . import checks, estimates, predictions
 from .canvas import pyplot
 
 if TYPE_CHECKING:
@@ -29,13 +29,23 @@ class Plots:
     def __repr__(self) -> str:
         return "<figures of a fit: field(), effect(), diagnostics(), profile(), residuals()>"
 
-    def field(
-        self, new: xr.Dataset | None = None, *, coords: Sequence[str] | None = None, show: str = "field"
-    ) -> "Figure":
-        """The spatial field and its standard deviation, side by side, on the scale of the link.
+    @property
+    def _mapped(self) -> Result:
+        return self._fit
 
-        The standard deviation includes the uncertainty of the field's level, which it shares with the
-        intercept. For the uncertainty of a prediction, map ``link_sd`` from `Fit.predict`.
+    def field(
+        self,
+        new: xr.Dataset | None = None,
+        *,
+        coords: Sequence[str] | None = None,
+        show: str = "field",
+        exceeds: float | None = None,
+        without: str | Sequence[str] | None = None,
+    ) -> "Figure":
+        """A map of the field or of any other output of `Fit.predict`, beside its uncertainty if it has any.
+
+        The field's standard deviation includes the uncertainty of its level, which it shares with the
+        intercept. Means that span a wide range have logarithmic colours.
 
         A field that changes has a panel for each time instead, on one scale of colours. Of more than 24
         times, 24 are chosen evenly.
@@ -49,17 +59,21 @@ class Plots:
             The variables on the horizontal and vertical axes, such as the centroids of areas. Without them,
             the areas of a graph are ranked by their field, each with its 95% interval.
         show : str
-            Another variable of `Fit.predict` to draw: ``"link"``, a varying coefficient such as
-            ``"depth_coefficient"`` or, over time, any other, such as ``"response"`` or ``"field_sd"``.
+            The variable of `Fit.predict` to draw, such as ``"response"``, ``"exceedance"``, ``"link_sd"`` or
+            ``"depth_coefficient"``.
+        exceeds : float, optional
+            The threshold of ``"exceedance"``, which is then drawn unless `show` says otherwise.
+        without : str or sequence of str, optional
+            As for `Fit.predict`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         pyplot()
-        return estimates.field(self._fit, new, coords, show)
+        return predictions.field(self._mapped, new, coords, show, exceeds, without)
 
-    def effect(self, name: str) -> "Figure":
+    def effect(self, name: str, *, scale: str = "link") -> "Figure":
         """What `Fit.effect` gives: a curve with its band, or each level with its interval.
 
         Returns
@@ -67,7 +81,7 @@ class Plots:
         matplotlib.figure.Figure
         """
         pyplot()
-        return estimates.effect(self._fit, name)
+        return estimates.effect(self._fit, name, scale)
 
     def diagnostics(self) -> "Figure":
         """Traces of the chains, if the method has any, and the search round by round.
@@ -96,6 +110,8 @@ class Plots:
 
     def residuals(self, *, coords: Sequence[str] | None = None, seed: int | None = None) -> "Figure":
         """Quantile residuals against normal quantiles, against the link that they are about, and in space.
+
+        Where the field changes, the map has a panel for each time.
 
         Parameters
         ----------

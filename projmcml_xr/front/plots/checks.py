@@ -14,14 +14,17 @@ from ..analysis.residuals import with_link
 from ..description.wording import inert
 from ..result import Result
 from . import maps
-from .canvas import BLUE, COLOURS, GREY, LITERAL, RED, chart, dots, legend, panels
+from .canvas import BLUE, COLOURS, GREY, LITERAL, RED, chart, dots, legend, panels, pyplot
 from .maps import Sites, axis_names, first_layer, flat, layer_name, numbered, thinning
+from .times import Panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_QUANTILES = 1000
+# Under this name the residuals join the data. No formula can spell it.
+_RESIDUAL = "`residual`"
 
 
 def residuals(fit: Result, coords: Sequence[str] | None, seed: int | None) -> "Figure":
@@ -30,13 +33,23 @@ def residuals(fit: Result, coords: Sequence[str] | None, seed: int | None) -> "F
     (found, drawn), space = with_link(fit, seed), fit._specification.space
     dims = tuple(map(str, found.dims))
     names = axis_names(ds, space, coords, dims)
-    strides = thinning(ds, dims)
-    ds, found = numbered(ds, [*names, *locator.variables]).isel(strides), found.isel(strides).compute()
+    strides, time = thinning(ds, dims), fit._specification.recipe.time
+    whole = numbered(ds, [*names, *locator.variables]).assign({_RESIDUAL: found.variable})
+    ds, found = whole.isel(strides), found.isel(strides).compute()
     residual, link = flat(found, drawn.isel(strides).compute())
 
+    if time is not None and len(names) == 2 and ds[time.name].ndim < 2:
+        by_time = Panels.of(fit, whole, names, dims, lambda cells: cells[_RESIDUAL])
+        width, height = by_time.size
+        figure: Figure = pyplot().figure(figsize=(max(width, 7.5), 3.4 + height), layout="constrained")
+        grid = figure.add_gridspec(2, 1, height_ratios=(3.4, height))
+        above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+        first, second = above.subplots(1, 2)
+        _distribution(first, second, residual, link)
+        by_time.draw(below, f"In space, by {time.name}", maps.diverging(3))
+        return figure
     figure, ((first, second, third),) = panels(1, 3, (11.5, 3.6), width_ratios=(1, 1, 1.25))
-    _quantiles(first, residual)
-    _against(second, link, residual, "Against the fit", "linear predictor, drawn given the data")
+    _distribution(first, second, residual, link)
     if not names and not locator.variables:
         _against(third, np.arange(1.0, len(residual) + 1), residual, "In order", "rows, in the data's order")
     elif not names:
@@ -51,6 +64,11 @@ def residuals(fit: Result, coords: Sequence[str] | None, seed: int | None) -> "F
         sites, title = Sites.of(ds, names, space), "In space" + layer_name(ds, layer)
         maps.draw(third, sites, found.isel(dict.fromkeys(layer, 0)), title, **maps.diverging(3))
     return figure
+
+
+def _distribution(first: "Axes", second: "Axes", residual: Array, link: Array) -> None:
+    _quantiles(first, residual)
+    _against(second, link, residual, "Against the fit", "linear predictor, drawn given the data")
 
 
 def _quantiles(axes: "Axes", residual: Array) -> None:

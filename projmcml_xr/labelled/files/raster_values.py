@@ -12,7 +12,7 @@ from ...execution.stores import Target
 from ..arguments import as_dataset
 from ..space import coordinates
 from ..space.geometry import shapes_of
-from ..space.systems import System, wgs84
+from ..space.systems import stated_system
 from ..space.units import conversion
 from ..tables.faults import counted
 from ..tables.frames import collected
@@ -137,7 +137,7 @@ def _flat(band: xr.DataArray, axes: tuple[str, ...]) -> xr.Variable:
 def _places(ds: xr.Dataset, raster: xr.Dataset, axes: tuple[str, ...]) -> list[xr.Variable]:
     """The data's coordinates, in the system and the units of the raster's axes."""
     names = coordinates.gis_axes(ds) or coordinates.find_coordinates(ds, tuple(map(str, ds.dims)))
-    source, target = _system(ds, names), _system(raster, axes)
+    source, target = stated_system(ds, names), stated_system(raster, axes)
     if source and target and not target.is_same(source):
         places = target.transformed(ds, source, names, strict=False)
     else:
@@ -146,12 +146,6 @@ def _places(ds: xr.Dataset, raster: xr.Dataset, axes: tuple[str, ...]) -> list[x
         each * conversion(name, each.attrs.get("units"), coordinates.units_of(raster, axis))
         for each, name, axis in zip(places, names, axes, strict=True)
     ]
-
-
-def _system(ds: xr.Dataset, axes: tuple[str, ...]) -> System | None:
-    system = System.of(ds, axes)
-    unstated = system is None or system.reference.geographic is False
-    return wgs84(axes) if unstated and coordinates.detect_geographic(ds, axes) else system
 
 
 def _cells(centres: np.ndarray, values: np.ndarray, turn: float | None) -> np.ndarray:

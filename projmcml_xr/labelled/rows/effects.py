@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import DataError
 from ...numerics.calls import SMOOTH
-from ...numerics.rows import Array
+from ...numerics.rows import Array, Rows
 from ..arguments import checked_count
 from ..formulas.expressions import Scope
 from ..formulas.inputs import read_inputs
@@ -95,6 +95,34 @@ def covariate_effect(
         held,
         {label: each[defined].T for label, each in inputs.items()},
     )
+
+
+@dataclass(frozen=True, eq=False)
+class HeldRows:
+    """Each part's rows, which lie nowhere and have no offset, and the values at which covariates are held."""
+
+    rows: list[Rows]
+    held: dict[str, Hashable]
+
+
+def held_rows(recipes: Sequence[Recipe], varied: Mapping[str, Array], count: int = 0) -> HeldRows:
+    """With some covariates `varied`, and the others at the first recipe's means or first levels."""
+    first, count = recipes[0], max([count, *map(len, varied.values())])
+    reads = *first.design.term_variables.values(), *first.parsed.smooth_variables.values()
+    others = dict.fromkeys(name for names in reads for name in names if name not in varied)
+    held = {each: (_labels(first, each) or [_span(first, each)[2]])[0] for each in others}
+    columns = dict(varied) | {each: as_column([value] * count) for each, value in held.items()}
+    found = []
+    for recipe in recipes:
+        scope, formula = Scope(columns, recipe.states, Faults()), recipe.parsed
+        design = recipe.design.matrix(recipe.design.evaluate(scope), count)
+        smooths = replace(formula, random=tuple(each for each in formula.random if each.function == SMOOTH))
+        inputs = np.zeros((count, len(formula.sources)))
+        places = [formula.sources.index(each) for each in smooths.sources]
+        inputs[:, places] = read_inputs(scope, smooths, recipe.groups, count)
+        scope.faults.check()
+        found.append(replace(Rows.at(np.zeros((count, 1))), design=design, inputs=inputs))
+    return HeldRows(found, held)
 
 
 def straight_parts(recipe: Recipe) -> dict[str, str]:

@@ -239,7 +239,7 @@ class Recipe:
         parts += map(Expression, self.fields.varying)
         return tuple(dict.fromkeys(name for part in parts if part for name in part.variables))
 
-    def table(self, ds: xr.Dataset, *, response: bool, extra: Iterable[str] = ()) -> Table:
+    def table(self, ds: xr.Dataset, *, response: bool, extra: Iterable[str] = (), outputs: int = 0) -> Table:
         """The variables that `rows` needs, broadcast.
 
         Parameters
@@ -248,9 +248,11 @@ class Recipe:
             Include the response, the trials and the weights, and take the response's dimensions.
         extra : iterable of str
             Further variables to include.
+        outputs : int
+            How many numbers each cell will give, if they are so many that blocks must be smaller.
         """
         check_sources(ds)
-        return self.table_for(ds, len(self.columns), response=response, extra=extra)
+        return self.table_for(ds, max(len(self.columns), outputs), response=response, extra=extra)
 
     def table_for(self, ds: xr.Dataset, width: int, *, response: bool, extra: Iterable[str] = ()) -> Table:
         """As `table`, with blocks that suit a design of ``width`` columns."""

@@ -157,11 +157,11 @@ def _outlines(polygons: xr.DataArray, variable: xr.DataArray, labels: np.ndarray
             f"{len(lacking):,} areas of {name!r} ({examples(lacking)}) have no polygon, so their neighbours "
             "are unknown. Drop their rows, or give the neighbours as edges or adjacency."
         )
-    valid = ([shape if shape.is_valid else _mended(shape) for shape in each.values()] for each in parts)
+    valid = ([shape if shape.is_valid else mended(shape) for shape in each.values()] for each in parts)
     return [each[0] if len(each) == 1 else shapely.union_all(each) for each in valid]
 
 
-def _mended(shape: "BaseGeometry") -> "BaseGeometry":
+def mended(shape: "BaseGeometry") -> "BaseGeometry":
     """A polygon whose ring crossed itself, on which exact tests fail. The buffer drops stray lines."""
     return geo("shapely").make_valid(shape).buffer(0)
 

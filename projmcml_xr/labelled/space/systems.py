@@ -172,6 +172,13 @@ def wgs84(axes: Sequence[str]) -> System:
     return System(tuple(axes), {"grid_mapping_name": "latitude_longitude", "epsg_code": WGS84})
 
 
+def stated_system(ds: xr.Dataset, axes: Sequence[str]) -> System | None:
+    """That of these coordinates, which for longitude and latitude is WGS 84 unless another is stated."""
+    system = System.of(ds, axes)
+    unstated = system is None or system.reference.geographic is False
+    return wgs84(axes) if unstated and coordinates.detect_geographic(ds, tuple(axes)) else system
+
+
 def _move(
     source: str, target: str, route: str, strict: bool, east: np.ndarray, north: np.ndarray
 ) -> np.ndarray:

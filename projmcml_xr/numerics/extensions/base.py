@@ -65,6 +65,10 @@ class Extension:
         """The basis that serves each row."""
         return np.zeros(len(rows), np.intp)
 
+    def narrowed(self) -> "Extension":
+        """One that is cheaper and nearly the same, if there is any."""
+        return self
+
     def omitted(self, rows: Rows, kept: Array) -> Array:
         """If it `omits` any: the variance left out. If it `sums_squares`, each row's sum is `kept`."""
         raise NotImplementedError

@@ -30,13 +30,17 @@ SITES_AT_ONCE = 1024
 
 @dataclass(frozen=True, eq=False)
 class Kriging(Extension):
-    """M(s) by Nyström's formula, `anywhere`, and faster by splines on the grid that the fit had, if any."""
+    """M(s) by Nyström's formula, `anywhere`, and faster by splines on the grid that the fit had, if any.
+
+    Its kernel may be that of only some fields in a sum, which have this `share` of the `variance`.
+    """
 
     omits = sums_squares = True
 
     anywhere: KernelBasis
     variance: float
     explained: float
+    share: float = 1.0
 
     @staticmethod
     def of(
@@ -60,7 +64,7 @@ class Kriging(Extension):
         return 1 - first.grid.covers(rows.sites) if isinstance(first, SplineBasis) else super().routes(rows)
 
     def omitted(self, rows: Rows, kept: Array) -> Array:
-        return self.variance * np.maximum(1 - kept, 0)
+        return self.variance * np.maximum(self.share - kept, 0)
 
     @property
     def absorbed(self) -> float:

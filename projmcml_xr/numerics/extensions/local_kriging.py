@@ -1,6 +1,6 @@
 """A field at full resolution as a function of new sites, by kriging each from a few nodes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from .. import compiled
 from ..bases.base import WIDE, Basis, Form, SparseColumns
 from ..bases.nodes import GridBasis
-from ..kernels import Correlation
+from ..kernels import Correlation, Mixture
 from ..keys import antithetic, cell_keys, distinct
 from ..rows import Array, Rows
 from ..running import Recent, Runner
@@ -20,8 +20,11 @@ from .kriging import FAINT, NEGLIGIBLE
 # A site is kriged from its nearest nodes, and from the nearest few of each thinner and thinner subset. Those
 # reach across a wide gap, whose nearest nodes all lie on one of its sides.
 NEAREST, COARSE, THINNINGS = 20, 4, (4, 16, 64, 256)
-# What is left of the field is drawn at landmarks, and a site is then kriged from so many of those too.
-NEAREST_LANDMARKS = 10
+# A narrow basis takes only so many of the nearest, at a fifth of the cost.
+NARROW = 14
+# What is left of the field is drawn at landmarks. A site's part of that is kriged from so many of those, and
+# from so many nodes, at which it is zero.
+NEAREST_LANDMARKS, NEAREST_ZEROS = 10, 8
 # Sites kriged at once, whose covariances then stay in the cache.
 SITES_AT_ONCE = 128
 
@@ -36,6 +39,7 @@ class KrigingBasis(Basis):
     kernel: Correlation
     log_range: float
     noise: float
+    narrow: bool = field(default=False, kw_only=True)
     _last: Recent[tuple[Array, ...]] = field(default_factory=lambda: Recent(4), init=False, repr=False)
 
     @property
@@ -87,6 +91,8 @@ class KrigingBasis(Basis):
     @cached_property
     def _levels(self) -> list[tuple[Array, KDTree, int]]:
         """Sets of nodes, each with its tree and the number taken from it. The first holds them all."""
+        if self.narrow:
+            return [(np.arange(self.size), KDTree(self.points), min(NARROW, self.size))]
         ends = [self.size // each for each in THINNINGS if self.size // each >= 2 * COARSE]
         sets = [self.sequence[start:stop] for stop, start in zip(ends, [*ends[1:], 0], strict=False)]
         counts = [min(NEAREST + COARSE * (len(THINNINGS) - len(sets)), self.size), *[COARSE] * len(sets)]
@@ -101,6 +107,9 @@ class KrigingBasis(Basis):
         """The nodes to krige from, nearest first. One may be listed twice."""
         found = [each[tree.query(places, np.arange(count) + 1)[1]] for each, tree, count in self._levels]
         return np.hstack(found).astype(np.int32)
+
+    def nearest(self, places: Array, count: int) -> Array:
+        return self._levels[0][1].query(places, np.arange(min(count, self.size)) + 1)[1].astype(np.int32)
 
     def solved(self, places: Array, points: Array, index: Array) -> tuple[Array, Array]:
         """The weights of each place on its `index` of the points, and the variance left. −1 is no point."""
@@ -122,6 +131,18 @@ class KrigingBasis(Basis):
             np.put_along_axis(weights[some], order, -rows[:, 1:] / rows[:, :1], 1)
             left[some] = rows[:, 0] ** -2
         return weights, left
+
+
+@dataclass(frozen=True, eq=False)
+class PartKrigingBasis(KrigingBasis):
+    """The weights that krige some of the fields in a sum, whose kernel is this `part` of the nodes' own."""
+
+    part: Mixture
+
+    def covariances(self, points: Array) -> Array:
+        found, with_first = super().covariances(points), np.cumsum(np.arange(points.shape[1]))
+        found[:, with_first] = self.part(np.linalg.norm(points - points[:, :1], axis=2))
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +168,25 @@ class LocalKriging(Extension):
         anywhere = KrigingBasis(nodes, sequence, kernel, log_range, noise)
         bases = (anywhere,) if grid is None else (grid, anywhere)
         return LocalKriging(bases, np.ones(len(nodes)), anywhere, variance, explained)
+
+    @staticmethod
+    def of_part(
+        part: Mixture,
+        nodes: Array,
+        sequence: Array,
+        grid: GridBasis | None,
+        kernel: Correlation,
+        log_range: float,
+        variance: float,
+    ) -> "LocalKriging":
+        """For some of the fields in a sum, which must be kriged even at a node."""
+        noise = JITTER if grid is None else max(grid.shares(kernel, log_range)[1], JITTER)
+        anywhere = PartKrigingBasis(nodes, sequence, kernel, log_range, noise, part)
+        return LocalKriging((anywhere,), np.ones(len(nodes)), anywhere, variance, 1.0)
+
+    def narrowed(self) -> "LocalKriging":
+        anywhere = replace(self.anywhere, narrow=True)
+        return replace(self, bases=(*self.bases[:-1], anywhere), anywhere=anywhere)
 
     def routes(self, rows: Rows) -> Array:
         return (len(self.bases) - 1) * self._off_grid(rows.sites)
@@ -200,7 +240,9 @@ class Residuals:
         first, each = distinct(sites[off])
         places, count = basis.placed(sites[off][first]), min(NEAREST_LANDMARKS, len(self.drawn))
         marks = self.landmarks.query(places, np.arange(count) + 1)[1].astype(np.int32)
-        weights, left = basis.solved(places, self.points, np.hstack([basis.size + marks, basis.near(places)]))
+        weights, left = basis.solved(
+            places, self.points, np.hstack([basis.size + marks, basis.nearest(places, NEAREST_ZEROS)])
+        )
         own, starts = np.zeros((len(places), self.drawn.shape[1])), count * np.arange(len(places) + 1)
         compiled.stencils.multiply(starts, marks.ravel(), weights[:, :count].ravel(), self.drawn, own, False)
         draws, shared = np.zeros((len(rows), own.shape[1])), np.zeros(len(rows))

@@ -24,6 +24,9 @@ class Viewed(Extension):
     def of(inner: Extension, view: View) -> "Viewed":
         return Viewed(tuple(map(view.of, inner.bases)), inner.root, inner, view)
 
+    def narrowed(self) -> "Viewed":
+        return Viewed.of(self.inner.narrowed(), self.view)
+
     def multiples(self, rows: Rows) -> Array:
         if self.view.covariate is None:
             return np.ones(len(rows))

@@ -13,6 +13,7 @@ from ..rows import Array, Rows
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 _WEIGHTS /= _WEIGHTS.sum()
 
+_ROWS_AT_ONCE = 1024
 # Of the Student's t that proposes an effect, and the steps taken. Most proposals are accepted.
 _FREEDOM, _STEPS = 5, 16
 # An integrand that may have two peaks is followed over so many prior standard deviations each way, at so many
@@ -73,13 +74,19 @@ def log_density(family: Family, rows: Rows, mean: Array, variance: Array) -> Arr
     """log ∫ p(z | η) N(η; mean, variance) dη by row, with the nodes placed about each integrand's peak."""
     rows = replace(rows, weights=np.ones(len(rows)))
     effects = Effects(family, rows, mean, np.arange(len(rows)), np.maximum(variance, 1e-200))
-    (mode, sd), total = effects.peak(), np.zeros(len(rows))
+    (mode, sd), constant = effects.peak(), family.constant(rows.response, rows.trials)
     if not family.concave:
-        return _swept_log_density(effects, mode) + family.constant(rows.response, rows.trials)
-    top = effects.log_joint(mode)
-    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-        total += weight * np.exp(effects.log_joint(mode + sd * node) - top + node**2 / 2)
-    return top + np.log(total * sd / np.sqrt(effects.variance)) + family.constant(rows.response, rows.trials)
+        return _swept_log_density(effects, mode) + constant
+    found = effects.log_joint(mode) + np.log(sd / np.sqrt(effects.variance)) + constant
+    for start in range(0, 0 if family.quadratic else len(rows), _ROWS_AT_ONCE):
+        run = slice(start, start + _ROWS_AT_ONCE)
+        at = rows.response[run, None], rows.trials[run, None], (mean[run] + mode[run])[:, None]
+        steps = sd[run, None] * _NODES
+        with np.errstate(over="ignore"):
+            scale, excess, _ = family.excess(*at, steps)
+        bend = scale * excess - steps**2 / (2 * effects.variance[run, None])
+        found[run] += np.log(np.exp(bend + _NODES**2 / 2) @ _WEIGHTS)
+    return found
 
 
 def _swept_log_density(effects: Effects, mode: Array) -> Array:

@@ -1,6 +1,6 @@
 """The fitted linear predictor as a function of any rows, with its uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -98,6 +98,8 @@ class Surface:
         The part of β that has no finite estimate, and which `spread` holds still.
     rules : int
         The version of the rules by which it predicts. A stored fit keeps its own.
+    narrow : bool
+        Whether its extensions are `narrowed`.
     """
 
     terms: tuple[Term, ...]
@@ -112,6 +114,7 @@ class Surface:
     separation: Separation | None = None
     rules: int = RULES
     widening: Widening | None = None
+    narrow: bool = False
 
     @staticmethod
     def of(maximum: Maximum, whitening: Array, runaway: Array) -> "Surface":
@@ -195,18 +198,35 @@ class Surface:
         )
         return np.where(redrawn, drawn, self.delta)
 
-    def with_only(self, term: Term) -> "Surface":
-        """The covariates and one of its terms, with the same joint law."""
-        place, p = self.terms.index(term), len(self.whitening)
-        theta = [self.theta[each.name] for each in declared((term,), self.family, self.scale)]
+    def with_only(self, terms: Collection[Term]) -> "Surface":
+        """The covariates and some of its terms, with the same joint law."""
+        return self._with_terms({place: each for place, each in enumerate(self.terms) if each in terms})
+
+    def without_fields(self, names: Collection[str]) -> "Surface":
+        """The same without the named fields, which may share a term with others."""
+        kept = {}
+        for place, term in enumerate(self.terms):
+            if term.field is None or set(term.field.members).isdisjoint(names):
+                kept[place] = term
+            elif not set(term.field.members) <= set(names):
+                kept[place] = replace(term, prior=term.field.without(names))
+        return self._with_terms(kept)
+
+    def _with_terms(self, kept: Mapping[int, Term]) -> "Surface":
+        """With these terms in place of those at their places, and no others."""
+        terms, p = tuple(kept.values()), len(self.whitening)
+        if terms == self.terms:
+            return self
+        theta = [self.theta[each.name] for each in declared(terms, self.family, self.scale)]
+        deltas, spreads = self.by_term(self.delta), self.by_term(self.spread[p:])
         return replace(
             self,
-            terms=(term,),
-            roots=(self.roots[place],),
+            terms=terms,
+            roots=tuple(self.roots[place] for place in kept),
             psi=Values(self.psi.beta, np.array(theta)),
-            delta=self.by_term(self.delta)[place],
-            spread=np.vstack([self.spread[:p], self.by_term(self.spread[p:])[place]]),
-            alternatives=tuple(each.with_only(each.terms[place]) for each in self.alternatives),
+            delta=np.concatenate([self.delta[:0], *(deltas[place] for place in kept)]),
+            spread=np.vstack([self.spread[:p], *(spreads[place] for place in kept)]),
+            alternatives=tuple(each._with_terms(kept) for each in self.alternatives),
             widening=self.widening and Widening(0.0, 1.0),  # it was measured with all the terms
         )
 
@@ -220,7 +240,8 @@ class Surface:
     @cached_property
     def extensions(self) -> Extensions:
         pairs = zip(self.terms, self.roots, strict=True)
-        return Extensions(self.whitening, tuple(term.extension(self.theta, root) for term, root in pairs))
+        found = [term.extension(self.theta, root) for term, root in pairs]
+        return Extensions(self.whitening, tuple(each.narrowed() if self.narrow else each for each in found))
 
     def coefficients(self, columns: Array, spatial_only: bool = False) -> Array:
         """Columns over (β, δ) as coefficients of the covariates and the extensions' bases."""
@@ -234,9 +255,9 @@ class Surface:
             parts.append(rooted(extension.root.astype(own.dtype, copy=False), own))
         return np.concatenate([beta, *parts], dtype=columns.dtype)
 
-    def functions(self, columns: Array) -> Functions:
+    def functions(self, columns: Array, spatial_only: bool = False) -> Functions:
         """Columns over (β, δ) as functions of rows."""
-        return Functions.of(self.extensions, self.coefficients(columns))
+        return Functions.of(self.extensions, self.coefficients(columns, spatial_only))
 
     @cached_property
     def _loads(self) -> list[list[Array]]:
@@ -276,15 +297,20 @@ class Surface:
             if (found := term.basis.independent(rows)) is not None and found[1].any():
                 yield index, found[0], np.sqrt(variance) * found[1]
 
-    def moments(self, rows: Rows) -> Moments:
-        """The field and the link at these rows, at the estimate of θ. Integrated effects count as unknown."""
+    def moments(self, rows: Rows, variances: bool = True) -> Moments:
+        """The field and the link at these rows, at the estimate of θ. Integrated effects count as unknown.
+
+        Draws need no `variances` but those that are omitted, unless some of those are absorbed.
+        """
         found, extensions = np.zeros((4 + len(self.terms), len(rows))), self.extensions.terms
+        variances = variances or any(each.absorbed for each in extensions)
         held = np.zeros(len(rows))
         for route, index in self.extensions.runs(rows):
             design, loads = self.extensions.columns[route].design(rows[index]), self._loads[route]
             found[:2, index] = [design.restore(design.times(mean)) for mean in loads[:2]]
-            found[2:4, index] = [_variances(design, root) for root in loads[2:4]]
-            if self._held_loads:
+            if variances:
+                found[2:4, index] = [_variances(design, root) for root in loads[2:4]]
+            if variances and self._held_loads:
                 held[index] = _variances(design, self._held_loads[route])
             for place, extension in enumerate(extensions, start=4):
                 if extension.omits:

@@ -4,7 +4,6 @@ Every cell counts in the estimate. The draws' departures from it are smooth, so 
 the cells can stand for all, each weighted by the inverse of its chance. That adds a known variance to a sum.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,17 +12,14 @@ from scipy import sparse
 
 from ..keys import uniforms
 from ..rows import Array, Rows
+from .joint import MapDraws
 from .products import UncertainMean
-from .realisations import MixedDraws
-from .surface import Moments
 
 # The columns of `regional_sums`: the estimate, its cells' deviations, the variance that sampling adds, and
 # from the last on, the draws.
 ESTIMATE, DEVIATIONS, ADDED, DRAWS = range(4)
 # Sampling may add this share to a total's variance, and so 2% to its standard error, less than the draws do.
 TOLERATED = 0.04
-# Rows times draws worked on at once.
-RUN_VALUES = 2**19
 
 
 @dataclass(frozen=True)
@@ -54,40 +50,48 @@ def enlarged(chances: Chances, sums: Array) -> Chances:
 
 
 def regional_sums(
-    parts: Sequence[MixedDraws], rows: Sequence[Rows], weights: Array, region: Array, chances: Chances
+    joint: MapDraws, rows: Sequence[Rows], weights: Array, region: Array, chances: Chances
 ) -> Array:
     """By region, (regions, DRAWS + K): the weighted sum of the predicted means, and its draws.
 
-    A mean is the product of those of the independent `parts`, each with its own reading of the `rows`.
+    Each part of the model has its own reading of the `rows`.
     """
-    draws, regions, moments = parts[0].count, len(chances.rates), []
+    sums = np.zeros((len(chances.rates), DRAWS + len(joint.order)))
+    # In runs, so that the draws find the kriging weights that the estimate has just used.
+    for start in range(0, len(region), size := int(joint.rows_at_once / chances.least)):
+        run = slice(start, start + size)
+        present, index = np.unique(region[run], return_inverse=True)
+        sums[present] += _run_sums(joint, [each[run] for each in rows], weights[run], index, chances[present])
+    return sums
+
+
+def _run_sums(
+    joint: MapDraws, rows: Sequence[Rows], weights: Array, region: Array, chances: Chances
+) -> Array:
+    draws, regions = len(joint.order), len(chances.rates)
     sums, deviation, chance = np.zeros((regions, DRAWS + draws)), np.zeros(len(region)), np.ones(len(region))
     # With no exposure there is nothing, though a count that is known to be above zero has a mean of one.
     means = weights = weights * np.isfinite(rows[-1].offset)
-    for part, own in zip(parts, rows, strict=True):
-        moments.append(found := part.surface.moments(own))
-        mean = part.surface.family.average(found.link, found.averaged_sd)
+    for surface, own in zip(joint.surfaces, rows, strict=True):
+        found = surface.moments(own)
+        mean = surface.family.average(found.link, found.averaged_sd)
         if chances.least < 1:
-            deviation = np.hypot(deviation * mean, means * _deviation(part.surface.mean_law(found)))
+            deviation = np.hypot(deviation * mean, means * _deviation(surface.mean_law(found)))
         means = means * mean
     sums[:, ESTIMATE], picked = np.bincount(region, means, regions), np.arange(len(region))
     if chances.least < 1:
         with np.errstate(invalid="ignore"):
             chance = np.maximum(np.fmin(deviation * chances.rates[region], 1), chances.least)
             added = np.where(chance < 1, deviation**2 * (1 / chance - 1), 0)
-            drawn = uniforms(rows[0].position, parts[0].shares[0].salt) < chance
+            drawn = uniforms(rows[0].position, joint.salt) < chance
             missed = np.where(chance < 1, means * (1 - drawn / chance), 0)
         sums[:, DEVIATIONS], sums[:, ADDED] = (np.bincount(region, x, regions) for x in (deviation, added))
         sums[:, DRAWS:], picked = np.bincount(region, missed, regions)[:, None], picked[drawn]
-    for start in range(0, len(picked), size := RUN_VALUES // draws):
+    for start in range(0, len(picked), size := joint.rows_at_once):
         run = picked[start : start + size]
-        factors = (
-            part.means(own[run], Moments(*(column[run] for column in vars(found).values())))
-            for part, own, found in zip(parts, rows, moments, strict=True)
-        )
         present, index = np.unique(region[run], return_inverse=True)
         gather = sparse.csr_array((weights[run] / chance[run], (index, np.arange(len(index)))))
-        sums[present, DRAWS:] += gather @ functools.reduce(np.multiply, factors)
+        sums[present, DRAWS:] += (gather @ joint.cell_means([own[run] for own in rows]))[:, joint.order]
     return sums
 
 

@@ -5,6 +5,7 @@ A term's coefficients are a = T(θ)·δ with δ ~ N(0, σ²I). The dense solver 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -239,6 +240,15 @@ class Field(Prior):
     @property
     def in_space(self) -> Self:
         return self
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        """The names of the fields whose sum it is."""
+        return (self.name,)
+
+    def without(self, names: Collection[str]) -> Self:
+        """One whose extension leaves out some of its `members`, if it has several."""
+        raise NotImplementedError
 
     def named(self, parameter: str) -> str:
         return qualified(parameter, self.name)

@@ -4,6 +4,7 @@ Matérn fields on the same sites may be one prior, whose kernel is their sum. A 
 coefficients than the first.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -34,12 +35,15 @@ class MaternField(Field):
         Of the training sites.
     log_range : float
         Where the search starts.
+    left_out : frozenset of str
+        The members that its extension is to leave out.
     """
 
     shapes: tuple[Shape, ...]
     spacing: float
     diameter: float
     log_range: float
+    left_out: frozenset[str] = frozenset()
 
     @property
     def own_variances(self) -> tuple[Parameter, ...]:
@@ -55,6 +59,20 @@ class MaternField(Field):
     def adding(self, shape: Shape, variance: Parameter) -> Self:
         """With a further field in the sum."""
         return replace(self, shapes=(*self.shapes, shape), variances=(*self.variances, variance))
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.shapes)
+
+    def without(self, names: Collection[str]) -> Self:
+        return replace(self, left_out=frozenset(names))
+
+    def kept_part(self, kernel: Correlation) -> Mixture | None:
+        """The part of a sum's kernel that is not `left_out`; None if that is all of it."""
+        if not self.left_out or not isinstance(kernel, Mixture):
+            return None
+        pairs = zip(self.members, kernel.weights, strict=True)
+        return replace(kernel, weights=tuple(0.0 if name in self.left_out else each for name, each in pairs))
 
     @property
     def scan(self) -> Scan:

@@ -162,6 +162,10 @@ class NeighbourField(MaternField):
         grid = self.basis if isinstance(self.basis, GridBasis) else None
         variance = float(np.exp(self.log_variance(theta)))
         kernel, log_range = self.correlation(theta)
+        if (part := self.kept_part(kernel)) is not None:
+            return LocalKriging.of_part(
+                part, self.places, self.conditioning.sequence, grid, kernel, log_range, variance
+            )
         return LocalKriging.of(self.places, self.conditioning.sequence, grid, kernel, log_range, variance)
 
     def explained(self, theta: Theta, root: Array) -> float:

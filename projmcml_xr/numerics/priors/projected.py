@@ -174,6 +174,10 @@ class ProjectedField(MaternField):
     def extension(self, theta: Theta, root: Array) -> Kriging:
         kernel, log_range = self.correlation(theta)
         variance = float(np.exp(self.log_variance(theta)))
+        if (part := self.kept_part(kernel)) is not None:  # a sum is only ever exact
+            return replace(
+                Kriging.of(self.subspace, part, root, log_range, variance, 1.0), share=sum(part.weights)
+            )
         return Kriging.of(self.subspace, kernel, root, log_range, variance, self.explained(theta, root))
 
     def reported(self, root: Array) -> Array:

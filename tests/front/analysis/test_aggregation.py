@@ -120,9 +120,9 @@ def test_a_sample_of_cells_gives_the_totals_that_all_do(fit, monkeypatch, region
     index = xr.DataArray(np.arange(14_400).reshape(120, 120), dims=grid.z.dims)
     by = index.where(index < 5, 5 + (grid.x > 0.5)).rename("part") if regions == "large and tiny" else None
     weights = xr.where(index == 7000, 1e5, 1.0) if regions == "one dominant cell" else None
-    drawn, means = [], aggregation.MixedDraws.means
+    drawn, means = [], aggregation.MapDraws.cell_means
     monkeypatch.setattr(
-        aggregation.MixedDraws, "means", lambda *given: drawn.append(len(given[1])) or means(*given)
+        aggregation.MapDraws, "cell_means", lambda *given: drawn.append(len(given[1][0])) or means(*given)
     )
     monkeypatch.setattr(aggregation, "MOST_DRAWS", aggregation.FEWEST_DRAWS)
     whole = fit.aggregate(grid, by=by, weights=weights)
