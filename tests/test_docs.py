@@ -22,9 +22,9 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 # These pages are run by tests of their own, which also check their conclusions.
-OWN_TESTS = ("architecture.md", "climate.md", "cluster.md", "disease.md", "satellite.md", "survey.md")
+OWN_TESTS = ("architecture", "climate", "cluster", "disease", "prevalence", "satellite", "survey")
 PLAIN_PAGES = [
-    page for page in PAGES if page.name not in OWN_TESTS and refresh.blocks(page.read_text(encoding="utf-8"))
+    page for page in PAGES if page.stem not in OWN_TESTS and refresh.blocks(page.read_text(encoding="utf-8"))
 ]
 # The share of words that stored and fresh output have in common. It lets one borderline note come or go.
 RESEMBLANCE = 0.7
@@ -150,7 +150,22 @@ def test_two_years_of_the_survey():
     found = run(DOCS / "survey.md", fewer)
     tonnes = found["tonnes"]
     assert tonnes.estimate.sel(year=2007) < tonnes.lower.sel(year=2004)
+    assert (found["last"] < found["before"]).mean() > 0.95
     np.testing.assert_allclose(tonnes.estimate, found["density"].sum(["X", "Y"]) * 4 / 1000, rtol=1e-6)
+
+
+@pytest.mark.usefixtures("with_data")
+def test_a_prevalence_survey_by_commune():
+    found = run(DOCS / "prevalence.md")
+    report, clusters = found["report"], found["clusters"]
+    assert "nugget" in found["fit"].estimates.parameter
+    assert not found["fit"].summary().to_dict()["failed_checks"]
+    assert report.estimate.count() == 77
+    seen = (
+        clusters.sjoin(report[["geometry"]].reset_index()).groupby("commune")[["stunted", "measured"]].sum()
+    )
+    assert (seen.stunted / seen.measured).corr(report.estimate) > 0.7
+    assert ((report.exceedance > 0.975) == (report.lower > 0.3)).mean() > 0.95
 
 
 def test_a_smaller_raster_on_a_cluster():

@@ -23,14 +23,14 @@ NU, TIMES, SIDE = 1.5, 8, 10
 SITES = {"stations": 60, "survey": 45}
 
 
-def simulated(design, seed):
-    """The rows to fit, and a grid at the last time and the next, with the true link and its mean."""
+def simulated(design, seed, mapped=(TIMES - 1, TIMES)):
+    """The rows to fit, and a grid at two times, by default the last and the next, with the true link."""
     rng, count = np.random.default_rng(seed), SITES[design]
     sites = rng.random((TIMES if design == "survey" else 1, count, 2)) * np.ones((TIMES, 1, 1))
     axis = (np.arange(SIDE) + 0.5) / SIDE
     cells = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     places = np.vstack([*sites, cells, cells])
-    t = np.concatenate([np.repeat(np.arange(TIMES), count), np.repeat([TIMES - 1, TIMES], len(cells))])
+    t = np.concatenate([np.repeat(np.arange(TIMES), count), np.repeat(mapped, len(cells))])
     covariance = MaternKernel(NU).between(places, places, np.log(TRUTH["phi"]))
     covariance *= TRUTH["sigma2"] + TRUTH["sigma2_time"] * TRUTH["rho"] ** np.abs(t[:, None] - t)
     rows = pd.DataFrame(places, columns=["x", "y"]).assign(t=t, u=rng.normal(size=len(t)))

@@ -114,8 +114,8 @@ class Fit(Result):
         Returns
         -------
         xarray.Dataset
-            ``field``, ``link`` and ``response`` over ``draw`` and the dimensions of `new`, lazily where that is
-            lazy. ``response`` is the mean, and not a new observation. A hurdle model adds ``presence``.
+            ``field``, ``link`` and ``response`` over ``draw`` and the dimensions of `new`, lazily where that
+            is lazy. ``response`` is the mean, and not a new observation. A hurdle model adds ``presence``.
         """
         return sampling.sample(self, new, draws, seed)
 
@@ -240,8 +240,8 @@ class Fit(Result):
             As for `predict`. It is streamed block by block.
         by : str, xarray.DataArray, geopandas.GeoDataFrame, or a list of those, optional
             Each cell's region, the name of a variable that gives it, or polygons, whose index labels the
-            result. A polygon has the cells whose centres it holds or, if there are none, its share of the cell
-            that holds it. Each of a list becomes a dimension. By default all cells are one region.
+            result. A polygon has the cells whose centres it holds or, if there are none, its share of the
+            cell that holds it. Each of a list becomes a dimension. By default all cells are one region.
         weights : str, float or xarray.DataArray, optional
             What multiplies each cell's mean, such as its area: a variable's name, a number or an array. A
             cell whose weight is NaN counts as missing. With ``statistic="mean"`` the mean is weighted.

@@ -15,7 +15,7 @@ from ..description.warning_records import Verdict
 from ..result import Result
 from . import residuals
 
-# The residuals of at most so many rows are drawn, as often as keeps draws times rows within the second number.
+# At most so many rows' residuals are drawn, as often as keeps draws times rows within the second number.
 CHECKED_ROWS, DRAWN_VALUES, MOST_DRAWS = 4096, 2**15, 32
 # Fewer rows than this can fail no check.
 FEWEST_ROWS = 20
@@ -81,7 +81,7 @@ def _of_balance(problem: Problem, at: Approximation, advice: Advice) -> list[Ver
         return []
     message = (
         f"Predicted from the other rows, as in loo(), the responses come to {found.ratio:.2f} times what was "
-        f"observed, and the highest predictions to {found.leading:.2g} times. So totals and means away from the "
-        f"data are too {'high' if found.ratio > 1 else 'low'}. {advice.on_balance()}"
+        f"observed, and the highest predictions to {found.leading:.2g} times. So totals, and means away from "
+        f"the data, are too {'high' if found.ratio > 1 else 'low'}. {advice.on_balance()}"
     )
     return [Verdict("balance", message)]

@@ -38,7 +38,7 @@ _HELD_OUT = {"long_name": "observations held out: the rows, times their weights"
 
 @dataclass(frozen=True)
 class _Split:
-    """The folds, and how many there are. If they have `labels`, a fold is that many places from the `first`."""
+    """The folds, and how many there are. Any `labels` are folds from the `first` of them onwards."""
 
     folds: Folds
     count: int
@@ -121,8 +121,8 @@ def _split(
 def _forward(recipe: Recipe, table: Table, count: int) -> _Split:
     if recipe.time is None:
         raise DataError(
-            "forecast needs a field that changes, as with Matern(time=Time('year')). To hold out the years of "
-            "another model, pass folds='year'."
+            "forecast needs a field that changes, as with Matern(time=Time('year')). To hold out the years "
+            "of another model, pass folds='year'."
         )
     labels = checked_sum(table.blocks, _labels, recipe, recipe.time.name)
     if count >= len(labels.values):

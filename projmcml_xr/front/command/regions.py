@@ -25,8 +25,8 @@ def paths(args: Namespace) -> list[str]:
 def check_output(args: Namespace, format: str) -> None:
     if format == "geotiff" or (format == "geopackage" and not paths(args)):
         raise DataError(
-            f"These regions cannot go to {args.output}. Use .csv, .zarr or .nc, or with a file of polygons as "
-            "--by, use .gpkg."
+            f"These regions cannot go to {args.output}. Use .csv, .zarr or .nc, or with a file of polygons "
+            "as --by, use .gpkg."
         )
     if args.draws and format == "geopackage":
         raise DataError("A GeoPackage has one feature for each region, and so no room for --draws. Use .nc.")
@@ -77,7 +77,7 @@ def as_columns(found: xr.Dataset) -> xr.Dataset:
 
 
 def with_polygons(found: xr.Dataset, polygons: xr.Dataset | None, shapes: bool) -> xr.Dataset:
-    """With the polygons' own columns where each region has one value of them, and their `shapes` if wanted."""
+    """With those of the polygons' columns that have one value to a region, and any `shapes`."""
     if polygons is None:
         return found
     (own,) = polygons[GEOMETRY].dims

@@ -81,7 +81,8 @@ class Summary(str):
         dict
             ``model``, ``estimates`` by parameter, ``diagnostics``, ``left_out`` (each cause with its
             ``variable``, ``rule`` and ``rows``), ``notes``, ``warnings`` (each with its ``category`` and
-            ``message``), ``failed_checks`` (each with its ``name`` and ``message``), ``seed`` and ``version``. Numbers that are not finite are None.
+            ``message``), ``failed_checks`` (each with its ``name`` and ``message``), ``seed`` and
+            ``version``. Numbers that are not finite are None.
         """
         return _strict(self._record)
 

@@ -31,6 +31,9 @@ RETREATS = 2
 # A row is among the data if its variance is within this multiple of the fitted rows', or this share of a
 # term's.
 USUAL_MULTIPLE, KNOWN_SHARE = 2.0, 0.1
+# What θ adds falls unevenly on the rows, some of which get several times the mean. So one factor serves them
+# all only up to this.
+EVEN_FACTOR = 1.05
 
 
 def with_alternatives(surface: Surface, maximum: Maximum, inference: Inference, runaway: Array) -> Surface:
@@ -80,9 +83,9 @@ def _widening(surface: Surface, others: list[Surface], errors: list[float]) -> W
     variances = [variance for term, variance in pairs if moved.intersection(term.prior.names)]
     if not variances or not errors[0] > 0:
         return None
-    return Widening(
-        max(USUAL_MULTIPLE * errors[0], KNOWN_SHARE * min(variances)), np.mean(errors) / errors[0]
-    )
+    if (factor := float(np.mean(errors) / errors[0])) > EVEN_FACTOR:
+        return Widening(0.0, 1.0)
+    return Widening(max(USUAL_MULTIPLE * errors[0], KNOWN_SHARE * min(variances)), factor)
 
 
 def _points(maximum: Maximum, inference: Inference) -> tuple[Array, int]:
