@@ -86,6 +86,11 @@ def aggregate(
     joint = map_draws(fit, table, regions, _count_draws(table, regions), specification.seed)
     recipes = [each._specification.recipe for each in fit._parts]
     counts, sums = np.hsplit(_summed(table, _Summing(recipes, regions, weight, weighted, joint)), [COUNTS])
+    if counts[:, 0].any() and not counts[:, 1].any():
+        raise DataError(
+            "There is nothing to aggregate: every cell of the regions lacks a covariate or its weight. If "
+            "they come from several rasters, join those with pm.sample_rasters, which allows for rounding."
+        )
     warning_records.warn([*_skew_warnings(sums), *_balance_warnings(fit)])
     ds = _summary(counts, sums, regions, statistic, level, thresholds, draws)
     ds = _with_attributes(

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ...errors import DataError, FitWarning
 from ...execution.stores import Target
+from ...numerics.rows import Array
 from ..arguments import as_dataset
 from ..space import coordinates
 from ..space.geometry import shapes_of
@@ -180,9 +181,7 @@ def _on_same_cells(
 ) -> dict[str, xr.Variable]:
     dims = {}
     for place, axis in zip(places, axes, strict=True):
-        centres = raster[axis].values
-        gap = SAME_CELL * np.abs(np.diff(centres)).min()
-        if place.shape != centres.shape or not np.allclose(place.values, centres, rtol=0, atol=gap):
+        if not same_centres(place.values, raster[axis].values):
             raise DataError(
                 f"The raster of {list(bands)} has other cells than the data. Resample it first, as "
                 "raster.rio.reproject_match(data) does."
@@ -192,3 +191,10 @@ def _on_same_cells(
         name: xr.Variable([dims[str(dim)] for dim in band.dims], band.data, band.attrs)
         for name, band in bands.items()
     }
+
+
+def same_centres(places: Array, centres: Array) -> bool:
+    """Whether the places are those of the cells along one axis, but for rounding."""
+    if places.shape != centres.shape or places.dtype.kind not in "fiu" or len(centres) < 2:
+        return False
+    return bool(np.allclose(places, centres, rtol=0, atol=SAME_CELL * np.abs(np.diff(centres)).min()))

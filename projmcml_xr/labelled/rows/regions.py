@@ -12,6 +12,7 @@ import xarray as xr
 from ...errors import DataError
 from ...numerics.rows import Array
 from ..arguments import as_dataset
+from ..files.raster_values import same_centres
 from ..space.labels import factorize
 from ..space.polygons import Plane, Polygons, Surroundings, are_polygons, none_inside
 from ..tables.faults import checked_sum
@@ -267,7 +268,11 @@ def _surroundings(cells: Cells, polygons: Polygons, chosen: Array) -> Surroundin
 
 
 def joined(new: xr.Dataset, given: xr.DataArray, role: str, name: str) -> xr.Dataset:
-    """The data with an array that must lie on its cells."""
+    """The data with an array that must lie on its cells. Files from different programs round those apart."""
+    shared = (name for name in given.indexes if name in new.indexes and given[name].dtype.kind == "f")
+    given = given.assign_coords(
+        {name: new[name].variable for name in shared if same_centres(new[name].values, given[name].values)}
+    )
     try:
         xr.align(new, given, join="exact", copy=False)
     except ValueError as error:

@@ -146,3 +146,11 @@ def test_the_command_writes_regions(fit, grid, halves, tmp_path, monkeypatch, ca
     assert pd.read_csv("all.csv").n_cells.tolist() == [200]
     assert main(["aggregate", "fit.nc", "grid.nc", "--by", "y", "-o", "other.gpkg"]) == 2
     assert main(f"{line} -o halves.gpkg --overwrite".split()) == 2
+
+
+def test_weights_on_cells_that_were_rounded_apart_are_taken_and_none_at_all_are_refused():
+    fit, grid = pm.fit(pm.simulate(60, seed=1), "z ~ x1", spatial=False), pm.simulate(shape=(5, 6), seed=2)
+    rounded = grid.x2.assign_coords(x=grid.x.astype("float32"), y=grid.y + 1e-11)
+    xr.testing.assert_equal(fit.aggregate(grid, weights=rounded), fit.aggregate(grid, weights="x2"))
+    with pytest.raises(pm.DataError, match="lacks a covariate or its weight"):
+        fit.aggregate(grid.assign(rounded=rounded), weights="rounded")
