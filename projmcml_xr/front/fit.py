@@ -49,11 +49,11 @@ class Fit(Result):
 
     @property
     def fitted(self) -> xr.Dataset:
-        """`predict` on the training Dataset, cells with a missing response included, but unscored."""
+        """`predict` on the training Dataset, cells with a missing response included."""
         if self._fitted:
             return self._fitted[0]
         data = self._training_data("fitted")
-        found = prediction.predict(self, data, lenient=True)
+        found = prediction.predict(self, data, lenient=True, scoring=True)
         if found.link.chunks is None:  # a lazy result may be tied to a cluster that will close
             self._fitted.append(found)
         return found

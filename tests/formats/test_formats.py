@@ -142,8 +142,9 @@ def test_a_version_1_fit_gives_the_same_analyses(migrated, saved_again, tmp_path
         assert xr.load_dataset(tmp_path / "again.nc").attrs[FORMAT_MARK] == FORMAT_VERSION
         fit = pm.open_fit(tmp_path / "again.nc", data)
         assert fit.summary() == migrated[0].summary()
-    xr.testing.assert_allclose(fit.predict(new), gave["pred"], rtol=1e-7, check_dim_order=False)
-    total, drawn = fit.aggregate(new), ["std_error", "lower", "upper"]
+    predicted = fit.predict(new).drop_vars("log_density", errors="ignore")
+    xr.testing.assert_allclose(predicted, gave["pred"], rtol=1e-7, check_dim_order=False)
+    total, drawn = fit.aggregate(new).drop_vars("log_std_error"), ["std_error", "lower", "upper"]
     xr.testing.assert_allclose(total.drop_vars(drawn), gave["agg"].drop_vars(drawn), rtol=1e-6)
     # Landmarks on this grid tie, so the processor's rounding picks the draws, in version 1's own code too.
     # Two sets of draws differ in a 2.5% quantile by 3.8 / √draws standard errors, and in their spread by

@@ -127,12 +127,13 @@ def _with_uncertainty(found: xr.Dataset, show: str) -> xr.Dataset:
 
 
 def _mapped(fit: Result, sites: Sites, shown: xr.Dataset, title: str, show: str) -> "Figure":
+    colours = _colours(fit, show, flat(shown.value)[0])
     wide, count = sites.shape < 0.6, 1 + ("spread" in shown)
     height = 4.2 * sites.shape + 1.5 if wide else min(3.6 * sites.shape + 0.8, 6)
     figure, (axes,) = panels(
         1, count, (0.9 + 4.3 * count, height), sharex=True, sharey=True, layout="compressed"
     )
-    maps.draw(axes[0], sites, shown.value, title, wide, **_colours(fit, show, flat(shown.value)[0]))
+    maps.draw(axes[0], sites, shown.value, title, wide, **colours)
     if "spread" in shown:
         colours = _colours(fit, show, flat(shown.spread)[0]) if show == "response" else {}
         maps.draw(

@@ -6,7 +6,14 @@ from pathlib import Path
 
 import pandas as pd
 import xarray as xr
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import (
+    CalamineError,
+    CalamineSheet,
+    CalamineWorkbook,
+    MergedCellsNotSupported,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from ...errors import DataError
 from .cells import Column, normalised
@@ -45,9 +52,9 @@ def sheet_rows(path: Path, name: str | None, decimal: str = ".") -> list[Row]:
 
 def _chosen(book: CalamineWorkbook, name: str | None) -> CalamineSheet:
     if name in book.sheet_names:
-        return book.get_sheet_by_name(name)
+        return _sheet(book, name)
     shown = (
-        book.get_sheet_by_name(each.name)
+        _sheet(book, each.name)
         for each in book.sheets_metadata
         if each.visible == SheetVisibleEnum.Visible and each.typ == SheetTypeEnum.WorkSheet
     )
@@ -59,6 +66,13 @@ def _chosen(book: CalamineWorkbook, name: str | None) -> CalamineSheet:
         return tables[0]
     cause = "the workbook has several sheets" if name is None else f"there is no sheet {name!r}"
     raise DataError(f"{cause}. Pass group= one of: {', '.join(sheet.name for sheet in filled)}.")
+
+
+def _sheet(book: CalamineWorkbook, name: str) -> CalamineSheet:
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:  # as in OpenDocument
+        return book.get_sheet_by_name(name, load_merged_cells=False)
 
 
 def _is_notes(sheet: CalamineSheet) -> bool:

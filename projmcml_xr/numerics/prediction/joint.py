@@ -101,7 +101,7 @@ class JointDraws:
         self._add_omitted(omitted, rows, moments)
         field += omitted + moments.field[:, None]
         link += omitted + moments.link[:, None]
-        self._add_independent(link, rows, nugget=True)
+        self._add_independent(link, rows, integrated=True)
         return Sampled(field, link, self._means(link, moments, 0.0))
 
     def cell_means(self, rows: Rows, moments: Moments) -> Array:
@@ -110,7 +110,7 @@ class JointDraws:
         averaged = surface.rules == RULES
         link += moments.link[:, None]
         self._add_omitted(link, rows, moments)
-        self._add_independent(link, rows, nugget=not averaged)
+        self._add_independent(link, rows, integrated=not averaged)
         return self._means(link, moments, surface.integrated_variance if averaged else 0.0)
 
     def _mixed(self, values: Array) -> Array:
@@ -127,9 +127,9 @@ class JointDraws:
             left += np.maximum(variance, 0)
         self.noise.add(total, site_keys(rows.sites, self.extent), np.sqrt(left), 0)
 
-    def _add_independent(self, total: Array, rows: Rows, nugget: bool) -> None:
+    def _add_independent(self, total: Array, rows: Rows, integrated: bool) -> None:
         for place, keys, deviation in self.surface.independent(rows):
-            if nugget or not self.surface.terms[place].integrated:
+            if integrated or not self.surface.terms[place].integrated:
                 self.noise.add(total, keys, deviation, 1 + place)
 
     def _means(self, links: Array, moments: Moments, averaged_variance: float) -> Array:

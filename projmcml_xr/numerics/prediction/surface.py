@@ -60,7 +60,7 @@ class Moments:
     @property
     def unabsorbed_sd(self) -> Array:
         """The spread of the link over which the law of a new response must still average."""
-        return np.sqrt(self.link_variance - self.absorbed)
+        return np.sqrt(np.maximum(self.link_variance - self.absorbed, 0))
 
     @property
     def averaged_sd(self) -> Array:
