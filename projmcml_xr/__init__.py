@@ -15,6 +15,7 @@ from .errors import (
 )
 from .front import accessor  # noqa: F401
 from .front.analysis.comparison import compare
+from .front.families import Families
 from .front.fit import Fit
 from .front.opening import open_fit
 from .front.simulation import simulate
@@ -32,6 +33,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "ExtrapolationWarning",
+    "Families",
     "Fit",
     "FitWarning",
     "Lattice",

@@ -8,6 +8,7 @@ from ..execution.stores import Target
 from ..labelled.space.spatial import Spatial
 from ..numerics.control import Control
 from . import workflow
+from .families import Families
 from .fit import Fit
 
 
@@ -22,13 +23,15 @@ class Accessor:
         self,
         formula: str,
         *,
-        family: str = "poisson",
+        family: str | Families = "poisson",
         link: str | None = None,
         spatial: Spatial = None,
         rank: int | float | str = "auto",
         trials: str | None = None,
         exposure: str | None = None,
         weights: str | None = None,
+        dispersion: str | None = None,
+        presence: str | None = None,
         method: str = "mcml",
         reml: bool = False,
         fixed: Mapping[str, float] | None = None,
@@ -48,6 +51,8 @@ class Accessor:
             trials=trials,
             exposure=exposure,
             weights=weights,
+            dispersion=dispersion,
+            presence=presence,
             method=method,
             reml=reml,
             fixed=fixed,

@@ -21,7 +21,8 @@ from ..numerics.resolution.matern import MaternLadder
 from ..numerics.terms.layers import CHANGING_VARIANCE
 from ..numerics.terms.nugget import nugget
 from .description.advice import is_binary
-from .description.specification import Options, ParameterTable
+from .description.parameters import ParameterTable
+from .description.specification import Options
 
 # What the rough fields are called that the data may add.
 ADDED_NAMES = ("rough", "broad")

@@ -216,7 +216,12 @@ class PointField(ModelField):
             setting.surveys[layers.sites] = Survey(problem, *layout)
         survey = setting.surveys[layers.sites]
         both_free = not {qualified(NUGGET, self.name), "dispersion"} & set(problem.fixed.named)
-        if points.nugget and problem.family.quadratic and both_free and survey.sites.distinct >= problem.rows:
+        if (
+            points.nugget
+            and problem.family.rescalable
+            and both_free
+            and survey.sites.distinct >= problem.rows
+        ):
             raise DataError(
                 "With one row to each site, a Gaussian model's nugget and dispersion are the same thing. "
                 "Leave out nugget=True and read the dispersion, or fix one of them."

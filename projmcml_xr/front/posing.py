@@ -17,7 +17,8 @@ from ..numerics.rows import Array
 from ..numerics.running import Runner
 from ..numerics.terms.base import Term
 from .description.advice import wider_family
-from .description.specification import Options, ParameterTable, other_terms
+from .description.parameters import ParameterTable, other_terms
+from .description.specification import Options
 from .fields import PointField, Setting, fields_of
 
 
@@ -95,7 +96,7 @@ def _check(term: Term, options: Options, training: Training) -> None:
             "use a smaller basis."
         )
     both = (term.prior.names[0], *(each.name for each in options.family.parameters(1.0)))
-    alike = term.call is not None and term.call.saturates(rows) and options.family.quadratic
+    alike = term.call is not None and term.call.saturates(rows) and options.family.rescalable
     if alike and not set(both) & set(options.fixed):
         raise DataError(
             f"Each level of {term.name!r} has one row, so in a Gaussian model {' and '.join(both)} are the "

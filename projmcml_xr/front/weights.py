@@ -19,7 +19,8 @@ from ..numerics.parameters import qualified
 from ..numerics.priors.base import VARIANCE
 from ..numerics.priors.shapes import RANGE
 from ..numerics.rows import Array, Rows
-from .description.specification import Options, other_terms
+from .description.parameters import other_terms
+from .description.specification import Options
 
 # The checks look at a sample of this many places, with all the rows at each.
 PLACES = 50_000
@@ -150,5 +151,5 @@ def _place_sums(rows: Rows, extent: Array, times: list[int]) -> Lowest:
         keys = scramble(keys ^ np.ascontiguousarray(rows.inputs[:, column]).view(np.uint64))
     with np.errstate(over="ignore"):
         weighted = rows.weights * [np.ones(len(rows)), rows.response, np.exp(rows.offset)]
-    values = np.column_stack([np.ones(len(rows)), rows.trials, rows.response, *weighted])
+    values = np.column_stack([np.ones(len(rows)), rows.tries, rows.response, *weighted])
     return Lowest.of(keys, rows.sites[:, :0], values, PLACES)

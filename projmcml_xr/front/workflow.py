@@ -40,9 +40,11 @@ from . import defaults
 from .analysis import suitability
 from .description import results, smooths, warning_records
 from .description.advice import Advice, rank_of
-from .description.specification import Options, ParameterTable, Specification, store_identity
+from .description.parameters import ParameterTable
+from .description.specification import Options, Specification, store_identity
 from .description.unused import unused_settings
 from .description.warning_records import WarningRecord
+from .families import Families, check_formulas, family_of
 from .fields import fields_of, identity_of
 from .fit import Fit
 from .hurdles.fit import HurdleFit
@@ -63,13 +65,15 @@ def fit(
     data: xr.Dataset | pd.DataFrame,
     formula: str,
     *,
-    family: str = "poisson",
+    family: str | Families = "poisson",
     link: str | None = None,
     spatial: Spatial = None,
     rank: int | float | str = "auto",
     trials: str | None = None,
     exposure: str | None = None,
     weights: str | None = None,
+    dispersion: str | None = None,
+    presence: str | None = None,
     method: str = "mcml",
     reml: bool = False,
     fixed: Mapping[str, float] | None = None,
@@ -89,11 +93,12 @@ def fit(
     data : xarray.Dataset or pandas.DataFrame
     formula : str
         Such as ``"count ~ elevation + C(soil) + (1|observer)"``, with R's ``offset(...)`` and ``cbind(...)``.
-    family : str
+    family : str or Families
         ``"poisson"``, ``"binomial"``, ``"bernoulli"``, ``"negative_binomial"``, ``"gaussian"``, ``"gamma"``,
         ``"tweedie"``, ``"beta"``, ``"beta_binomial"``, ``"student_t"``, ``"zero_inflated_poisson"``,
         ``"zero_inflated_negative_binomial"``, ``"truncated_poisson"``, ``"truncated_negative_binomial"``,
         ``"hurdle_gamma"``, ``"hurdle_lognormal"``, ``"hurdle_poisson"`` or ``"hurdle_negative_binomial"``.
+        `Families` gives one to each kind of row.
     link : str, optional
         The family's usual link by default; ``"probit"`` and ``"cloglog"`` for the binomial.
     spatial : Matern, Lattice, dict of them by name, or False, optional
@@ -106,6 +111,11 @@ def fit(
         Names of variables. The exposure enters as its logarithm.
     weights : str, optional
         The name of a variable that multiplies each row's log density.
+    dispersion : str, optional
+        A formula for the logarithm of the dispersion, such as ``"~ depth"``. Known standard errors are
+        ``"~ 0 + offset(2 * log(se))"``.
+    presence : str, optional
+        A formula for the presence part of a hurdle, which otherwise has the terms of `formula`.
     method : {"mcml", "laplace", "park-haran"}
         Monte Carlo maximum likelihood, the Laplace approximation, or the paper's algorithms as printed.
     reml : bool
@@ -135,11 +145,14 @@ def fit(
     FitWarning
         For each reason to doubt the fit. They are repeated in its summary.
     """
-    options = Options.checked(family, link, rank, method, reml, fixed, start, control)
+    options = Options.checked(family_of(family, link), rank, method, reml, fixed, start, control)
+    check_formulas(options.family, dispersion, presence)
     ds = as_dataset(data, "The data").copy(deep=False)
     roles = {"trials": trials, "exposure": exposure, "weights": weights}
+    roles |= {"dispersion": dispersion, "presence": presence}
+    support, kinds = options.family.whole_support, family._kinds() if isinstance(family, Families) else None
     training = read_training(
-        ds, formula, support=options.family.whole_support, spatial=spatial, fixed=options.fixed, **roles
+        ds, formula, support=support, spatial=spatial, fixed=options.fixed, kinds=kinds, **roles
     )
     training = defaults.with_implied_priors(training, spatial, options)
     for each in fields_of(training.recipe):
@@ -148,6 +161,7 @@ def fit(
     if options.family.hurdle:
         found = _hurdle(ds, training, options, seed, store, progress)
     else:
+        options = options.with_dispersion(training.dispersion)
         check_weights(training, options)
         found = _single(ds, training, options, seed, store, progress)
     warning_records.warn(found._specification.warnings)
@@ -175,7 +189,8 @@ def _hurdle(
     whole, model = _as_recorded(ds, whole, options, store)
     own = part_options(options)
     trainings = {part: read_part(ds, whole.recipe, part, own[part].fixed) for part in own}
-    check_levels(trainings[PRESENCE], trainings[POSITIVE])
+    check_levels(whole, trainings[POSITIVE])
+    own = {part: own[part].with_dispersion(trainings[part].dispersion) for part in own}
     for part, training in trainings.items():  # what is wrong must be refused before either part is fitted
         check_weights(training, own[part])
         ParameterTable.of(training.recipe, own[part].family).given(own[part].start | own[part].fixed)
@@ -246,9 +261,10 @@ def _estimate(
             records,
             (*chosen, *notes),
         )
+        reported = specification.parameters.as_reported(inference)
         fit = Fit(
-            results.estimates(specification, inference, surface),
-            results.covariance(specification, inference),
+            results.estimates(specification, reported, surface),
+            results.covariance(specification, reported),
             results.diagnostics(specification, training, problem, maximum, surface),
             results.draws(specification, maximum, surface),
             specification,
@@ -371,4 +387,6 @@ def _fingerprint(training: Training, options: Options, **overruled: object) -> s
     """A hash of the model and its options, but for the memory allowed, which changes no result."""
     asked = options.to_json()
     del asked["control"]["memory"]
-    return digest(training.recipe.formula, identity_of(training.recipe) | overruled, asked)
+    recipe = training.recipe
+    further = [*recipe.beside, *([recipe.dispersion.formula] if recipe.dispersion else [])]
+    return digest(recipe.formula, identity_of(recipe) | overruled, asked, *further)

@@ -4,6 +4,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .rows import Array, Rows
 
 # What (1|g) and (0 + x|g) ask for. No formula can spell it as a function.
@@ -52,7 +54,7 @@ class TermCall:
     label : str
         What the term is called: ``g``, ``a:b``, ``x|g``, or a call such as ``walk(x)``.
     inputs : tuple of Input
-        For a group, its factor and then any slope's variable. For a call, its unnamed arguments.
+        For a group, its factor and then any slopes' variables. For a call, its unnamed arguments.
     options : dict
         The call's named arguments, which are literals.
     sampled : tuple of (int, float, float)
@@ -64,6 +66,19 @@ class TermCall:
     inputs: tuple[Input, ...]
     options: dict[str, Any] = field(default_factory=dict)
     sampled: Stretches = ()
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """Its label, or those of a group's correlated effects, of which any intercept is the first."""
+        return tuple(self.options.get("effects", (self.label,)))
+
+    def settings(self, effect: str) -> list[Array]:
+        """Values of the inputs after the first. The effect is the term there, less the term at any second."""
+        others = len(self.inputs) - 1
+        if len(self.effects) == 1:
+            return [np.ones(others)]
+        own = 1.0 * (np.arange(others) == self.effects.index(effect) - len(self.effects) + others)
+        return [own, 0 * own] if own.any() else [own]
 
     def read(self, rows: Rows) -> list[Array]:
         """The rows' values of each of the `inputs`."""

@@ -4,7 +4,7 @@ The engine moves each on a working scale, the real line, and calls the vector of
 all else that it needs of a parameter from the `Parameter` that its owner declares.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
@@ -23,6 +23,9 @@ Boundary = Literal["low", "high", "flat", "absent", "entangled", "deciding"]
 VARIANCE_LIMITS = (1e-8, 1e4)
 # A share of exactly 0 or 1 has this logit in size, which is within 1e-10 of it.
 END_LOGIT = 23.0
+# A covariate's zero is remote once its mean is this many standard deviations from it. Nine tenths of its mean
+# square are then the mean's, so that what multiplies it is nearly what multiplies a constant.
+REMOTE = 3.0
 
 _ADVICE: dict[Boundary, str] = {
     "low": "{names} at or near the boundary of zero, with no confident interval. The model without it fits "
@@ -93,6 +96,23 @@ class Identity:
 
     def derivative(self, working: Any) -> Any:
         return np.ones_like(working)
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The parameter is a coefficient, of which one `unit` moves what it describes by about 1."""
+
+    unit: float
+    domain = "finite"
+
+    def natural(self, working: Any) -> Any:
+        return self.unit * working
+
+    def working(self, natural: float) -> float:
+        return natural / self.unit
+
+    def derivative(self, working: Any) -> Any:
+        return np.full_like(working, self.unit)
 
 
 @dataclass(frozen=True)
@@ -264,6 +284,26 @@ class Parameter:
 
     def message(self, boundary: Boundary) -> str:
         return self.advice.get(boundary, _ADVICE[boundary])
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Parameters that the search moves in other coordinates than those in which users know them.
+
+    Attributes
+    ----------
+    changed : tuple of str
+        Those of the `names` whose values differ. They cannot be given or held one by one.
+    reported : callable
+        From the search's working values, (..., names), to the users'.
+    remedy : str
+        How to write the model so that they can be.
+    """
+
+    names: tuple[str, ...]
+    changed: tuple[str, ...]
+    reported: Callable[[Array], Array]
+    remedy: str
 
 
 @dataclass(frozen=True)

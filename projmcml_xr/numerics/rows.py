@@ -21,7 +21,8 @@ class Rows:
     response : (n,) float64
         Counts, successes or measurements. NaN where rows are only to be predicted.
     trials : (n,) float64
-        Binomial trials; ones for other families.
+        Binomial trials; ones for other families. For a family that differs between rows they are records,
+        as `families/records.py` describes.
     offset : (n,) float64
         The formula's offsets plus the logarithm of the exposure.
     design : (n, p) float64
@@ -49,6 +50,11 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.response)
+
+    @property
+    def tries(self) -> Array:
+        """The number of trials."""
+        return self.trials["number"] if self.trials.dtype.names else self.trials
 
     def __getitem__(self, index: Array | slice) -> "Rows":
         return Rows(*(getattr(self, field.name)[index] for field in fields(self)))

@@ -213,7 +213,7 @@ def _sums(cells: Cells, summing: _Summing, chances: Chances, wanted: Array) -> _
         np.bincount(each, mass, len(regions))
         for each, mass in ((region, None), (used, None), (used, weights))
     ]
-    weights = weights * rows[0].trials if summing.by_trials else weights
+    weights = weights * rows[0].tries if summing.by_trials else weights
     sums = regional_sums(summing.joint, rows, weights, used, chances[regions])
     return _Sums(regions, np.column_stack([*counts, sums]))
 

@@ -30,7 +30,7 @@ _SHARED: tuple[tuple[Callable[[Fit], object], str], ...] = (
         "models that use it, so drop those rows for all.",
     ),
     (
-        lambda fit: _MEASURES.get(fit._specification.options.family.whole_support),
+        lambda fit: _measures(fit),
         "one gives probabilities, of counts or of zeros, where the other gives a continuous density.",
     ),
     (
@@ -84,6 +84,15 @@ def compare(fits: Mapping[Name, Fit] | Iterable[Fit]) -> xr.Dataset:
     ds = _with_tests(ds, named)
     first, *others = (fit._specification.provenance() for fit in named.values())
     return described(ds, {key: value for key, value in first.items() if all(o[key] == value for o in others)})
+
+
+def _measures(fit: Fit) -> object:
+    """Which responses have a probability: for every row, or else for each kind of row."""
+    kinds = fit._specification.recipe.kinds
+    if kinds is None:
+        return _MEASURES.get(fit._specification.options.family.whole_support)
+    found = {level: _MEASURES.get(each) for level, each in zip(kinds.levels, kinds.supports, strict=True)}
+    return found if len(set(found.values())) > 1 else found.popitem()[1]
 
 
 def _with_tests(ds: xr.Dataset, named: dict[str | int, Fit]) -> xr.Dataset:

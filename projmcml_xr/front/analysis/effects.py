@@ -1,6 +1,7 @@
 """One term's part of the link."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...labelled.arguments import checked_level
 from ...labelled.rows.effects import CovariateEffect, as_column, covariate_effect
 from ...labelled.tables.faults import listed, nearest
 from ...numerics.calls import Input
-from ...numerics.extensions.base import Extensions, rooted
+from ...numerics.extensions.base import Extensions, Functions, rooted
 from ...numerics.rows import Array, Rows
 from ...numerics.terms.base import Term
 from ..description import warning_records
@@ -39,10 +40,14 @@ def effect(fit: Result, name: Any, level: Any, scale: Any = "link") -> xr.Datase
         raise DataError(f"effect takes the name of a covariate or a group, not a {type(name).__name__}.")
     if not recipe.spans and fit._data is not None and not recipe.calls:  # format 1 stored no spans
         recipe = fit._training("effect").recipe
-    terms = {_bare(term.name): term for term in fit._surface.terms if term.call is not None}
+    terms = {
+        _bare(each): (term, each) for term in fit._surface.terms if term.call for each in term.call.effects
+    }
+    # A hurdle's parts may have other covariates.
+    recipes = [recipe, *(each._specification.recipe for each in fit._parts[1:])]
     # A variable that is both a covariate and a group is the covariate, and "1|g" the group.
     outer: dict[str, Array] = {}
-    if (found := covariate_effect(recipe, name, POINTS)) is not None:
+    if found := next(filter(None, (covariate_effect(each, name, POINTS) for each in recipes)), None):
         dim, values, held = found.variable, found.values, found.held
         if scale == "response":
             outer, columns, held = _of_response(fit, found, level)
@@ -50,12 +55,14 @@ def effect(fit: Result, name: Any, level: Any, scale: Any = "link") -> xr.Datase
             outer, columns = _of_curves(fit, found, level)
         else:
             columns = _of_covariate(fit, found.design, level)
-    elif (term := terms.get(_bare(name))) is not None and term.call is not None:
-        (values, columns), dim, held = _of_term(fit, term, level), term.call.inputs[0].name, {}
+    elif _bare(name) in terms:
+        term, label = terms[_bare(name)]
+        assert term.call is not None
+        (values, columns), dim, held = _of_term(fit, term, label, level), term.call.inputs[0].name, {}
         if scale == "response":
-            columns, held = responses.over_levels(fit, term, values, level)
+            columns, held = responses.over_levels(fit, term, term.call.settings(label)[0], values, level)
     else:
-        known = [*recipe.variables(response=False), *(term.name for term in terms.values())]
+        known = [*recipe.variables(response=False), *(label for _, label in terms.values())]
         hint = nearest(name, [each for each in dict.fromkeys(known) if each != name])
         raise DataError(f"The model has no covariate or group {name!r} with an effect to show. {hint}")
     dim = "value" if dim in OUTPUTS else dim
@@ -149,8 +156,8 @@ def _of_smooths(fit: Result, found: CovariateEffect, level: float) -> tuple[Arra
     return estimate, error, estimate - reach, estimate + reach
 
 
-def _of_term(fit: Result, term: Term, level: float) -> tuple[Array, tuple[Array, ...]]:
-    """Over the values of the term's first variable, with any other at 1, given the data."""
+def _of_term(fit: Result, term: Term, label: str, level: float) -> tuple[Array, tuple[Array, ...]]:
+    """One of its effects, over the values of its first variable, given the data."""
     assert term.call is not None
     surface, (first, *others) = fit._surface, term.call.inputs
     codes = (
@@ -159,18 +166,16 @@ def _of_term(fit: Result, term: Term, level: float) -> tuple[Array, tuple[Array,
         else np.linspace(first.lower, first.upper, POINTS)
     )
     count, place = len(codes), surface.terms.index(term)
-    inputs = np.ones((count, 1 + max(each.column for each in (first, *others))))
-    inputs[:, first.column] = codes
-    nothing, ones = np.empty((count, 0)), np.ones(count)
-    rows = Rows(ones, ones, 0 * ones, nothing, nothing, np.arange(count), ones, inputs)
     extension = surface.extensions.terms[place]
-    columns = Extensions(np.empty((0, 0)), (extension,)).columns[-1]
-    design = columns.design(rows)
-    mean, root = (
-        columns.lift(rooted(extension.root, surface.by_term(each)[place]))
-        for each in (surface.delta, surface.spread[len(surface.whitening) :])
-    )
-    estimate, error = design.restore(design.times(mean)), np.sqrt(design.restore(design.variances(root)))
+    delta = np.column_stack([surface.delta, surface.spread[len(surface.whitening) :]])
+    loads = rooted(extension.root, surface.by_term(delta)[place])
+    functions, found = Functions.of(Extensions(np.empty((0, 0)), (extension,)), loads), []
+    for setting in term.call.settings(label):
+        inputs = np.zeros((count, 1 + max(each.column for each in (first, *others))))
+        inputs[:, first.column], inputs[:, [each.column for each in others]] = codes, setting
+        found.append(functions(replace(Rows.at(np.empty((count, 0))), inputs=inputs)))
+    effects = found[0] - sum(found[1:])
+    estimate, error = effects[:, 0], np.linalg.norm(effects[:, 1:], axis=1)
     reach = error * special.ndtri((1 + level) / 2)
     values = as_column(first.levels) if first.levels else codes
     return values, (estimate, error, estimate - reach, estimate + reach)

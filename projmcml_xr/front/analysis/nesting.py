@@ -5,7 +5,9 @@ from dataclasses import replace
 from scipy import special
 
 from ...labelled.rows.fields import FieldRecipe
+from ...labelled.rows.recipe import Recipe
 from ...labelled.space.points import Points
+from ...numerics.families import Family
 from ...numerics.priors.base import VARIANCE
 from ..description.advice import WIDER
 from ..result import Result
@@ -21,15 +23,15 @@ def is_nested(small: Result, large: Result) -> bool:
 def _is_part_of(small: Result, large: Result) -> bool:
     own, other = small._specification, large._specification
     family, wider = own.options.family, other.options.family
-    families = family.name, WIDER.get(family.name), f"zero_inflated_{family.name}"
     fields = {each.name: each for each in other.recipe.fields}
-    sizes = [{term.name: term.size for term in each._surface.terms if term.call} for each in (small, large)]
+    sizes = [_sizes(each) for each in (small, large)]
     offsets = [({each.text for each in at.recipe.parsed.offsets}, at.recipe.exposure) for at in (own, other)]
     # A restricted field is another field under other covariates.
     restricted = any(each.locator.restricted for each in own.recipe.fields)
     return (
-        wider.name in families
-        and family.link_name == wider.link_name
+        own.recipe.kinds == other.recipe.kinds
+        and all(map(_is_narrower, family.members, wider.members))
+        and _dispersion_offsets(own.recipe) == _dispersion_offsets(other.recipe)
         and offsets[0] == offsets[1]
         and _has_covariates_of(large, small)
         and not (restricted and own.recipe.columns != other.recipe.columns)
@@ -40,10 +42,27 @@ def _is_part_of(small: Result, large: Result) -> bool:
     )
 
 
+def _is_narrower(family: Family, wider: Family) -> bool:
+    names = family.name, WIDER.get(family.name), f"zero_inflated_{family.name}"
+    return wider.name in names and family.link_name == wider.link_name
+
+
+def _dispersion_offsets(recipe: Recipe) -> set[str]:
+    return {each.text for each in recipe.dispersion.parsed.offsets} if recipe.dispersion else set()
+
+
+def _sizes(fit: Result) -> dict[str, int]:
+    """How many coefficients each effect of the formula's random terms has."""
+    calls = [(term.call, term.size) for term in fit._surface.terms if term.call]
+    return {name: size // len(call.effects) for call, size in calls for name in call.effects}
+
+
 def _others(fit: Result) -> tuple[str, ...]:
-    """The names of the parameters that are not coefficients."""
+    """The names of the parameters that are not coefficients. A constant dispersion is a plain one."""
     table = fit._specification.parameters
-    return tuple(table.names[table.coefficients :])
+    return tuple(
+        each.replace("dispersion/Intercept", "dispersion") for each in table.names[table.coefficients :]
+    )
 
 
 def _has_covariates_of(large: Result, small: Result) -> bool:
@@ -80,7 +99,8 @@ def p_value(small: Result, large: Result) -> float:
     df = int(large.diagnostics.n_parameters - small.diagnostics.n_parameters)
     pairs = zip(small._parts, large._parts, strict=True)
     added = [name for own, other in pairs for name in _others(other) if name not in _others(own)]
-    bounded = len(added) == 1 and added[0].startswith((VARIANCE, "nugget", "dispersion", "zero_probability"))
+    kinds = [name.partition("[")[0] for name in added if not name.startswith(("correlation[", "dispersion/"))]
+    bounded = len(kinds) == 1 and kinds[0].startswith((VARIANCE, "nugget", "dispersion", "zero_probability"))
     found = float(special.chdtrc(df, statistic))
     if not bounded or not statistic:
         return found

@@ -34,6 +34,7 @@ _MEAN_LIMITS = {
     "non-negative": (0, np.inf),
     "proportions": (0, 1),
     "real": (-np.inf, np.inf),
+    "mixed": (-np.inf, np.inf),
 }
 
 
@@ -83,7 +84,7 @@ def predict(
     unread = [*whole.recipe.variables(response=False), *whole.recipe.fields.located]
     unread += [each.name for each in whole.recipe.fields.timelines]
     extra = tuple(name for name in unread if recipe is not whole.recipe and name in new.variables)
-    extra += _trials(recipe, new) if observed else ()
+    extra += _of_observations(parts[-1].recipe, new) if observed else ()
     judged = recipe.locator is whole.recipe.locator
     table = prediction_table(replace(whole, recipe=recipe), new, extra, judged=judged)
     names = output_names(fit, parts[-1].recipe, observed)
@@ -125,14 +126,14 @@ def labelled(
     return mapped(_with_units(ds, specification), table, {**specification.provenance(), "level": level})
 
 
-def _trials(recipe: Recipe, new: xr.Dataset) -> tuple[str, ...]:
-    """The variables that give the trials, without which a new count of successes has no distribution."""
-    names = recipe.outcome.trials.variables if recipe.outcome.trials else ()
-    if missing := [name for name in names if name not in new.variables]:
-        raise DataError(
-            f"observed=True needs the trials of each new observation. Add {missing} to the new data."
-        )
-    return names
+def _of_observations(recipe: Recipe, new: xr.Dataset) -> tuple[str, ...]:
+    """The variables without which a new observation has no distribution."""
+    for role, names in recipe.conditions.items():
+        if missing := [name for name in names if name not in new.variables and name not in new.dims]:
+            raise DataError(
+                f"observed=True needs the {role} of each new observation. Add {missing} to the new data."
+            )
+    return tuple(name for names in recipe.conditions.values() for name in names)
 
 
 def prediction_table(

@@ -14,6 +14,8 @@ from ...labelled.rows.recipe import Recipe
 from ...labelled.rows.training import Training
 from ...labelled.tables.table import Cells
 from ...numerics.cubes.surfaces import kept_deltas, solved_in, unsolved
+from ...numerics.families import Family
+from ...numerics.families.several import by_family
 from ...numerics.keys import draw_salt, uniforms
 from ...numerics.prediction.checks import Tally
 from ...numerics.prediction.predictive import normal_scores, response_variance
@@ -137,9 +139,15 @@ def _simulate_block(cells: Cells, recipe: Recipe, links: Realisations, salts: li
     rows, kept = recipe.rows(cells, response=False, lenient=True)
     family, result = links.surface.family, np.full((len(salts), len(cells)), np.nan)
     for output, eta, salt in zip(result, links(rows).T, salts, strict=True):
-        drawn = variate(family, rows.trials, eta, uniforms(rows.position, salt))
-        output[kept] = np.where(np.isneginf(rows.offset), 0, drawn)
+        output[kept] = np.where(np.isneginf(rows.offset), 0, responses(family, rows, eta, salt))
     return result
+
+
+def responses(family: Family, rows: Rows, eta: Array, salt: int) -> Array:
+    """One for each row, which depends on its position and not on its block."""
+    return by_family(
+        family, rows, lambda own, some, at: variate(own, some.trials, eta[at], uniforms(some.position, salt))
+    )
 
 
 # A check fails below this p-value, so that the three together raise a false alarm 3% of the time at most.
@@ -261,15 +269,19 @@ def _with_link_block(cells: Cells, recipe: Recipe, drawn: Drawn) -> Array:
 
 def _about_mean(surface: Surface, rows: Rows, scaled: bool) -> Array:
     """The response less its fitted mean, and over its standard deviation if `scaled`."""
-    family, moments = surface.family, surface.moments(rows)
-    mean = family.average(moments.link, moments.averaged_sd)
-    difference = rows.response - rows.trials * mean
-    if not scaled:
-        return difference
-    with np.errstate(divide="ignore"):
-        eta = moments.link if surface.integrated_variance else family.link(mean)
-        sd = np.sqrt(response_variance(family, rows.trials, eta, surface.integrated_variance))
-        return np.divide(difference, sd, out=np.zeros(len(rows)), where=difference != 0)
+    moments, variance = surface.moments(rows), surface.integrated_variance
+
+    def residual(family: Family, rows: Rows, at: Array | slice) -> Array:
+        mean = family.average(moments.link[at], moments.averaged_sd[at])
+        difference = rows.response - rows.tries * mean
+        if not scaled:
+            return difference
+        with np.errstate(divide="ignore"):
+            eta = moments.link[at] if variance else family.link(mean)
+            sd = np.sqrt(response_variance(family, rows.trials, eta, variance))
+            return np.divide(difference, sd, out=np.zeros(len(rows)), where=difference != 0)
+
+    return by_family(surface.family, rows, residual)
 
 
 def _tally(rows: Rows, drawn: Drawn, extent: Array, count: int, limit: int) -> Tally:

@@ -26,21 +26,24 @@ def along(
 
 
 def over_levels(
-    fit: Result, term: Term, codes: Array, level: float
+    fit: Result, term: Term, setting: Array, codes: Array, level: float
 ) -> tuple[tuple[Array, ...], dict[str, Hashable]]:
-    """The same over the levels of a group's term, whose codes are those of the model's last part."""
+    """The same over the levels of a group's term, whose codes are those of the model's last part.
+
+    The term's other inputs have this `setting`.
+    """
     assert term.call is not None
     found = held_rows([each._specification.recipe for each in fit._parts], {}, len(codes))
     for part, rows in zip(fit._parts, found.rows, strict=True):
-        own = next(each.call for each in part._surface.terms if each.name == term.name)
-        assert own is not None
+        if (own := next((each.call for each in part._surface.terms if each.name == term.name), None)) is None:
+            continue
         first, *others = own.inputs
         if first.levels:
             places = {each: place for place, each in enumerate(first.levels)}
             rows.inputs[:, first.column] = [places[each] for each in term.call.inputs[0].levels]
         else:
             rows.inputs[:, first.column] = codes
-        rows.inputs[:, [each.column for each in others]] = 1
+        rows.inputs[:, [each.column for each in others]] = setting
     return _means(fit, found, level, term.name), found.held
 
 

@@ -39,7 +39,7 @@ def answered_rows(cells: Cells, recipes: Sequence[Recipe]) -> tuple[list[Rows], 
 def columns(scored: Scored) -> Array:
     """The `COLUMNS`. The last two are what a row adds to the totals."""
     rows, mean = scored.rows[0], scored.mean
-    totals = rows.weights * rows.trials * mean, rows.weights * scored.observed
+    totals = rows.weights * rows.tries * mean, rows.weights * scored.observed
     return np.array([mean, scored.log_density, rows.weights, *totals])
 
 

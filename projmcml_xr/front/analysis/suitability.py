@@ -72,7 +72,7 @@ def _thinned(rows: Rows) -> Rows:
 
 def _of_balance(problem: Problem, at: Approximation, advice: Advice) -> list[Verdict]:
     """With more rows than are kept in memory, each has too little say in its own link to upset it."""
-    unbounded = problem.family.support not in ("real", "successes", "proportions")
+    unbounded = problem.family.support not in ("real", "successes", "proportions", "mixed")
     if not (unbounded and problem.numbered and at.model.size and at.model.cube is None):
         return []
     rows = Rows.join(problem.source.reduce(listed))

@@ -1,6 +1,7 @@
 """Uncertainty found by fitting again, labelled: the parametric bootstrap and profile likelihoods."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from ...numerics.uncertainty import refits as numerics
 from ...numerics.uncertainty.inference import working_values
 from ...numerics.uncertainty.refits import Replicates, replicate
 from ..description import results, warning_records
-from ..description.specification import ParameterTable, store_identity
+from ..description.parameters import ParameterTable
+from ..description.specification import store_identity
 from ..description.warning_records import WarningRecord
 from ..description.wording import described
 from ..posing import refreshing_plan
@@ -77,7 +79,9 @@ def _of_version_1(checkpoints: Checkpoints | None, seed: int, parameters: Parame
 def _labelled(fit: Result, found: Replicates, level: float) -> xr.Dataset:
     """The replicates and their summaries, on the parameters' own scales."""
     parameters, surface = fit._specification.parameters, fit._surface
-    centre = working_values(surface.psi, surface.whitening)
+    centre = parameters.reported(working_values(surface.psi, surface.whitening))
+    unknown = np.where(parameters.changed, np.nan, found.error)
+    found = replace(found, estimate=parameters.reported(found.estimate), error=unknown)
     error = fit.estimates.std_error.values / np.abs(parameters.derivatives(centre))
     lower, upper = parameters.limits(*found.limits(centre, error, level, parameters.coefficients))
     natural, edge = parameters.natural(found.estimate), fit.estimates.boundary.values
@@ -133,6 +137,7 @@ def profile(fit: Result, parameter: str, level: Any, show: bool | None) -> xr.Da
     transform, coefficient = parameters.transforms[index], index < parameters.coefficients
     if parameter in specification.options.fixed:
         raise DataError(f"{parameter} is fixed in this fit. Fit with it free to profile it.")
+    parameters.require_apart(parameter)
     if specification.options.reml and coefficient:
         raise DataError("REML integrates the coefficients out, so they have no profile. Fit with reml=False.")
     row = fit.estimates.isel(parameter=index)

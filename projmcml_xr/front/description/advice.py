@@ -113,7 +113,8 @@ class Advice:
         if boundary == "absent" and any(each.has_nugget for each in self.training.recipe.fields):
             message += " To keep the nugget without the field, use a group with a level for each site."
         of_term = parameter.name not in (each.name for each in family.parameters(1.0))
-        if self.training.recipe.part and of_term and boundary in ("low", "absent"):
+        shared = self.training.recipe.part and not self.training.recipe.beside
+        if shared and of_term and boundary in ("low", "absent"):
             return f"{message} Both parts have the same terms, so keep any that the other part needs."
         return message
 

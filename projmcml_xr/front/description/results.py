@@ -64,7 +64,8 @@ def diagnostics(
     parameters, sample, history = specification.parameters, maximum.sample, maximum.history
     loglik = float(maximum.loglik) + loglik_constant(problem)
     count = len(parameters.names) - len(specification.options.fixed)
-    path = parameters.natural(np.array([working_values(each.psi, problem.whitening) for each in history]))
+    path = np.array([working_values(each.psi, problem.whitening) for each in history])
+    path = parameters.natural(parameters.reported(path))
     fields = [(term, root) for term, root in zip(surface.terms, surface.roots, strict=True) if term.field]
     ds = xr.Dataset(
         {

@@ -1,8 +1,7 @@
 """A fit's specification: its checked options, its parameters' names and scales, and its stored form."""
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, get_args
@@ -11,21 +10,19 @@ import numpy as np
 
 from ...errors import DataError
 from ...labelled.arguments import checked_flag
+from ...labelled.formulas.formula import right_side
+from ...labelled.rows.dispersion import DispersionColumns
 from ...labelled.rows.recipe import Recipe
-from ...labelled.tables.faults import nearest
 from ...numerics.control import Control
 from ...numerics.estimation.methods import Method
-from ...numerics.estimation.model import declared
-from ...numerics.estimation.problem import Given
-from ...numerics.families import Family, find_family
-from ...numerics.parameters import Axis, Identity, Log, Transform, qualified
+from ...numerics.families import Family, family_from
+from ...numerics.families.dispersed import Dispersed
+from ...numerics.parameters import qualified
 from ...numerics.priors.moran import PRECISION
 from ...numerics.resolution.rules import Rule
-from ...numerics.rows import Array
-from ...numerics.terms.base import Term, called_for
-from ...numerics.terms.nugget import nugget
-from ..fields import description_of, fields_of
+from ..fields import description_of
 from ..spaces import Space
+from .parameters import ParameterTable
 from .warning_records import Verdict, WarningRecord
 from .wording import CONVENTIONS, origin
 
@@ -58,18 +55,17 @@ class Options:
 
     @staticmethod
     def checked(
-        family: str, link: str | None, rank: Any, method: Any, reml: Any, fixed: Any, start: Any, control: Any
+        family: Family, rank: Any, method: Any, reml: Any, fixed: Any, start: Any, control: Any
     ) -> "Options":
         if method not in get_args(Method):
             raise DataError(f"method must be one of {get_args(Method)}, not {method!r}.")
         if not isinstance(control, Control | None):
             raise DataError(f"control must be a projmcml_xr.Control, not a {type(control).__name__}.")
         reml = checked_flag("reml", reml)
-        found = find_family(family, link)
-        if method == "park-haran" and (reml or found.parameters(1.0)):
+        if method == "park-haran" and (reml or family.parameters(1.0)):
             raise DataError("method='park-haran' has neither REML nor a dispersion. Use method='mcml'.")
         values = _values("fixed", fixed), _values("start", start)
-        return Options(found, _rule(rank), method, reml, *values, control or Control())
+        return Options(family, _rule(rank), method, reml, *values, control or Control())
 
     def to_json(self) -> dict[str, Any]:
         """Stored fits hold a hash of this, so a new option may appear in it only when it is used."""
@@ -81,8 +77,7 @@ class Options:
             control["given"] = given
         control |= {name: usual for name, usual in STORED_DEFAULTS.items() if control[name] is None}
         return {
-            "family": self.family.name,
-            "link": self.family.link_name,
+            **self.family.stored(),
             "rank": self.rank,
             "method": self.method,
             "reml": self.reml,
@@ -98,7 +93,17 @@ class Options:
         for name, usual in STORED_DEFAULTS.items():
             if control[name] == usual and name not in given:
                 control[name] = None
-        return Options.checked(**{**stored, "control": Control(**control)})
+        asked = {name: stored[name] for name in ("rank", "method", "reml", "fixed", "start")}
+        return Options.checked(family_from(stored), **asked, control=Control(**control))
+
+    def with_dispersion(self, found: DispersionColumns | None) -> "Options":
+        """With the family's dispersion on these columns, if there are any."""
+        if found is None:
+            return self
+        given = self.fixed | self.start
+        return replace(
+            self, family=Dispersed.of(self.family, found.columns, found.offset, found.constant, given)
+        )
 
     def asks_for_moran_basis(self, field_name: str, areas: int, ranked: bool) -> bool:
         """Whether the call names what no other prior has. A rank counts only if the field is `ranked`."""
@@ -136,87 +141,6 @@ def _values(role: str, given: Any) -> dict[str, float]:
     return values
 
 
-def other_terms(recipe: Recipe, extent: Array) -> tuple[Term, ...]:
-    """A model's terms after its fields, given the bounds of its sites."""
-    nuggets = (nugget(extent, each.name) for each in recipe.fields if each.has_nugget)
-    return *nuggets, *map(called_for, recipe.calls)
-
-
-@dataclass(frozen=True)
-class ParameterTable:
-    """The formula's columns, of which there are `coefficients`, and then θ, as in a working vector."""
-
-    names: tuple[str, ...]
-    transforms: tuple[Transform, ...]
-    coefficients: int
-
-    @staticmethod
-    def of(recipe: Recipe, family: Family) -> "ParameterTable":
-        others = declared(other_terms(recipe, np.empty(0)), family, 1.0)
-        of_fields = [each for field in fields_of(recipe) for each in field.parameters]
-        named = {each.name: each.transform for each in (*of_fields, *others)}
-        for each in of_fields:
-            if each.name in (other.name for other in others):
-                raise DataError(
-                    f"A field and a term of the formula would both have {each.name}. Rename the field."
-                )
-        columns = [f"`{name}`" if name in named else name for name in recipe.columns]
-        return ParameterTable(
-            (*columns, *named), (*[Identity()] * len(columns), *named.values()), len(columns)
-        )
-
-    def index(self, name: str) -> int:
-        if name not in self.names:
-            hint = nearest(str(name), self.names)
-            if re.fullmatch(r"nugget(\[.*\])?|\w+\[(rough|broad)\]", str(name)):
-                hint = "If the data chose it in another fit, pass the spatial= that its summary gives."
-            raise DataError(f"The model has no parameter {name!r}. {hint}".rstrip())
-        return self.names.index(name)
-
-    def given(self, values: Mapping[str, float]) -> Given:
-        """Values by name, checked, as the numerics take them."""
-        places = {name: self.index(name) for name in values}
-        for name, place in places.items():
-            transform = self.transforms[place]
-            working = transform.working(values[name])
-            if not (0 <= working < transform.period if isinstance(transform, Axis) else np.isfinite(working)):
-                hint = " For no effect, give a variance a tiny value such as 1e-10." * (
-                    type(transform) is Log
-                )
-                raise DataError(f"{name} must be {transform.domain}, not {values[name]!r}.{hint}")
-        coefficients = {place: values[name] for name, place in places.items() if place < self.coefficients}
-        return Given(
-            coefficients, {name: values[name] for name, place in places.items() if place not in coefficients}
-        )
-
-    def natural(self, working: Array) -> Array:
-        """The parameters on their own scales, from (..., parameters) working values."""
-        result = np.empty_like(working)
-        for place, transform in enumerate(self.transforms):
-            result[..., place] = transform.natural(working[..., place])
-        return result
-
-    def derivatives(self, working: Array) -> Array:
-        """The derivative of each parameter in its working value."""
-        result = np.empty_like(working)
-        for place, transform in enumerate(self.transforms):
-            result[..., place] = transform.derivative(working[..., place])
-        return result
-
-    def limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Working limits on the parameters' own scales, where a falling transform swaps them."""
-        low, high, falling = (
-            self.natural(lower),
-            self.natural(upper),
-            self.derivatives(np.zeros_like(lower)) < 0,
-        )
-        return np.where(falling, high, low), np.where(falling, low, high)
-
-    @property
-    def coordinate(self) -> Array:
-        return np.array(self.names, dtype=object)
-
-
 @dataclass(frozen=True)
 class Specification:
     """The model, the data that it was fitted to, and what was found on the way.
@@ -252,6 +176,16 @@ class Specification:
     def space(self) -> Space:
         return Space.of(self.recipe)
 
+    @property
+    def further_formulas(self) -> dict[str, str]:
+        """Those that were given for the dispersion and for a hurdle's presence."""
+        recipe, found = self.recipe, {}
+        if recipe.dispersion and recipe.part != "presence":
+            found["dispersion"] = f"~ {right_side(recipe.dispersion.formula)}"
+        if recipe.beside and recipe.part != "presence":
+            found["presence"] = f"~ {right_side(recipe.beside[0])}"
+        return found
+
     def provenance(self, seed: int | None = None) -> dict[str, Any]:
         """The attributes that every output carries."""
         return {
@@ -259,6 +193,7 @@ class Specification:
             "formula": self.recipe.formula,
             "family": self.options.family.name,
             "link": self.options.family.link_name,
+            **self.further_formulas,
             "spatial": description_of(self.recipe),
             "method": self.options.method,
             **origin(self.seed if seed is None else seed),

@@ -165,6 +165,8 @@ def _record(fit: Result) -> dict[str, Any]:
             "formula": recipe.formula,
             "family": options.family.name,
             "link": options.family.link_name,
+            **({"families": options.family.description, "kind": recipe.kinds.name} if recipe.kinds else {}),
+            **specification.further_formulas,
             "trials": recipe.trials,
             "exposure": recipe.exposure,
             "weights": recipe.weights,
@@ -173,7 +175,7 @@ def _record(fit: Result) -> dict[str, Any]:
             "range_units": next(iter(lengths.values()), None),
             "lengths": list(lengths),
             **({"units": lengths} if len(set(lengths.values())) > 1 else {}),
-            "groups": {term.name: term.size for term in terms},
+            "groups": {term.name: term.size // len(term.call.effects) for term in terms if term.call},
             **({"smooths": smooths} if smooths else {}),
             "method": options.method,
             "reml": options.reml,
@@ -223,7 +225,11 @@ def _model(record: dict[str, Any]) -> dict[str, str]:
     exact = not (found["rank"] or model["groups"] or smooths)  # with no random term nothing is approximated
     facts = {
         "Formula": " ".join(model["formula"].split()),
-        "Family": f"{model['family'].replace('_', ' ')}, {model['link']} link{roles}",
+        "Presence": model.get("presence"),
+        "Dispersion": model.get("dispersion"),
+        "Family": f"by {model['kind']}; {model['families']}{roles}"
+        if "kind" in model
+        else f"{model['family'].replace('_', ' ')}, {model['link']} link{roles}",
         "Space": model["spatial"] + _lengths(model),
         "CRS": model["crs"],
         "Groups": ", ".join(f"{label} ({count:,})" for label, count in model["groups"].items()),

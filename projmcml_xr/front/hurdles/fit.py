@@ -52,7 +52,7 @@ class HurdleFit(Fit):
 
     @property
     def _labels(self) -> dict[str, Any]:
-        return self.parts[PRESENCE]._labels
+        return self.parts[POSITIVE]._labels | self.parts[PRESENCE]._labels
 
     @property
     def _by_prefix(self) -> dict[str, Result]:

@@ -72,10 +72,10 @@ def part_seed(part: str, seed: int) -> int:
     return int(digest(part, seed)[:8], 16) if part == PRESENCE else seed
 
 
-def check_levels(presence: Training, positive: Training) -> None:
+def check_levels(whole: Training, positive: Training) -> None:
     """Raise if a fixed factor, or a smooth's, has a level of which the positive part would know nothing."""
     known = _factors(positive.recipe)
-    for name, levels in _factors(presence.recipe).items():
+    for name, levels in _factors(whole.recipe).items():
         if absent := [each for each in levels if each not in known[name]]:
             raise DataError(
                 f"The response is always zero where {name} is {listed(absent)}, so the positive part has no "
@@ -165,7 +165,12 @@ def _diagnostics(presence: xr.Dataset, positive: xr.Dataset, warnings: Sequence[
     found |= {name: presence[name].item() for name in ("n_obs", "n_rows", "n_dropped")}
     for name, price in (("aic", 2), ("bic", np.log(found["n_obs"]))):
         found[name] = price * found["n_parameters"] - 2 * found["loglik"]
-    if "edf" in positive:
-        names = [name for name, each in positive.data_vars.items() if each.dims == ("term",)]
-        found |= side_by_side(presence[names], positive[names], "term").data_vars
+    smoothed = [
+        each
+        for each in (positive, prefixed(presence, "term") if "edf" in presence else presence)
+        if "edf" in each
+    ]
+    if smoothed:
+        names = [name for name, each in smoothed[0].data_vars.items() if each.dims == ("term",)]
+        found |= xr.concat([each[names] for each in smoothed], "term").data_vars
     return described(xr.Dataset(found), positive.attrs | {"warnings": "\n".join(e.message for e in warnings)})

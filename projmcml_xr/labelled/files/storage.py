@@ -18,7 +18,7 @@ from ...errors import DataError
 from ...numerics.bases.solved import READ_AT_ONCE
 from ...numerics.calls import TermCall
 from ...numerics.estimation.model import declared
-from ...numerics.families import find_family
+from ...numerics.families import family_from
 from ...numerics.parameters import Values
 from ...numerics.prediction.separation import Separation
 from ...numerics.prediction.surface import Surface, Widening
@@ -38,8 +38,7 @@ def stored_surface(surface: Surface) -> dict[str, Any]:
         return {"beta": each.psi.beta, "theta": each.theta, "delta": each.delta, "spread": each.spread}
 
     return {
-        "family": surface.family.name,
-        "link": surface.family.link_name,
+        **surface.family.stored(),
         "scale": surface.scale,
         "whitening": surface.whitening,
         "rules": surface.rules,
@@ -65,7 +64,7 @@ def surface_from(stored: dict[str, Any], calls: tuple[TermCall, ...]) -> Surface
     separation = separation and Separation(separation["root"], separation["rate"])
 
     def at_one_theta(own: dict[str, Any], roots: list[Any]) -> Surface:
-        family, theta = find_family(stored["family"], stored["link"]), own["theta"]
+        family, theta = family_from(stored), own["theta"]
         family = family.at(
             **{p.name: float(p.transform.natural(theta[p.name])) for p in family.parameters(scale)}
         )

@@ -82,27 +82,31 @@ def split_random(code: str, reader: Reader) -> tuple[str, tuple[RandomTerm, ...]
 
 
 def _groups(code: str, reader: Reader) -> list[RandomTerm]:
-    """One term for each effect to the left of the bar in each grouping to its right."""
+    """A term for each grouping to the right of the bar or, with two bars, for each effect in each."""
     bars, written = outermost(code, "|"), f"({reader.restore(code)})"
     left, right = code[: bars[0]].strip(), code[bars[-1] + 1 :].strip()
     if len(bars) > 2 or code[bars[0] : bars[-1]].strip("| ") or not left or not right:
-        raise DataError(f"{written} cannot be read. Write (1|g), (0 + x|g) or (x||g).")
+        raise DataError(f"{written} cannot be read. Write (1|g), (0 + x|g), (x|g) or (x||g).")
     slopes = [_slope(operands(term), reader, written) for term in expand(left)]
     groupings = _groupings(right, reader, written)
     if not slopes:
         raise DataError(f"{written} has neither an intercept nor a slope. Write (1|g) or (0 + x|g).")
     if len(slopes) > 1 and len(bars) == 1:
-        raise DataError(
-            f"{written} asks for effects that are correlated within each group, which are not available. "
-            f"For independent ones, write ({reader.restore(f'{left}||{right}')})."
-        )
-    return [
-        RandomTerm(GROUPS, f"{slope.name}|{group.name}", (group, slope))
-        if slope
-        else RandomTerm(GROUPS, group.name, (group,))
-        for group in groupings
-        for slope in slopes
-    ]
+        return [_correlated(group, slopes) for group in groupings]
+    return [_effect(group, slope) for group in groupings for slope in slopes]
+
+
+def _effect(group: Source, slope: Source | None) -> RandomTerm:
+    if slope is None:
+        return RandomTerm(GROUPS, group.name, (group,))
+    return RandomTerm(GROUPS, f"{slope.name}|{group.name}", (group, slope))
+
+
+def _correlated(group: Source, slopes: list[Source | None]) -> RandomTerm:
+    slopes = sorted(slopes, key=bool)
+    label = f"{' + '.join(each.name if each else '1' for each in slopes)}|{group.name}"
+    effects = tuple(_effect(group, each).label for each in slopes)
+    return RandomTerm(GROUPS, label, (group, *filter(None, slopes)), {"effects": effects})
 
 
 def _slope(trees: list[ast.expr], reader: Reader, written: str) -> Source | None:
@@ -178,16 +182,25 @@ def _check_one_column(factor: Factor, written: str) -> None:
         )
 
 
+def _apart(term: RandomTerm) -> list[RandomTerm]:
+    """A term for each of a group's correlated effects."""
+    if term.function != GROUPS or "effects" not in term.options:
+        return [term]
+    group, *slopes = term.sources
+    intercepts: list[Source | None] = [None] * (len(term.options["effects"]) - len(slopes))
+    return [_effect(group, each) for each in (*intercepts, *slopes)]
+
+
 def _check_distinct(terms: list[RandomTerm]) -> None:
     """Two terms with the same effects could share out their variance in any way."""
     seen: set[Hashable] = set()
-    for term in terms:
+    for term in (part for each in terms for part in _apart(each)):
         effects = (term.function, *((each.categorical, frozenset(each.parts)) for each in term.sources))
         if term.label in seen or effects in seen:
             hint = (
                 "for a trend beside a season, write s(t) + s(I(t), cyclic=...)"
                 if term.function == SMOOTH
-                else "note that (1|a/b) includes (1|a), and that (x||g) includes (1|g)"
+                else "note that (1|a/b) includes (1|a), and that (x|g) and (x||g) include (1|g)"
             )
             raise DataError(f"The random term {term.label!r} is in the formula twice. Remove one; {hint}.")
         seen |= {term.label, effects}
@@ -201,6 +214,9 @@ def _check_distinct(terms: list[RandomTerm]) -> None:
 # takes the left side for a sum of terms, and binds & and | more tightly than a comparison, as Python does.
 FIRST_GRAMMAR = 1
 GRAMMAR = 2
+
+# All before the tilde. One in a quoted name does not count.
+_LEFT = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~""")
 
 
 @dataclass(frozen=True)
@@ -325,6 +341,19 @@ def _parse(text: str, grammar: int, calls: frozenset[str]) -> Formula:
         if reader.restore(token.partition("(")[0]) in calls:  # it was subtracted inside parentheses
             raise reader.misplaced_call(reader.restore(token))
     return Formula(response, trials, factors, tuple(terms), tuple(offsets), random)
+
+
+def with_response_of(formula: str, right: object, role: str) -> str:
+    """A whole formula, from the right side that was given for a `role`."""
+    if not isinstance(right, str) or ((own := _LEFT.match(right)) is not None and own[1].strip()):
+        raise DataError(f"{role}= takes a formula with no response, such as '~ depth', not {right!r}.")
+    left = _LEFT.match(formula)
+    assert left is not None
+    return f"{left[1].strip()} ~ {right_side(right)}"
+
+
+def right_side(formula: str) -> str:
+    return formula[left.end() if (left := _LEFT.match(formula)) else 0 :].strip()
 
 
 def _sides(code: str, text: str) -> tuple[str, str]:

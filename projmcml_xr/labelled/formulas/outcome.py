@@ -1,6 +1,7 @@
 """The response, its trials, its weights and its offset, checked against what the family can describe."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -11,10 +12,11 @@ from ..tables.values import as_numbers, is_text
 from .algebra import Factor
 from .design import Levels, level_indices
 from .expressions import Expression, Scope
+from .kinds import Kinds
 
 SUPPORTS: tuple[str, ...] = get_args(Support)
-# The parts of a hurdle model. The first reads whether the response is above zero, and has no offset. The
-# second leaves out the zeros.
+# The parts of a hurdle model. The first reads whether the response is above zero, and has no offset unless it
+# has a formula of its own. The second leaves out the zeros.
 PARTS = ("presence", "positive")
 
 # What to do about a response that is not whole, for each support that counts.
@@ -46,12 +48,22 @@ class Outcome:
     tolerance: float
     weights: Expression | None
     part: str | None = None
+    kinds: Kinds | None = None
+    own_formula: bool = False
+
+    def _by_kind(self, scope: Scope) -> Iterator[tuple["Outcome", Array, Scope]]:
+        """The reader for each support, with the mask of its rows and their scope."""
+        for support, rows, own in self.kinds.scopes(scope) if self.kinds else ():
+            trials = self.trials if support == "successes" else None
+            yield replace(self, support=support, trials=trials, kinds=None), rows, own
 
     def empty(self, scope: Scope) -> Array | np.bool_:
         """The rows that carry no information: a weight of zero, or none out of no trials or no exposure."""
+        if self.kinds:
+            return np.any([each.empty(own) & rows for each, rows, own in self._by_kind(scope)], axis=0)
         weightless = np.False_ if self.weights is None else self._raw_weights(scope, self.weights) == 0
         absent = ~self._present(scope) if self.part == "positive" else np.False_
-        return weightless | absent | self._none_of_none(scope)
+        return weightless | absent | self._none_of(scope, self.trials) | self._none_of(scope, self.exposure)
 
     def _present(self, scope: Scope) -> Array:
         """Where the response is not zero."""
@@ -72,13 +84,10 @@ class Outcome:
     def _raw_weights(scope: Scope, weights: Expression) -> Array:
         return as_numbers(scope.value(weights), weights.text)
 
-    def _none_of_none(self, scope: Scope) -> Array | np.bool_:
-        size = self.trials or self.exposure
+    def _none_of(self, scope: Scope, size: Expression | None) -> Array | np.bool_:
         if size is None:
             return np.False_
-        none = (
-            scope.numbers(size) == 0 if self.trials is None else np.abs(scope.numbers(size)) <= self.tolerance
-        )
+        none = np.abs(scope.numbers(size)) <= self.tolerance * (size is self.trials)
         if not none.any():
             return none
         observed = scope.value(self.response.expression)
@@ -90,12 +99,20 @@ class Outcome:
 
     def read(self, scope: Scope, count: int, *, response: bool) -> tuple[Array, Array, Array]:
         """The response (NaN unless asked for), the trials and the offset. Faults are noted in ``scope``."""
+        if self.kinds:
+            found = np.zeros((3, count))
+            for each, rows, own in self._by_kind(scope):
+                found[:, rows] = np.array(each.read(own, count, response=response))[:, rows]
+            return found[0], found[1], found[2]
         trials = np.ones(count)
         if self.trials and set(self.trials.variables) <= set(scope.columns):
             trials = self._whole(scope, self.trials, TRIALS_REMEDY)
         observed = self._response(scope, trials) if response else np.full(count, np.nan)
         offset = self._offset(scope, observed)
-        return observed, trials, np.zeros(count) if self.part == "presence" else offset
+        if self.part != "presence":
+            return observed, trials, offset
+        plain = replace(self, offsets=self.offsets if self.own_formula else (), exposure=None)
+        return observed, trials, plain._offset(scope, observed)
 
     def _response(self, scope: Scope, trials: Array) -> Array:
         expression, name = self.response.expression, self.response.name

@@ -107,10 +107,13 @@ class HeldRows:
 
 def held_rows(recipes: Sequence[Recipe], varied: Mapping[str, Array], count: int = 0) -> HeldRows:
     """With some covariates `varied`, and the others at the first recipe's means or first levels."""
-    first, count = recipes[0], max([count, *map(len, varied.values())])
-    reads = *first.design.term_variables.values(), *first.parsed.smooth_variables.values()
-    others = dict.fromkeys(name for names in reads for name in names if name not in varied)
-    held = {each: (_labels(first, each) or [_span(first, each)[2]])[0] for each in others}
+    count, held = max([count, *map(len, varied.values())]), dict[str, Hashable]()
+    for recipe in recipes:
+        reads = *recipe.design.term_variables.values(), *recipe.parsed.smooth_variables.values()
+        for name in (name for names in reads for name in names if name not in (*varied, *held)):
+            held[name] = (_labels(recipe, name) or [_span(recipe, name)[2]])[0]
+        if recipe.kinds and recipe.kinds.name not in varied:
+            held.setdefault(recipe.kinds.name, recipe.kinds.levels[0])
     columns = dict(varied) | {each: as_column([value] * count) for each, value in held.items()}
     found = []
     for recipe in recipes:
@@ -120,8 +123,9 @@ def held_rows(recipes: Sequence[Recipe], varied: Mapping[str, Array], count: int
         inputs = np.zeros((count, len(formula.sources)))
         places = [formula.sources.index(each) for each in smooths.sources]
         inputs[:, places] = read_inputs(scope, smooths, recipe.groups, count)
+        trials = recipe.with_traits(np.ones(count), scope)
         scope.faults.check()
-        found.append(replace(Rows.at(np.zeros((count, 1))), design=design, inputs=inputs))
+        found.append(replace(Rows.at(np.zeros((count, 1))), trials=trials, design=design, inputs=inputs))
     return HeldRows(found, held)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import DataError
+from ...numerics.parameters import REMOTE
 from ..space.clocks import Reading, readings
 from ..space.numbered_times import Units
 from ..tables.faults import checked_sum
@@ -14,10 +15,6 @@ from ..tables.table import Cells, Table
 from .fields import FieldRecipe, Fields
 from .recipe import Recipe
 from .summaries import RowCounts, Spread
-
-# x·b(s) is mostly a second persistent field once x's mean is this many standard deviations from zero: nine
-# tenths of its variance are then the mean's, and little is left to show how the slope varies.
-REMOTE = 3.0
 
 
 @dataclass(frozen=True)

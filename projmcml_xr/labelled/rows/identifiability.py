@@ -10,7 +10,7 @@ from ...numerics.rows import Array
 from ..formulas.design import DesignLayout
 from ..tables.faults import counted, listed
 from .recipe import Recipe
-from .summaries import RowSummary, triangular
+from .summaries import KINDS, RowSummary, triangular
 
 # What rounding can leave of a column: in the factorisation, as a share of its norm; from having been through
 # float32 or a text file, as a share of its spread; and from being float32 now, as a share of its norm.
@@ -34,6 +34,12 @@ def check_variation(recipe: Recipe, summary: RowSummary) -> None:
                 f"There is only one site in the {rows} used, and a spatial model needs several. "
                 f"Check {listed(field.locator.variables)}."
             )
+    if recipe.kinds and not (counts := summary.level_counts[KINDS]).all():
+        absent = [level for level, count in zip(recipe.kinds.levels, counts, strict=True) if not count]
+        raise DataError(
+            f"Families has {listed(absent)}, but {recipe.kinds.name!r} is never that in the {rows} used. "
+            "Leave it out of Families."
+        )
     lower, upper = summary.observed.lower, summary.observed.upper
     if recipe.support != "real" and upper[0] == 0:
         problem = "is zero"
@@ -109,7 +115,7 @@ def check_collinearity(design: DesignLayout, summary: RowSummary, single: Collec
 
 def separated(recipe: Recipe, summary: RowSummary) -> tuple[str, ...]:
     """The columns and levels along which the likelihood rises without end."""
-    if recipe.support in ("real", "positive", "proportions"):
+    if recipe.support in ("real", "positive", "proportions") or recipe.kinds:
         return ()
     design, above, below = recipe.design, summary.above_floor, summary.below_ceiling
     whole = above + below

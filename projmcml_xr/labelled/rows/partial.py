@@ -42,7 +42,13 @@ class PartialRecipe(Recipe):
 
     @functools.cached_property
     def parsed(self) -> Formula:
-        found = parse_formula(self.formula, self.grammar)
+        return self._reduced(parse_formula(self.formula, self.grammar))
+
+    @functools.cached_property
+    def others(self) -> tuple[Formula, ...]:
+        return tuple(map(self._reduced, self.whole.others))
+
+    def _reduced(self, found: Formula) -> Formula:
         smooths = tuple(each for each in found.random if each.function == SMOOTH)
         return found if self.grouped else replace(found, random=smooths)
 

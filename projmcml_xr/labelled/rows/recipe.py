@@ -6,21 +6,25 @@ A recipe is stored as JSON, from which nothing but numbers and text is read back
 import functools
 import json
 import keyword
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ...errors import DataError
 from ...numerics.calls import Stretches, TermCall
+from ...numerics.families.records import recorded
 from ...numerics.rows import Array, Rows
 from ..files.opening import check_sources
 from ..formulas.design import DesignLayout, Levels
+from ..formulas.dispersion import Dispersion
 from ..formulas.expressions import Expression, Scope
 from ..formulas.formula import GRAMMAR, Formula, parse_formula
 from ..formulas.inputs import Combinations, dates_as_text, read_inputs, term_calls
+from ..formulas.kinds import Kinds
 from ..formulas.outcome import Outcome
 from ..formulas.transforms import Learned
 from ..space.geometry import MAPPING
@@ -101,6 +105,11 @@ class Recipe:
         The coordinate reference system of the training data.
     part : {"presence", "positive"} or None
         Which part of a hurdle model it reads.
+    beside : tuple of str
+        Formulas whose variables a row must have too, such as that of a hurdle's other part.
+    kinds : Kinds or None
+        What says which family each row has, if there are several.
+    dispersion : Dispersion or None
     """
 
     formula: str
@@ -124,6 +133,9 @@ class Recipe:
     crs: System | None = field(default=None, compare=False)
     part: str | None = None
     sampled: dict[str, Stretches] = field(default_factory=dict)
+    beside: tuple[str, ...] = ()
+    kinds: Kinds | None = None
+    dispersion: Dispersion | None = None
 
     @property
     def locator(self) -> Locator:
@@ -162,7 +174,20 @@ class Recipe:
             self.tolerance,
             weights,
             self.part,
+            self.kinds,
+            bool(self.beside),
         )
+
+    @functools.cached_property
+    def others(self) -> tuple[Formula, ...]:
+        """The formulas `beside` it."""
+        return tuple(map(parse_formula, self.beside))
+
+    @property
+    def conditions(self) -> dict[str, tuple[str, ...]]:
+        """The variables on which a response's distribution depends, but not its mean, by their role."""
+        found = {"trials": self.outcome.trials, "dispersion": self.dispersion}
+        return {role: each.variables for role, each in found.items() if each is not None}
 
     @functools.cached_property
     def calls(self) -> tuple[TermCall, ...]:
@@ -181,7 +206,14 @@ class Recipe:
         for source in self.parsed.sources:
             if source.categorical and source.name in self.groups:
                 found += zip(source.parts, zip(*self.groups[source.name], strict=True), strict=True)
-        return {part.text: tuple(dict.fromkeys(seen)) for part, seen in found if part.operation == "variable"}
+        if self.dispersion:
+            found += [
+                (self.dispersion.parsed.factors[key].expression, own)
+                for key, own in self.dispersion.levels.items()
+            ]
+        found += [(Expression(each.name), each.levels) for each in (self.kinds,) if each]
+        known = reversed(found)  # the formula's own order of the levels prevails
+        return {part.text: tuple(dict.fromkeys(seen)) for part, seen in known if part.operation == "variable"}
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -228,16 +260,19 @@ class Recipe:
         ]
         return tuple(notes)
 
-    def variables(self, *, response: bool, trials: bool = False) -> tuple[str, ...]:
-        """The variables that are read, apart from the coordinates and the times."""
-        outcome = self.outcome
-        parts = [
-            outcome.response.expression if response else None,
-            outcome.trials if response or trials else None,
-        ]
-        parts += [*self.parsed.covariates, outcome.exposure, outcome.weights if response else None]
+    def variables(self, *, response: bool, present: Collection[str] = ()) -> tuple[str, ...]:
+        """The variables that are read, apart from the coordinates and the times.
+
+        Without the response, the `conditions` of one role are read if all of them are `present`.
+        """
+        outcome, names = self.outcome, list(self.outcome.response.expression.variables if response else ())
+        for each in self.conditions.values():
+            names += each if response or set(each) <= set(present) else ()
+        parts = [*self.parsed.covariates, outcome.exposure, outcome.weights if response else None]
         parts += map(Expression, self.fields.varying)
-        return tuple(dict.fromkeys(name for part in parts if part for name in part.variables))
+        parts += [part for each in self.others for part in each.covariates]
+        names += [name for part in parts if part for name in part.variables]
+        return tuple(dict.fromkeys([*names, *(each.name for each in (self.kinds,) if each)]))
 
     def table(self, ds: xr.Dataset, *, response: bool, extra: Iterable[str] = (), outputs: int = 0) -> Table:
         """The variables that `rows` needs, broadcast.
@@ -299,12 +334,11 @@ class Recipe:
 
     def select(self, cells: Cells, *, response: bool) -> Selection:
         """The rows with nothing missing. With the response, those that carry no information go too."""
-        trials = self.outcome.trials is not None and set(self.outcome.trials.variables) <= set(cells.columns)
         columns, gaps = {}, {}
         mask = np.ones(len(cells), dtype=bool)
         labels = self.parsed.label_variables
-        for name in self.variables(response=response, trials=trials):
-            values = cells.columns[name]
+        for name in self.variables(response=response, present=cells.columns):
+            values = self._with_unused_trials(cells, name)
             if name in labels:
                 values = dates_as_text(values, self.labels.get(name, ()))
             columns[name], missing = clean(name, values)
@@ -332,6 +366,25 @@ class Recipe:
         scope, steps = Scope(columns, self.states, Faults()), [each[mask] for each in times.values()]
         return Selection(scope, sites[0], mask, gaps, zeros, steps, sites[1:])
 
+    def _with_unused_trials(self, cells: Cells, name: str) -> Array:
+        """A variable's values. Trials need not be given for the kinds of row that have none."""
+        kinds, values = self.kinds, cells.columns[name]
+        own = set(self.conditions.get("trials", ())) - {*self.outcome.response.expression.variables}
+        if kinds is None or name not in own or name in self.variables(response=False):
+            return values
+        tried = [
+            level for level, each in zip(kinds.levels, kinds.supports, strict=True) if each == "successes"
+        ]
+        return np.where(pd.Index(cells.columns[kinds.name]).isin(tried), values, 1)
+
+    def with_traits(self, trials: Array, scope: Scope) -> Array:
+        """The trials as a family that differs between rows needs them."""
+        if self.kinds:
+            return recorded(trials, self.kinds.places(scope)[:, None])
+        if self.dispersion and self.part != "presence":
+            return recorded(trials, self.dispersion.traits(scope, len(trials)))
+        return trials
+
     def _times(self, cells: Cells, time: Timeline) -> Array:
         units = Units.of(cells.attrs[time.name])
         if time.name in self.variables(response=False):
@@ -352,6 +405,7 @@ class Recipe:
         """The selected rows, and the values of each factor on them."""
         scope, count = chosen.scope, len(chosen.sites)
         observed, trials, offset = self.outcome.read(scope, count, response=response)
+        trials = self.with_traits(trials, scope)
         weights = self.outcome.read_weights(scope, count) if response else np.ones(count)
         factors = self.design.evaluate(scope)
         inputs = read_inputs(scope, self.parsed, self.groups, count)
@@ -393,6 +447,9 @@ class Recipe:
         stored = {name: getattr(self, name) for name in (*STORED_KEYS, "columns")}
         stored["crs"] = self.crs and self.crs.to_json()
         stored |= {"part": self.part} if self.part else {}
+        stored |= {"beside": self.beside} if self.beside else {}
+        stored |= {"kinds": self.kinds.to_json()} if self.kinds else {}
+        stored |= {"dispersion": asdict(self.dispersion)} if self.dispersion else {}
         stored["fields"] = [each.to_json() for each in self.fields]
         return dict(json.loads(json.dumps(stored)))
 

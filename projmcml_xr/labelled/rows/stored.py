@@ -6,8 +6,10 @@ from typing import Any
 
 from ...errors import DataError
 from ..formulas.design import Levels
+from ..formulas.dispersion import Dispersion
 from ..formulas.formula import FIRST_GRAMMAR, GRAMMAR
 from ..formulas.inputs import Combinations
+from ..formulas.kinds import Kinds
 from ..formulas.outcome import PARTS, SUPPORTS
 from ..space.systems import System
 from .fields import FieldRecipe, Fields
@@ -32,6 +34,9 @@ _DEFAULTS: dict[str, Any] = {
     "pairings": {},
     "crs": None,
     "part": None,
+    "beside": [],
+    "kinds": None,
+    "dispersion": None,
 }
 
 
@@ -53,10 +58,11 @@ def arguments_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
         **{role: None if stored[role] is None else str(stored[role]) for role in roles},
         "response_attrs": {str(key): str(value) for key, value in stored["response_attrs"].items()},
         "tolerance": float(stored["tolerance"]),
-        "levels": {name: _levels(each) for name, each in stored["levels"].items()},
-        "states": {
-            name: tuple(tuple(map(float, part)) for part in state) for name, state in stored["states"].items()
-        },
+        **_learned(stored),
+        "beside": tuple(map(str, stored["beside"])),
+        "kinds": (kinds := stored["kinds"])
+        and Kinds(str(kinds["name"]), _levels(kinds["levels"]), tuple(map(str, kinds["supports"]))),
+        "dispersion": (own := stored["dispersion"]) and Dispersion(own["formula"], **_learned(own)),
         "outcomes": _levels(stored["outcomes"]) if stored["outcomes"] else (),
         "groups": {name: _combinations(each) for name, each in stored["groups"].items()},
         "bounds": {name: _limits(each, 2) for name, each in stored["bounds"].items()},
@@ -68,6 +74,16 @@ def arguments_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
         },
         "dropped": tuple((str(name), str(rule), int(count)) for name, rule, count in stored["dropped"]),
         "pairings": {str(name): str(each) for name, each in stored["pairings"].items()},
+    }
+
+
+def _learned(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """What a formula has learned."""
+    return {
+        "levels": {name: _levels(each) for name, each in stored["levels"].items()},
+        "states": {
+            name: tuple(tuple(map(float, part)) for part in state) for name, state in stored["states"].items()
+        },
     }
 
 

@@ -83,6 +83,8 @@ class Fractions:
             )
 
 
+# Under this name, which no formula can spell, the rows of each kind are counted beside those of each level.
+KINDS = "`kinds`"
 # Rows are factorised in slices of about this many numbers, which stay in cache.
 SLICE_VALUES = 2**15
 # A mean is kept to this many digits of its variable's range, and of its own size. Sums in another order
@@ -239,7 +241,7 @@ class RowSummary:
         """Check and summarise one block."""
         chosen = recipe.select(cells, response=True)
         rows, factors = recipe.evaluate(cells, chosen, response=True)
-        failures = rows.trials - rows.response
+        failures = rows.tries - rows.response
         above = rows.response > (1 if recipe.support == "positive counts" else 0)
         below = failures > 0 if recipe.support == "successes" else None
         level_counts = {
@@ -250,8 +252,13 @@ class RowSummary:
         inputs = [chosen.scope.columns[name] for name in recipe.variables(response=False)]
         inputs += [cells.columns[name][chosen.mask] for name in recipe.fields.located]
         inputs += chosen.times
-        observed = [rows.response, rows.trials] + [rows.weights] * (recipe.weights is not None)
+        inputs += [chosen.scope.columns[name] for name in recipe.conditions.get("dispersion", ())]
+        observed = [rows.response, rows.tries] + [rows.weights] * (recipe.weights is not None)
         responses = row_hashes(observed, len(rows))
+        if recipe.kinds:
+            level_counts[KINDS] = np.bincount(
+                recipe.kinds.places(chosen.scope), None, len(recipe.kinds.levels)
+            )
         reads = *recipe.design.term_variables.values(), *recipe.parsed.smooth_variables.values()
         read = dict.fromkeys(name for names in reads for name in names)
         return RowSummary(
@@ -317,7 +324,7 @@ def _fractions(recipe: Recipe, chosen: Selection, rows: Rows) -> tuple[Fractions
     response, trials = recipe.parsed.response.expression, recipe.outcome.trials
     return (
         Fractions.of(rows.response if recipe.outcomes else chosen.scope.numbers(response), rows.response),
-        Fractions.of(rows.trials if trials is None else chosen.scope.numbers(trials), rows.trials),
+        Fractions.of(rows.tries if trials is None else chosen.scope.numbers(trials), rows.tries),
     )
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +15,16 @@ from ...execution.blocks import Blocks
 from ...numerics.rows import Array, Rows
 from ..files.opening import check_sources
 from ..formulas.design import DesignLayout
+from ..formulas.dispersion import Dispersion
 from ..formulas.expressions import Expression
-from ..formulas.formula import Formula, parse_formula
+from ..formulas.formula import Formula, parse_formula, with_response_of
+from ..formulas.kinds import Kinds
 from ..formulas.outcome import FRACTION_REMEDIES, SUPPORTS, TRIALS_REMEDY
 from ..space.locate import system_of
 from ..space.spatial import Spatial
 from ..tables.faults import checked_sum, counted, listed
 from ..tables.table import BLOCK_CELLS, Cells, Table, dimensions, named_variable, require
+from .dispersion import DispersionColumns, learn_dispersion
 from .field_inputs import learn_field_inputs
 from .fields import Fields
 from .identifiability import check_collinearity, check_inputs, check_variation, check_varying, separated
@@ -78,6 +81,7 @@ class Training:
     response_fingerprint: str
     separated: tuple[str, ...]
     observed: Span
+    dispersion: DispersionColumns | None = None
 
 
 def read_training(
@@ -90,6 +94,9 @@ def read_training(
     exposure: str | None = None,
     weights: str | None = None,
     fixed: Collection[str] = (),
+    kinds: Kinds | None = None,
+    dispersion: str | None = None,
+    presence: str | None = None,
 ) -> Training:
     """Learn a recipe from a Dataset, and check its rows.
 
@@ -103,6 +110,10 @@ def read_training(
         Names of variables.
     fixed : collection of str
         The parameters that are not estimated, which cannot be separated.
+    kinds : Kinds, optional
+        If each kind of row has its own support.
+    dispersion, presence : str, optional
+        The right sides of further formulas.
 
     Raises
     ------
@@ -110,16 +121,34 @@ def read_training(
         If the formula or the values cannot be used.
     """
     parsed = parse_formula(formula)
-    _check_roles(parsed, support, trials, exposure, weights)
+    _check_roles(parsed, kinds.supports if kinds else (support,), trials, exposure, weights)
     names = parsed.response.expression.variables
     check_sources(ds)
     require(ds, names)
     fields = Fields.of(ds, spatial, dimensions(named_variable(ds, name) for name in names))
     _check_not_read(names, fields)
     crs = system_of(ds, fields.locator)
-    recipe = Recipe(formula, fields, support, trials, exposure, weights=weights, crs=crs)
+    recipe = Recipe(formula, fields, support, trials, exposure, weights=weights, crs=crs, kinds=kinds)
+    if presence is not None:
+        recipe = dataclasses.replace(recipe, beside=(_further(formula, presence, "presence"),))
+    if dispersion is not None:
+        recipe = dataclasses.replace(
+            recipe, dispersion=Dispersion(_further(formula, dispersion, "dispersion"))
+        )
     table = recipe.table_for(ds, 1, response=True)
     return _learned(ds, learn_field_inputs(_described(recipe, table), table), table, fixed)
+
+
+def _further(formula: str, right: object, role: str) -> str:
+    parsed = parse_formula(whole := with_response_of(formula, right, role))
+    if parsed.response.expression in parsed.covariates:
+        raise DataError(f"The response {parsed.response.name!r} is also in {role}=. Remove it there.")
+    if role == "dispersion" and parsed.random:
+        raise DataError(
+            f"dispersion= has no random terms, such as {parsed.random[0].label!r}. Use a factor for a group, "
+            "and bs() or poly() for a curve."
+        )
+    return whole
 
 
 def read_part(ds: xr.Dataset, whole: Recipe, part: str, fixed: Collection[str]) -> Training:
@@ -127,7 +156,11 @@ def read_part(ds: xr.Dataset, whole: Recipe, part: str, fixed: Collection[str]) 
     counts = whole.support == "counts"
     support = "successes" if part == "presence" else "counts" if counts else "positive"
     recipe = dataclasses.replace(whole, support=support, part=part, tolerance=whole.tolerance * counts)
-    if part == "presence":  # it has the same rows, so there is nothing to learn anew
+    if part == "presence" and whole.beside:
+        recipe = dataclasses.replace(recipe, formula=whole.beside[0], beside=(whole.formula,))
+        recipe = dataclasses.replace(recipe, levels={}, states={}, groups={})
+        recipe = learn(recipe, recipe.table_for(ds, 1, response=True))
+    if part == "presence":  # it has the same rows, so under one formula there is nothing to learn anew
         table = recipe.table(ds, response=True)
         summary = _summarised(recipe, table)
         if not summary.observed.upper[1]:
@@ -136,7 +169,9 @@ def read_part(ds: xr.Dataset, whole: Recipe, part: str, fixed: Collection[str]) 
                 f"The response {whole.response_name!r} is never zero, so there is no hurdle to estimate. Use "
                 f"family={serves}."
             )
-        return _checked(recipe, table, summary, fixed)
+        training = _checked(_measured(recipe, summary) if whole.beside else recipe, table, summary, fixed)
+        check_inputs(training.recipe)
+        return training
     recipe = dataclasses.replace(recipe, levels={}, states={}, groups={})
     try:
         return _learned(ds, recipe, recipe.table_for(ds, 1, response=True), fixed)
@@ -145,7 +180,7 @@ def read_part(ds: xr.Dataset, whole: Recipe, part: str, fixed: Collection[str]) 
 
 
 def _learned(ds: xr.Dataset, recipe: Recipe, table: Table, fixed: Collection[str]) -> Training:
-    recipe = learn(recipe, table)
+    recipe, dispersion = learn_dispersion(learn(recipe, table), table)
     width = len(DesignLayout.of(recipe.parsed, recipe.levels, table.size).columns)
     if width * BLOCK_CELLS > BLOCK_VALUES and not table.blocks.local:
         table = recipe.table(ds, response=True)
@@ -153,7 +188,7 @@ def _learned(ds: xr.Dataset, recipe: Recipe, table: Table, fixed: Collection[str
     _check_fractions(recipe, table, summary)
     training = _checked(_measured(recipe, summary), table, summary, fixed)
     check_inputs(training.recipe)
-    return training
+    return dataclasses.replace(training, dispersion=dispersion)
 
 
 def reread_training(ds: xr.Dataset, recipe: Recipe) -> Training:
@@ -165,9 +200,9 @@ def reread_training(ds: xr.Dataset, recipe: Recipe) -> Training:
     return _checked(recipe, table, summary, ())
 
 
-def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any, weights: Any) -> None:
-    if support not in SUPPORTS:
-        raise ValueError(f"support must be one of {SUPPORTS}, not {support!r}")
+def _check_roles(formula: Formula, supports: Sequence[str], trials: Any, exposure: Any, weights: Any) -> None:
+    if not set(supports) <= set(SUPPORTS):
+        raise ValueError(f"support must be one of {SUPPORTS}, not {supports!r}")
     for role, name in (("trials", trials), ("exposure", exposure), ("weights", weights)):
         if not isinstance(name, str | None):
             raise DataError(
@@ -176,12 +211,13 @@ def _check_roles(formula: Formula, support: str, trials: Any, exposure: Any, wei
             )
     if trials is not None and formula.trials is not None:
         raise DataError("cbind(successes, failures) already gives the trials. Leave out trials=.")
-    if support != "successes" and (trials is not None or formula.trials is not None):
+    if "successes" not in supports and (trials is not None or formula.trials is not None):
         raise DataError(
             "trials= and cbind() are for family='binomial' and 'beta_binomial'. For counts out of a "
             "population, use exposure=."
         )
-    if support not in ("counts", "positive counts", "positive", "non-negative") and exposure is not None:
+    amounts = {"counts", "positive counts", "positive", "non-negative"}.intersection(supports)
+    if exposure is not None and not amounts and len(supports) == 1:
         raise DataError(
             "exposure= is for counts, as in family='poisson', and for positive amounts. For a binomial "
             "response use trials=, and for anything else offset() in the formula."

@@ -121,7 +121,7 @@ class Basis(ABC):
         return DENSE
 
     def independent(self, rows: Rows) -> tuple[Array, Array] | None:
-        """What a term adds beyond its columns: by row, a key and a multiple of that key's N(0, σ²) effect."""
+        """What a term adds beyond its columns: by row, a key and a multiple of each of that key's effects."""
         return None
 
     @property

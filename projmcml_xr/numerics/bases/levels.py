@@ -40,6 +40,37 @@ class LevelBasis(Basis):
 
 
 @dataclass(frozen=True)
+class EffectBasis(Basis):
+    """Several effects for each level. Each is times a covariate less its centre, or else times 1."""
+
+    count: int
+    factor: int
+    covariates: tuple[int | None, ...]
+    centres: tuple[float, ...]
+
+    @property
+    def size(self) -> int:
+        return self.count * len(self.covariates)
+
+    @property
+    def form(self) -> Form:
+        return Form(sparse=True, eliminable=True)
+
+    def columns(self, rows: Rows) -> SparseColumns:
+        level, multiples = self._read(rows)
+        touched = np.arange(self.size).reshape(self.count, -1)
+        return SparseColumns.by_cell(np.maximum(level, 0), touched, multiples * (level >= 0)[:, None])
+
+    def independent(self, rows: Rows) -> tuple[Array, Array]:
+        level, multiples = self._read(rows)
+        return np.abs(level).astype(np.uint64), multiples * (level < 0)[:, None]
+
+    def _read(self, rows: Rows) -> tuple[Array, Array]:
+        values = [np.ones(len(rows)) if each is None else rows.inputs[:, each] for each in self.covariates]
+        return rows.inputs[:, self.factor].astype(np.int64), np.column_stack(values) - self.centres
+
+
+@dataclass(frozen=True)
 class AreaBasis(Basis):
     """The indicators of the areas, followed by columns of zeros up to this `count`."""
 

@@ -74,7 +74,7 @@ def first_quadratics(slab: Slab, family: Family, centre: Array) -> Quadratics:
         for time, eta in zip(slab.times, guesses, strict=True)
     ]
     values, pulls, weights = map(list, zip(*found, strict=True))
-    if family.quadratic:
+    if family.rescalable:
         values, guesses = [time.loglik(family, time.response[:, None])[0] for time in slab.times], []
     return Quadratics.of(slab, sum(values), pulls, weights, guesses, np.inf)
 

@@ -112,7 +112,7 @@ class CubeExpansion(Expansion):
             return system.traces(simulated, model.names[place])
         return (
             system.freedom(simulated)
-            if place in model.of_rows and model.family.quadratic
+            if place in model.of_rows and model.family.rescalable
             else np.zeros(LANES)
         )
 
@@ -132,7 +132,7 @@ class CubeExpansion(Expansion):
         model, system = self.model, self.system(theta)
         if place not in model.of_rows:
             form = system.prior_form(model.names[place]).copy()
-        elif model.family.quadratic:
+        elif model.family.rescalable:
             form, dispersion = -system.data_form, self.family(self._solved_at(theta)).dispersion
             form[0, 0] -= system.weight * dispersion * (1 + np.log(dispersion))
         else:
@@ -181,7 +181,7 @@ class CubeExpansion(Expansion):
         if self.cube.parts.dense:
             pulls = np.add(*system.products(moves, system.loads))[:d, 1 + len(psi.beta) : system.order]
             whole -= (seen := conditional.gather(pulls)) @ seen.T
-        for index in () if model.family.quadratic else of_rows:
+        for index in () if model.family.rescalable else of_rows:
             whole[index, index] = 2 * self._family_sums(psi.theta, model.free[index])[1]
         return (whole + whole.T) / 4
 
@@ -191,7 +191,7 @@ class CubeExpansion(Expansion):
         assert isinstance(conditional, DenseConditional)
         names, border = [model.names[place] for place in places], self.border(psi)
         lanes, mean = np.eye(LANES), system.mean(border)
-        residual = lanes[: len(names)].T @ np.isin(places, model.of_rows) * model.family.quadratic
+        residual = lanes[: len(names)].T @ np.isin(places, model.of_rows) * model.family.rescalable
         pulls = mean.mixed(0 * lanes)
         for lane, name in zip(lanes, names, strict=False):
             if name in self.cube.parts.names:

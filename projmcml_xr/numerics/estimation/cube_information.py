@@ -31,7 +31,7 @@ WEAK, WEAK_BATCHES = 0.2, 6
 def information_at(at: Approximation, average: Array) -> Array:
     """That in ψ, given the `average` information."""
     model, p = at.model, at.model.moving
-    if model.family.quadratic or not len(model.free):
+    if model.family.rescalable or not len(model.free):
         return average
     if (opening := expansion_of(at).cube.opening(TELLING_ROWS)) is model.cube:
         return _Differences(at).information(average)
@@ -107,7 +107,7 @@ class _Differences:
         model, p = self.at.model, self.at.model.moving
         at = Approximation(self.at.expansion.emptied(), model.moved(self.at.psi, np.pad(step, (p, 0))))
         moves: list[float] = []
-        while not model.family.quadratic and len(moves) < (self.updates or MOST_UPDATES):
+        while not model.family.rescalable and len(moves) < (self.updates or MOST_UPDATES):
             at = updated(at, hasty=False)  # a solve that ended a step sooner would swamp the difference
             moves.append(moved(at))
             if not self.updates and moves[-1] < LAG**2 * moves[0]:

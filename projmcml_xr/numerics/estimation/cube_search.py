@@ -39,7 +39,7 @@ def expansion_of(at: Approximation) -> CubeExpansion:
 def climb_cube(start: Approximation) -> Approximation:
     """By Newton's steps on the average information. One that loses is retaken at a third of its length."""
     model, free = start.model, start.model.free
-    tolerance = TOLERANCE if model.family.quadratic else max(TOLERANCE, NEAR_MAXIMUM * model.passes.rows)
+    tolerance = TOLERANCE if model.family.rescalable else max(TOLERANCE, NEAR_MAXIMUM * model.passes.rows)
     if not isinstance(start.expansion, CubeExpansion):
         start = near_mode(replace(start, expansion=CubeExpansion(model, start.expansion.centre)))
     expansion_of(start).release()
@@ -101,7 +101,7 @@ def newton_step(at: Approximation, gradient: Array, curvature: Array, radius: fl
 
 def near_mode(at: Approximation) -> Approximation:
     """With Taylor's quadratics there, from which averaging them can start."""
-    for _ in range(0 if at.model.family.quadratic else MOST_UPDATES):
+    for _ in range(0 if at.model.family.rescalable else MOST_UPDATES):
         at = updated(at, averaging=False)
         if moved(at) < NEAR_MODE * at.model.passes.rows:
             break
@@ -123,7 +123,7 @@ def moved(at: Approximation) -> float:
 def settled(near: Approximation, psi: Values) -> Approximation:
     """At these values of θ, with β at its best, and quadratics that have stopped moving."""
     at = Approximation(near.expansion.emptied(), psi)
-    for _ in range(0 if at.model.family.quadratic else MOST_UPDATES):
+    for _ in range(0 if at.model.family.rescalable else MOST_UPDATES):
         at = updated(at)
         if not np.isfinite(distance := moved(at)):
             raise np.linalg.LinAlgError("The rows' quadratics have diverged.")

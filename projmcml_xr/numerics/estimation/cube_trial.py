@@ -154,7 +154,7 @@ class Trial:
     @property
     def _allowed_each(self) -> float:
         """The traces and any chains share the Monte Carlo error that is allowed."""
-        return self.control.allowed_error / (1.0 if self.at.model.family.quadratic else math.sqrt(2))
+        return self.control.allowed_error / (1.0 if self.at.model.family.rescalable else math.sqrt(2))
 
     @property
     def shelves(self) -> Shelves:
@@ -165,7 +165,7 @@ class Trial:
 
     def _corrected(self, leaps: Array) -> tuple[Array, ...]:
         """Run any chains, and shelve the mean. Returns its lasting parts, and the readings' arrays."""
-        ends = None if self.at.model.family.quadratic else self._chains(leaps)
+        ends = None if self.at.model.family.rescalable else self._chains(leaps)
         lasting = self._shelve_mean(ends) if self.keep and not self.far else []
         readings = () if self.readings is None else map(np.asarray, vars(self.readings).values())
         return np.array(lasting), *readings

@@ -91,18 +91,18 @@ class Expansion:
         observation = self.model.observation(theta)
         if (known := self._quadratics.get(observation)) is not None:
             return known
-        if observation.quadratic and (first := self._quadratics.get("any")) is not None:
+        if observation.rescalable and (first := self._quadratics.get("any")) is not None:
             return self._quadratics.put(observation, first.rescaled(observation.family.dispersion))
         self.model.passes.runner.report("expanding")
         found = self.model.passes.curvature(observation, self.centre, self.cavities)
-        if observation.quadratic:
+        if observation.rescalable:
             self._quadratics.put("any", found)
         return self._quadratics.put(observation, found)
 
     def quadratic_slope(self, theta: Array, place: int) -> Quadratic:
         """Its derivative in one parameter of the rows. The difference is central where that costs no pass."""
         step = ROW_STEP * (np.arange(len(theta)) == place)
-        central = self.model.observation(theta).quadratic
+        central = self.model.observation(theta).rescalable
         below, above = self.quadratic(theta - central * step), self.quadratic(theta + step)
         return below.slope_towards(above, (1 + central) * ROW_STEP)
 
@@ -161,7 +161,7 @@ class Expansion:
         model, conditional = self.model, self.at(psi.theta)
         of_priors, among = ~np.isin(model.free, model.of_rows), np.zeros((len(model.free),) * 2)
         names = [model.names[place] for place in model.free[of_priors]]
-        if model.sparse and model.observation(psi.theta).quadratic:
+        if model.sparse and model.observation(psi.theta).rescalable:
             # The dispersion comes last, and differencing it would double the factorisations.
             whole = conditional.information_with_dispersion(psi.beta, names, self.residual_squares(psi))
             among, of_priors = whole[: len(among), : len(among)], np.ones(len(among), bool)
@@ -174,9 +174,9 @@ class Expansion:
         return np.block([[self.beta_information(psi.theta), cross.T], [cross, among]])
 
     def residual_squares(self, psi: Values) -> float:
-        """Pearson's statistic. Unless the family is quadratic, it is what a fitted dispersion makes it."""
+        """Pearson's statistic. Unless the family is rescalable, it is what a fitted dispersion makes it."""
         conditional = self.at(psi.theta)
-        if not self.model.observation(psi.theta).quadratic:
+        if not self.model.observation(psi.theta).rescalable:
             return self.model.passes.rows - conditional.freedom
         quadratic = conditional.quadratic
         rows = quadratic.weight * quadratic.dispersion

@@ -14,28 +14,42 @@ TOLERANCE, ROUNDS = 0.05, 30
 
 def family_starts(
     source: Source, family: Family, whitening: Array, beta: Array, regress: Callable[[Family, Array], Array]
-) -> tuple[Array, dict[str, float]]:
-    """β and the family's `revised` parameters, for the model with no random term.
+) -> tuple[Array, Family]:
+    """β, and the family with its `revised` parameters, for the model with no random term.
 
     Each round sets the parameters to the mean of the rows' estimates of them, and then has `regress` find β
     for that family from the last one. For a mixture these are the steps of EM (Dempster, Laird and Rubin
     1977).
     """
-    values = {name: getattr(family, name) for name in family.revised(np.empty(0), np.empty(0))}
     for _ in range(ROUNDS):
-        total, sums = source.reduce(_sums, family, whitening @ beta, combine=add_up)
-        if not np.all(np.isfinite(sums) & (sums > 0)):  # as when no response is zero, or all are fitted
+        before, sums = family, source.reduce(_sums, family, whitening @ beta, combine=add_up)
+        family = family.with_members(tuple(map(_revised, family.members, sums)))
+        if family == before:
             break
-        values = dict(zip(values, (sums / total).tolist(), strict=True))
-        settled = all(abs(value / getattr(family, name) - 1) < TOLERANCE for name, value in values.items())
-        family = family.at(**values)
         beta = regress(family, beta)
-        if settled:
+        pairs = zip(_values(before), _values(family), strict=True)
+        if all(abs(new - old) <= TOLERANCE * old for old, new in pairs):
             break
-    return beta, values
+    return beta, family
 
 
-def _sums(rows: Rows, family: Family, coefficients: Array) -> tuple[float, Array]:
-    with np.errstate(all="ignore"):
-        revised = family.revised(rows.response, rows.offset + rows.design @ coefficients)
-    return rows.weights.sum(), np.array([rows.weights @ each for each in revised.values()])
+def _values(family: Family) -> list[float]:
+    return [value for each in family.members for value in each.values.values()]
+
+
+def _revised(member: Family, sums: Array) -> Family:
+    if not np.all(np.isfinite(sums) & (sums > 0)):  # as when no response is zero, or all are fitted
+        return member
+    names = member.revised(np.empty(0), np.empty(0))
+    return member.at(**dict(zip(names, (sums[1:] / sums[0]).tolist(), strict=True)))
+
+
+def _sums(rows: Rows, family: Family, coefficients: Array) -> tuple[Array, ...]:
+    """For each member, the weight of its rows, and then the sum of each of their estimates."""
+    eta, place, found = rows.offset + rows.design @ coefficients, family.membership(rows.trials), []
+    for index, member in enumerate(family.members):
+        weights = rows.weights[own := place == index]
+        with np.errstate(all="ignore"):
+            revised = member.revised(rows.response[own], eta[own])
+        found.append(np.array([weights.sum(), *(weights @ each for each in revised.values())]))
+    return tuple(found)

@@ -180,18 +180,26 @@ class Problem:
         passes = Passes.over(self.source, self.rows, Columns(self.whitening, ()), self.runner)
         # Until the size of the errors is known, only least squares can be trusted with a response's units.
         real = self.family.support == "real"
-        plain = self._regression(passes, Gaussian() if real and not self.family.quadratic else self.family)
-        if plain.exact or not self.family.revised(np.empty(0), np.empty(0)):
+        plain = self._regression(passes, Gaussian() if real and not self.family.rescalable else self.family)
+        revisable = any(each.revised(np.empty(0), np.empty(0)) for each in self.family.members)
+        if plain.exact or self.family.rescalable or not revisable:
             return plain
-        beta, starts = family_starts(
+        first = self.family.with_members(
+            tuple(each.at(dispersion=plain.scale) for each in self.family.members)
+        )
+        beta, family = family_starts(
             self.source,
-            self.family.at(dispersion=plain.scale),
+            first,
             self.whitening,
             plain.beta,
             lambda family, start: regress(passes, Observation(family), start, self.directions).centre,
         )
-        scale = self.family.at(**starts).unit ** 2
-        return Baseline(beta, scale, starts={} if real else starts)
+        starts = {name: value for name, value in family.values.items() if value != first.values[name]}
+        if not real:
+            return Baseline(beta, 1.0, starts=starts)
+        # Known errors may be far smaller than what the covariates leave.
+        scale = family.unit**2 if family.dispersed and len(family.members) == 1 else plain.scale
+        return Baseline(beta, scale, starts=starts if len(family.members) > 1 else {})
 
     @property
     def exact(self) -> bool:
@@ -254,7 +262,7 @@ class Problem:
     @property
     def may_iterate(self) -> bool:
         """Whether the iterative solver serves its method and its terms."""
-        exact = self.family.quadratic or not self.laplace
+        exact = self.family.rescalable or not self.laplace
         return exact and not self.projected and not any(each.integrated for each in self.terms)
 
     def _iterative(self, terms: tuple[Term, ...], parts: Parts, scale: float) -> Model:

@@ -19,10 +19,11 @@ LEAST_INFORMATION = 0.01
 def separable_axes(expansion: Expansion, theta: Array) -> tuple[Array, Array]:
     """The eigenvalues and (p′, k) eigenvectors of the information on the moving β, given the random terms.
 
-    There are none for a family whose responses cannot be separated.
+    There are none for a family whose responses cannot be separated, or if some rows' η has units.
     """
     model, p = expansion.model, len(expansion.model.directions)
-    if model.family.support in ("real", "positive") or not model.moving:
+    has_units = any(each.support == "real" for each in model.family.members)
+    if has_units or model.family.support == "positive" or not model.moving:
         return np.empty(0), np.empty((model.moving, 0))
     information = expansion.quadratic(theta).leading_columns(p)[:p]
     return np.linalg.eigh(model.directions.T @ information @ model.directions)

@@ -183,7 +183,7 @@ class _Scan:
     def __init__(self, start: Approximation, place: int, thorough: bool) -> None:
         model, self.place, self.thorough = start.model, place, thorough
         # A quick scan holds what would take a pass to change.
-        free_of_charge = thorough or model.observation(start.psi.theta).quadratic
+        free_of_charge = thorough or model.observation(start.psi.theta).rescalable
         resting = [index for index, each in enumerate(model.parameters) if each.responsive or each.scan]
         self.start = start.under(model.holding(place, *resting, *(() if free_of_charge else model.of_rows)))
         self.parameter, self.origin = model.parameters[place], _request(model, place).origin

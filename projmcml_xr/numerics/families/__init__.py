@@ -1,6 +1,7 @@
 """Response distributions. Each is one subclass of `Family`, which importing it makes known."""
 
 from ...errors import DataError
+from ..rows import Stored
 from . import (  # noqa: F401
     beta,
     beta_binomial,
@@ -19,8 +20,25 @@ from . import (  # noqa: F401
     zero_inflated_poisson,
 )
 from .base import FAMILIES, Excess, Family
+from .dispersed import Column, Dispersed
+from .several import Several
 
-__all__ = ["FAMILIES", "Excess", "Family", "find_family"]
+__all__ = ["FAMILIES", "Excess", "Family", "family_from", "find_family"]
+
+
+def family_from(stored: Stored) -> Family:
+    """The inverse of `Family.stored`."""
+    if members := stored.get("members"):
+        return Several(
+            kinds=tuple(each["kind"] for each in members), families=tuple(map(family_from, members))
+        )
+    inner = find_family(stored["family"], stored["link"])
+    if "columns" not in stored:
+        return inner
+    columns = tuple(Column(**each) for each in stored["columns"])
+    return Dispersed(
+        inner=inner, columns=columns, offset=stored["offset"], coefficients=(0.0,) * len(columns)
+    )
 
 
 def find_family(name: str, link: str | None = None) -> Family:

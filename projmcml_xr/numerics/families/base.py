@@ -7,8 +7,8 @@ from typing import ClassVar, Literal, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from ..parameters import Parameter
-from ..rows import Array
+from ..parameters import Joint, Parameter
+from ..rows import Array, Stored
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
 
@@ -22,7 +22,9 @@ ONE_SIDED = 1 / special.ndtri(0.95)
 # weight. A small share keeps the expansion near the truth, and any share keeps its matrix definite.
 CONVEX_SHARE = 0.1
 
-Support = Literal["counts", "positive counts", "successes", "positive", "non-negative", "proportions", "real"]
+Support = Literal[
+    "counts", "positive counts", "successes", "positive", "non-negative", "proportions", "real", "mixed"
+]
 Weighing = Literal["steady", "floored", "true"]
 # The supports that hold whole numbers only.
 DISCRETE = ("counts", "positive counts", "successes")
@@ -54,7 +56,7 @@ class Family(ABC):
         Whether `dispersion` is estimated.
     quadratic : bool
         Whether the log density is −(residual² / dispersion + log dispersion) / 2. The expansion is then
-        exact, and another dispersion needs no pass over the rows.
+        exact.
     concave : bool
         Whether the log density is concave in η. A family for which it is not subclasses `Nonconcave`.
     hurdle : bool
@@ -83,6 +85,43 @@ class Family(ABC):
     def at(self, **values: float) -> Self:
         """The same family with these values of its parameters, on their own scales."""
         return replace(self, **values)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Those of its parameters."""
+        return {each.name: getattr(self, each.name) for each in self.parameters(1.0)}
+
+    @property
+    def rescalable(self) -> bool:
+        """Whether it is `quadratic` with one dispersion, another value of which needs no pass."""
+        return self.quadratic
+
+    @property
+    def description(self) -> str:
+        return f"{self.name.replace('_', ' ')}, {self.link_name} link"
+
+    def stored(self) -> Stored:
+        """What `family_from` needs."""
+        return {"family": self.name, "link": self.link_name}
+
+    # Only a family that is made of others needs these.
+
+    @property
+    def members(self) -> tuple["Family", ...]:
+        return (self,)
+
+    def with_members(self, members: tuple["Family", ...]) -> "Family":
+        return members[0]
+
+    def membership(self, trials: Array) -> Array:
+        """The place of each row's member."""
+        return np.zeros(trials.shape)
+
+    @property
+    def joints(self) -> tuple[Joint, ...]:
+        return ()
+
+    # The density.
 
     @abstractmethod
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:

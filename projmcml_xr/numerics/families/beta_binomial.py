@@ -46,7 +46,8 @@ class BetaBinomial(BetaMean):
     def cdf(self, z: Array, trials: Array, eta: Array) -> Array:
         """The sum of the probabilities on whichever side of z has fewer, as there is no closed form."""
         shape = np.broadcast_shapes(np.shape(z), np.shape(trials), np.shape(eta))
-        z, trials, eta = (np.broadcast_to(each, shape).ravel() for each in (np.floor(z), trials, eta))
+        columns = np.floor(z), trials, eta, self.dispersion
+        z, trials, eta, dispersion = (np.broadcast_to(each, shape).ravel() for each in columns)
         upper = z >= trials / 2
         counts = np.maximum(np.where(upper, trials - z, z + 1), 0).astype(np.int64)
         ends, total = np.cumsum(counts), np.zeros(len(z))
@@ -55,7 +56,8 @@ class BetaBinomial(BetaMean):
             row = np.searchsorted(ends, index, side="right")
             k, n = ends[row] - 1.0 - index, trials[row]
             k = np.where(upper[row], n - k, k)
-            total += np.bincount(row, np.exp(self.loglik(k, n, eta[row]) + self.constant(k, n)), len(z))
+            own = self.at(dispersion=dispersion[row])  # type: ignore[arg-type]
+            total += np.bincount(row, np.exp(own.loglik(k, n, eta[row]) + self.constant(k, n)), len(z))
         return np.clip(np.where(upper, 1 - total, total), 0, 1).reshape(shape)
 
     def sample(self, rng: np.random.Generator, trials: Array, eta: Array) -> Array:

@@ -26,6 +26,9 @@ class Gaussian(Family):
         score = (z - eta) / self.dispersion
         return score, np.full_like(score, 1 / self.dispersion)
 
+    def revised(self, z: Array, eta: Array) -> dict[str, Array]:
+        return {"dispersion": (z - eta) ** 2}
+
     def inverse_link(self, eta: Array) -> Array:
         return eta
 
@@ -45,5 +48,6 @@ class Gaussian(Family):
         return rng.normal(eta, np.sqrt(self.dispersion))
 
     def excess(self, z: Array, trials: Array, eta: Array, step: Array) -> Excess:
-        step = step / float(np.sqrt(self.dispersion))  # keeps float32 in range whatever the response's units
-        return Excess(-np.ones_like(eta), step**2 / 2, step / float(np.sqrt(self.dispersion)))
+        sd = np.asarray(np.sqrt(self.dispersion), step.dtype)
+        step = step / sd  # keeps float32 in range whatever the response's units
+        return Excess(-np.ones_like(eta), step**2 / 2, step / sd)

@@ -78,10 +78,10 @@ class StudentT(Nonconcave):
         return np.full_like(eta, self.dispersion * self.df / (self.df - 2) if self.df > 2 else np.inf)
 
     def cdf(self, z: Array, trials: Array, eta: Array) -> Array:
-        return special.stdtr(self.df, (z - eta) / self.unit)
+        return special.stdtr(self.df, (z - eta) / np.sqrt(self.dispersion))
 
     def sample(self, rng: np.random.Generator, trials: Array, eta: Array) -> Array:
-        return eta + self.unit * rng.standard_t(self.df, np.shape(eta))
+        return eta + np.sqrt(self.dispersion) * rng.standard_t(self.df, np.shape(eta))
 
     def from_uniform(self, trials: Array, eta: Array, uniform: Array) -> Array:
-        return eta + self.unit * special.stdtrit(self.df, uniform)
+        return eta + np.sqrt(self.dispersion) * special.stdtrit(self.df, uniform)

@@ -63,12 +63,12 @@ class Tweedie(LogMean):
         return self.dispersion * (self.power - 1) * np.exp((self.power - 1) * eta)
 
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
-        z = np.asarray(z, float)
+        z, dispersion = np.broadcast_arrays(np.asarray(z, float), self.dispersion)
         series = np.zeros(z.shape)
-        series[z > 0] = self._log_series(z[z > 0])
+        series[z > 0] = self._log_series(z[z > 0], dispersion[z > 0])
         return series - z / self._scale(eta) - self._rate(eta)
 
-    def _log_series(self, z: Array) -> Array:
+    def _log_series(self, z: Array, dispersion: Array) -> Array:
         """log Σⱼ xʲ / (j! Γ(jα)) over j ≥ 1, for positive z of shape (n,) (Dunn and Smyth 2005).
 
         Here x = λ·(z / scale)^α, in which μ cancels.
@@ -78,9 +78,9 @@ class Tweedie(LogMean):
         3. A wide peak is summed in strides, so the work is bounded however large the response.
         """
         shape, logs = self._shape, np.log(z)
-        log_x = shape * (logs - np.log(self.dispersion * (self.power - 1)))
-        log_x -= np.log(self.dispersion * (2 - self.power))
-        peak = np.maximum(np.rint(self._rate(logs)), 1)
+        log_x = shape * (logs - np.log(dispersion * (self.power - 1)))
+        log_x -= np.log(dispersion * (2 - self.power))
+        peak = np.maximum(np.rint(np.exp((2 - self.power) * logs) / (dispersion * (2 - self.power))), 1)
         stride = self._stride(peak)
 
         def term(j: Array, at: Array | slice) -> Array:

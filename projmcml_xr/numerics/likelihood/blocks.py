@@ -119,6 +119,10 @@ class Observation:
     def quadratic(self) -> bool:
         return self.family.quadratic and not self.variance
 
+    @property
+    def rescalable(self) -> bool:
+        return self.family.rescalable and not self.variance
+
 
 @dataclass(frozen=True)
 class Block:
@@ -140,7 +144,7 @@ class Block:
         if not (real := weights > 0).all():  # the padding repeats a response, as zero need not have a density
             response, trials = (
                 np.where(real, response, rows.response[0]),
-                np.where(real, trials, rows.trials[0]),
+                np.where(real, trials, rows.trials[:1]),
             )
         return cls(design, response, trials, offset, weights, rows)
 

@@ -102,7 +102,7 @@ def _points(maximum: Maximum, inference: Inference) -> tuple[Array, int]:
     moves[model.places(name for term in model.terms if term.prior.penalty for name in term.prior.names)] = (
         False
     )
-    moves[model.of_rows] &= model.observation(theta).quadratic
+    moves[model.of_rows] &= model.observation(theta).rescalable
     lower, upper, covariance = lower[moves], upper[moves], covariance[np.ix_(moves, moves)]
     scale = (upper - lower) / (2 * NORMAL * np.sqrt(covariance.diagonal()))
     variances, axes = np.linalg.eigh(covariance * scale * scale[:, None])

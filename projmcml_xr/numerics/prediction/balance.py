@@ -10,6 +10,7 @@ import numpy as np
 
 from ..estimation.approximation import Approximation
 from ..families import Family
+from ..families.several import mean_of
 from ..rows import Array, Rows
 from .left_out import cavities_of
 
@@ -39,7 +40,7 @@ def imbalance(at: Approximation, rows: Rows, rng: np.random.Generator) -> Imbala
     link, variance, _ = cavities_of(at, rows, at.expansion.marginals(at.psi))
     with np.errstate(all="ignore"):
         sd, observed = np.sqrt(variance), rows.weights * rows.response
-        predicted = rows.weights * rows.trials * family.average(link, sd)
+        predicted = rows.weights * rows.tries * mean_of(family, rows, link, sd)
         ratio = predicted.sum() / observed.sum()
         if not np.isfinite(ratio) or 1 / MATERIAL < ratio < MATERIAL:
             return None

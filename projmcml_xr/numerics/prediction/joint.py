@@ -15,6 +15,7 @@ from scipy import special
 
 from ..extensions.base import Functions, OmittedDraws, Outline
 from ..families import Family
+from ..families.several import by_family
 from ..keys import antithetic, draw_salt, salted, site_keys
 from ..rows import Array, Rows
 from .separation import stretched_mean
@@ -102,7 +103,7 @@ class JointDraws:
         field += omitted + moments.field[:, None]
         link += omitted + moments.link[:, None]
         self._add_independent(link, rows, integrated=True)
-        return Sampled(field, link, self._means(link, moments, 0.0))
+        return Sampled(field, link, self._means(rows, link, moments, 0.0))
 
     def cell_means(self, rows: Rows, moments: Moments) -> Array:
         """(n, K). A nugget differs at every point of a cell, however small, so it is averaged over."""
@@ -111,7 +112,7 @@ class JointDraws:
         link += moments.link[:, None]
         self._add_omitted(link, rows, moments)
         self._add_independent(link, rows, integrated=not averaged)
-        return self._means(link, moments, surface.integrated_variance if averaged else 0.0)
+        return self._means(rows, link, moments, surface.integrated_variance if averaged else 0.0)
 
     def _mixed(self, values: Array) -> Array:
         return values if self.mixing is None else values @ self.mixing
@@ -132,9 +133,15 @@ class JointDraws:
             if integrated or not self.surface.terms[place].integrated:
                 self.noise.add(total, keys, deviation, 1 + place)
 
-    def _means(self, links: Array, moments: Moments, averaged_variance: float) -> Array:
-        """The links carry all that the rank omits, so these are scaled to `predict`'s mean."""
-        family = self.surface.family
+    def _means(self, rows: Rows, links: Array, moments: Moments, averaged_variance: float) -> Array:
+        return by_family(
+            self.surface.family,
+            rows,
+            lambda family, _, at: self._scaled(family, links[at], moments[at], averaged_variance),
+        )
+
+    def _scaled(self, family: Family, links: Array, moments: Moments, averaged_variance: float) -> Array:
+        """The links carry all that the rank omits, so the means are scaled to `predict`'s."""
         means = _averaged(family, links, averaged_variance)
         if self.surface.separation is not None and len(some := np.flatnonzero(moments.room)):
             # One quantile serves every separated level, so a total over several errs on the wide side.

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from ..families import Family
+from ..families.several import by_family
 from ..rows import Array, Rows
 from .products import product_cdf, product_quantile
 from .quantiles import predictive_quantile
@@ -22,14 +24,20 @@ def of_one_part(
     thresholds: Array,
     observed: bool,
 ) -> tuple[list[Array], list[Array]]:
-    (surface,), (own,) = surfaces, moments
-    family, mean, quantile = surface.family, surface.mean_law(own), special.ndtri((1 + level) / 2)
-    found = [own.field, np.sqrt(own.field_variance), own.link, mean.whole_sd]
-    found += [family.average(own.link, own.averaged_sd), mean.at(-quantile), mean.at(quantile)]
-    for tail in special.ndtr([-quantile, quantile]) if observed else ():
-        levels = np.full(len(rows), tail)
-        found.append(predictive_quantile(family, rows.trials, own.link, own.unabsorbed_sd, levels))
-    return found, [special.ndtr(-mean.normal_score(np.full(len(rows), each))) for each in thresholds]
+    (surface,), quantile = surfaces, special.ndtri((1 + level) / 2)
+
+    def outputs(family: Family, rows: Rows, index: Array | slice) -> Array:
+        mean = surface.mean_law(own := moments[0][index], family)
+        found = [own.field, np.sqrt(own.field_variance), own.link, mean.whole_sd]
+        found += [family.average(own.link, own.averaged_sd), mean.at(-quantile), mean.at(quantile)]
+        for tail in special.ndtr([-quantile, quantile]) if observed else ():
+            levels = np.full(len(rows), tail)
+            found.append(predictive_quantile(family, rows.trials, own.link, own.unabsorbed_sd, levels))
+        found += [special.ndtr(-mean.normal_score(np.full(len(rows), each))) for each in thresholds]
+        return np.array(found).T
+
+    found = list(by_family(surface.family, rows, outputs).T)
+    return found[: len(found) - len(thresholds)], found[len(found) - len(thresholds) :]
 
 
 def of_hurdle(
@@ -41,7 +49,7 @@ def of_hurdle(
     observed: bool,
 ) -> tuple[list[Array], list[Array]]:
     """The `rows`, the field and the link are the positive part's."""
-    first, second = (surface.mean_law(own) for surface, own in zip(surfaces, moments, strict=True))
+    first, second = (each.mean_law(own, each.family) for each, own in zip(surfaces, moments, strict=True))
     tails, size = ((1 - level) / 2, (1 + level) / 2), moments[1]
     chance = first.family.average(first.link, moments[0].averaged_sd)
     means = [chance * second.family.average(second.link, size.averaged_sd)]

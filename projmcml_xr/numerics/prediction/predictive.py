@@ -8,6 +8,8 @@ from scipy import special
 from ...errors import DataError
 from ..families import Family
 from ..families.base import DISCRETE
+from ..families.records import number_of
+from ..families.several import by_family
 from ..rows import Array, Rows
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
@@ -110,7 +112,7 @@ def _swept_log_density(effects: Effects, mode: Array) -> Array:
 
 def response_variance(family: Family, trials: Array, eta: Array, variance: float) -> Array:
     """The variance of a response whose predictor is N(η, variance)."""
-    if np.isinf(family.variance(np.ones(1), np.zeros(1))).all():
+    if np.isinf(family.variance(trials[:1], np.zeros(1))).any():
         raise DataError(
             f"This {family.name} fit has tails so heavy that its variance is infinite, so it has no Pearson "
             "residuals. Use kind='quantile'."
@@ -120,16 +122,21 @@ def response_variance(family: Family, trials: Array, eta: Array, variance: float
     mean, total = family.average(eta, np.sqrt(np.array(variance))), np.zeros(len(eta))
     for node, weight in zip(_NODES * np.sqrt(variance), _WEIGHTS, strict=True):
         total += weight * (
-            family.variance(trials, eta + node) + (trials * (family.inverse_link(eta + node) - mean)) ** 2
+            family.variance(trials, eta + node)
+            + (number_of(trials) * (family.inverse_link(eta + node) - mean)) ** 2
         )
     return total
 
 
 def normal_scores(family: Family, rows: Rows, eta: Array, uniform: Array) -> Array:
     """Randomized quantile residuals (Dunn and Smyth): standard normal if the responses arose at η."""
-    if family.support == "real" and family.quadratic:
-        return (rows.response - family.inverse_link(eta)) / np.sqrt(family.variance(rows.trials, eta))
-    return normal_score(probability_transform(family, rows, eta, uniform))
+
+    def scores(own: Family, some: Rows, at: Array | slice) -> Array:
+        if own.support == "real" and own.quadratic:
+            return (some.response - own.inverse_link(eta[at])) / np.sqrt(own.variance(some.trials, eta[at]))
+        return normal_score(probability_transform(own, some, eta[at], uniform[at]))
+
+    return by_family(family, rows, scores)
 
 
 def probability_transform(family: Family, rows: Rows, eta: Array, uniform: Array) -> Array:

@@ -44,7 +44,8 @@ class UncertainMean:
 
     def normal_score(self, value: Array) -> Array:
         """The inverse of `at`. With no exposure a mean is below every value."""
-        value = np.minimum(value, 1) if self.family.support == "successes" else value
+        if self.family.support != "real":  # a threshold may be meant for another kind of row
+            value = np.clip(value, 0, 1 if self.family.support in ("successes", "proportions") else np.inf)
         score = (self.family.link(value) - self.link) / np.maximum(self.sd, LEAST_SD)
         if self.room is not None:
             rows = np.flatnonzero(self.room)

@@ -7,6 +7,7 @@ from scipy import special
 
 from ..families import Family
 from ..families.base import DISCRETE
+from ..families.records import number_of
 from ..rows import Array
 
 # The distribution function at some responses, for the rows with these indices.
@@ -26,7 +27,7 @@ LINK_STEP = 1e-4
 
 def quantile(family: Family, trials: Array, eta: Array, level: Array) -> Array:
     """The least response whose distribution function reaches `level`, searched for from a normal guess."""
-    mean, sd = trials * family.inverse_link(eta), np.sqrt(family.variance(trials, eta))
+    mean, sd = number_of(trials) * family.inverse_link(eta), np.sqrt(family.variance(trials, eta))
     if family.support == "real" and family.quadratic:
         return mean + sd * special.ndtri(level)
     return _inverse(family, lambda z, at: family.cdf(z, trials[at], eta[at]), mean, sd, level)
@@ -45,7 +46,8 @@ def predictive_quantile(family: Family, trials: Array, eta: Array, sd: Array, le
     with np.errstate(all="ignore"):
         # The quantile of the mean is the guess, and the response's own spread there sets the first step.
         moved = eta + sd * special.ndtri(np.clip(level, 1e-9, 1 - 1e-9))
-        mean, spread = trials * family.inverse_link(moved), np.sqrt(family.variance(trials, moved))
+        mean = number_of(trials) * family.inverse_link(moved)
+        spread = np.sqrt(family.variance(trials, moved))
         return _inverse(
             family, lambda z, at: predictive_cdf(family, z, trials[at], eta[at], sd[at]), mean, spread, level
         )
@@ -63,7 +65,7 @@ def predictive_cdf(family: Family, z: Array, trials: Array, eta: Array, sd: Arra
     3. The trapezoid rule's weights are scaled to add up to one.
     """
     step, sd = family.guess(z, trials), np.maximum(sd, 1e-9 * family.unit)
-    rise = trials * (family.inverse_link(step + LINK_STEP) - family.inverse_link(step)) / LINK_STEP
+    rise = number_of(trials) * (family.inverse_link(step + LINK_STEP) - family.inverse_link(step)) / LINK_STEP
     width = np.fmin(np.sqrt(family.variance(trials, step)) / np.abs(rise), family.unit)
     width = 2 * np.fmin(width, np.abs(family.derivatives(z, trials, step)[1]) ** -0.5) / sd
     # In standard deviations of the predictor. A step beyond the nodes' reach needs none gathered at it.

@@ -9,6 +9,7 @@ from scipy import special
 
 from ..families import Family
 from ..families.base import DISCRETE
+from ..families.several import by_family, mean_of
 from ..rows import Array, Rows
 from .predictive import log_density
 from .quantiles import predictive_cdf
@@ -26,7 +27,7 @@ class Law(NamedTuple):
     def of(moments: Moments) -> "Law":
         return Law(moments.link, moments.unabsorbed_sd**2, moments.averaged_sd**2)
 
-    def at(self, index: Array) -> "Law":
+    def at(self, index: Array | slice) -> "Law":
         return Law(*(each[index] for each in self))
 
 
@@ -44,16 +45,17 @@ class Scored:
 
     @property
     def mean(self) -> Array:
-        pairs = zip(self.families, self.laws, strict=True)
+        parts = zip(self.families, self.rows, self.laws, strict=True)
         with np.errstate(over="ignore"):
-            return np.prod([family.average(law.link, np.sqrt(law.averaged)) for family, law in pairs], axis=0)
+            means = [mean_of(family, rows, law.link, np.sqrt(law.averaged)) for family, rows, law in parts]
+            return np.prod(means, axis=0)
 
     @property
     def log_density(self) -> Array:
         total = np.zeros(len(self.rows[0]))
         for family, rows, law in zip(self.families, self.rows, self.laws, strict=True):
             own = ~np.isnan(rows.response)
-            total[own] += log_density(family, rows[own], law.link[own], law.variance[own])
+            total[own] += _log_density(family, rows[own], law.at(own))
         return total
 
     def quantile(self, uniform: Array) -> Array:
@@ -66,7 +68,17 @@ class Scored:
         return found
 
 
+def _log_density(family: Family, rows: Rows, law: Law) -> Array:
+    return by_family(
+        family, rows, lambda own, some, at: log_density(own, some, law.link[at], law.variance[at])
+    )
+
+
 def _place(family: Family, rows: Rows, law: Law, uniform: Array) -> Array:
+    return by_family(family, rows, lambda own, some, at: _own_place(own, some, law.at(at), uniform[at]))
+
+
+def _own_place(family: Family, rows: Rows, law: Law, uniform: Array) -> Array:
     z, sd = rows.response, np.sqrt(law.variance)
     if family.support == "real" and family.quadratic:
         return special.ndtr((z - law.link) / np.sqrt(family.variance(rows.trials, law.link) + law.variance))

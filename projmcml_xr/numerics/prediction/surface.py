@@ -12,6 +12,7 @@ from ..estimation.maximum import Maximum
 from ..estimation.model import declared
 from ..extensions.base import Extensions, Functions, rooted
 from ..families import Family
+from ..keys import salted
 from ..likelihood.columns import Design
 from ..parameters import Parameter, Values
 from ..rows import Array, Rows
@@ -56,6 +57,9 @@ class Moments:
     absorbed: Array
     held: Array
     room: Array
+
+    def __getitem__(self, index: Array | slice) -> "Moments":
+        return Moments(*(each[index] for each in vars(self).values()))
 
     @property
     def unabsorbed_sd(self) -> Array:
@@ -189,10 +193,12 @@ class Surface:
     def new_delta(self, rng: np.random.Generator) -> Array:
         """A draw of δ from its prior, in which penalised terms keep their estimates."""
         normals = rng.normal(0, np.sqrt(np.repeat(self.variances, [term.prior.rank for term in self.terms])))
-        pairs = zip(self.terms, self.by_term(normals[:, None]), strict=True)
-        drawn = np.concatenate(
-            [normals[:0], *(term.prior.correlated(self.theta, own)[:, 0] for term, own in pairs)]
-        )
+        # Under a whole root, δ's components are independent.
+        parts = [
+            own if root.ndim > 1 else term.prior.correlated(self.theta, own)
+            for term, root, own in zip(self.terms, self.roots, self.by_term(normals[:, None]), strict=True)
+        ]
+        drawn = np.concatenate([normals[:0, None], *parts])[:, 0]
         redrawn = np.repeat(
             [not term.prior.penalty for term in self.terms], [term.prior.rank for term in self.terms]
         )
@@ -295,7 +301,9 @@ class Surface:
         """For each term with effects beyond its columns: its place, the rows' keys, and their deviations."""
         for index, (term, variance) in enumerate(zip(self.terms, self.variances, strict=True)):
             if (found := term.basis.independent(rows)) is not None and found[1].any():
-                yield index, found[0], np.sqrt(variance) * found[1]
+                deviations = found[1].reshape(len(rows), -1) @ term.prior.level_root(self.theta)
+                for effect, deviation in enumerate(np.sqrt(variance) * deviations.T):
+                    yield index, salted(found[0], effect) if effect else found[0], deviation
 
     def moments(self, rows: Rows, variances: bool = True) -> Moments:
         """The field and the link at these rows, at the estimate of θ. Integrated effects count as unknown.
@@ -350,9 +358,9 @@ class Surface:
             held=found.held + added[1],
         )
 
-    def mean_law(self, moments: Moments) -> UncertainMean:
-        """What is known of each row's mean."""
-        law = UncertainMean(self.family, moments.link, np.sqrt(moments.link_variance))
+    def mean_law(self, moments: Moments, family: Family) -> UncertainMean:
+        """What is known of the means of rows that have this one of its families."""
+        law = UncertainMean(family, moments.link, np.sqrt(moments.link_variance))
         return law if self.separation is None else replace(law, room=moments.room, rate=self.separation.rate)
 
 

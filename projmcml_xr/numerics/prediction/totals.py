@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..families import Family
+from ..families.several import by_family, mean_of
 from ..keys import uniforms
 from ..rows import Array, Rows
 from .joint import MapDraws
-from .products import UncertainMean
+from .surface import Moments, Surface
 
 # The columns of `regional_sums`: the estimate, its cells' deviations, the variance that sampling adds, and
 # from the last on, the draws.
@@ -74,9 +76,9 @@ def _run_sums(
     means = weights = weights * np.isfinite(rows[-1].offset)
     for surface, own in zip(joint.surfaces, rows, strict=True):
         found = surface.moments(own)
-        mean = surface.family.average(found.link, found.averaged_sd)
+        mean = mean_of(surface.family, own, found.link, found.averaged_sd)
         if chances.least < 1:
-            deviation = np.hypot(deviation * mean, means * _deviation(surface.mean_law(found)))
+            deviation = np.hypot(deviation * mean, means * _deviation(surface, own, found))
         means = means * mean
     sums[:, ESTIMATE], picked = np.bincount(region, means, regions), np.arange(len(region))
     if chances.least < 1:
@@ -95,7 +97,11 @@ def _run_sums(
     return sums
 
 
-def _deviation(mean: UncertainMean) -> Array:
+def _deviation(surface: Surface, rows: Rows, moments: Moments) -> Array:
     """About the standard deviation of each row's mean, from the longer of its two tails."""
-    low, middle, high = (mean.at(normal) for normal in (-2, 0, 2))
-    return np.maximum(np.abs(high - middle), np.abs(middle - low)) / 2
+
+    def deviation(family: Family, _: Rows, index: Array | slice) -> Array:
+        low, middle, high = map(surface.mean_law(moments[index], family).at, (-2, 0, 2))
+        return np.maximum(np.abs(high - middle), np.abs(middle - low)) / 2
+
+    return by_family(surface.family, rows, deviation)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..bases.base import Basis
 from ..extensions.base import Extension
-from ..parameters import Parameter, Theta, qualified
+from ..parameters import Joint, Parameter, Theta, qualified
 from ..rows import Array, Rows, Stored
 from ..running import Runner
 from ..sparse.matrices import Pattern, Symmetric
@@ -135,6 +135,14 @@ class Prior(ABC):
         )
 
     # Beyond the solvers.
+
+    @property
+    def joints(self) -> tuple[Joint, ...]:
+        return ()
+
+    def level_root(self, theta: Theta) -> Array:
+        """A root of the covariance, over σ², of the effects that a basis calls `independent`."""
+        return np.ones((1, 1))
 
     @property
     def in_space(self) -> "Field | None":

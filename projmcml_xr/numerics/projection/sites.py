@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from ..bases.grid import Chart
+from ..families.records import traits_of
 from ..keys import Lowest, site_keys
 from ..rows import Array, Rows
 from ..running import Source
@@ -118,7 +119,8 @@ def site_order(rows: Rows, box: Box) -> Array:
             rows.weights,
             *rows.design.T[:3],
             rows.offset,
-            rows.trials,
+            *traits_of(rows.trials).T,
+            rows.tries,
             rows.response,
             box.keys(rows.sites),
         )

@@ -48,7 +48,7 @@ def by_aic(start: Approximation) -> tuple[int, bool]:
         directions[:p, :-rank], directions[p : p + rank, -rank:] = model.directions, np.eye(rank)
         found = regress(model.passes, observation, centre, directions)
         centre, deviance = found.centre, -2 * found.value
-        if model.family.quadratic:  # with the error variance at its maximum
+        if model.family.rescalable:  # with the error variance at its maximum
             variance = observation.family.dispersion
             rows = found.weight * variance if observation.quadratic else model.passes.rows
             deviance = rows * np.log(max(deviance / rows - np.log(variance), 1e-300))

@@ -125,7 +125,7 @@ def _has_cheap_ridge(model: Model) -> bool:
         for term in model.terms
     )
     passes = np.isin(model.free, np.setdiff1d(model.of_rows, _resting(model))).any()
-    return ridge and not model.sparse and (model.passes.source.local or not passes or model.family.quadratic)
+    return ridge and not model.sparse and (model.passes.source.local or not passes or model.family.rescalable)
 
 
 def _resting(model: Model) -> Array:
@@ -134,7 +134,7 @@ def _resting(model: Model) -> Array:
     They are those of a family whose expansion is not exact. The rows fix them well, each step in them takes a
     pass, and a path through them could depend on the response's units.
     """
-    own = () if model.family.quadratic else model.family.parameters(model.scale)
+    own = () if model.family.rescalable else model.family.parameters(model.scale)
     return model.places(each.name for each in own)
 
 

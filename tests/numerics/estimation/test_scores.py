@@ -28,6 +28,9 @@ MODELS = {
     "nugget": {"spatial": pm.Matern("x", "y", nugget=True)},
     "restricted": {"formula": GROUPS, "spatial": pm.Matern("x", "y", restricted=True)},
     "fixed coefficient": {"fixed": {"x2": 0.8}},
+    "correlated slopes": {"formula": "z ~ x1 + (x1 + x2|g)"},
+    "formula of a dispersion": {"family": "tweedie", "dispersion": "~ x1"},
+    "kinds of row": {"family": pm.Families("h", dict(enumerate(["poisson", "negative_binomial"] * 2)))},
 }
 NEIGHBOURS = {"rank": "auto", "control": pm.Control(projection="neighbours", neighbours=6)}
 SPARSE = {
@@ -37,6 +40,7 @@ SPARSE = {
     "gaussian neighbours": NEIGHBOURS | {"family": "gaussian"},
     "neighbours and a nugget": NEIGHBOURS | {"spatial": pm.Matern("x", "y", nugget=True)},
     "bym2": {"rank": "auto", "spatial": pm.Lattice("y", "x", prior="bym2"), "family": "negative_binomial"},
+    "correlated slopes and neighbours": NEIGHBOURS | {"formula": "z ~ x1 + (x1|g)"},
     "leroux": {"rank": "auto", "spatial": pm.Lattice("y", "x", prior="leroux")},
 }
 MODELS |= SPARSE
