@@ -23,11 +23,12 @@ from .front.workflow import fit
 from .labelled.files.opening import open_data
 from .labelled.files.raster_values import sample_rasters
 from .labelled.rows.regions import label_cells
-from .labelled.space.spatial import Lattice, Matern, Time
+from .labelled.space.spatial import Across, Lattice, Matern, Time
 from .numerics.control import Control
 from .version import __version__
 
 __all__ = [
+    "Across",
     "BoundaryWarning",
     "Control",
     "ConvergenceWarning",

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..errors import DataError
 from ..labelled.rows.fields import FieldRecipe, Fields
 from ..labelled.rows.recipe import Recipe
 from ..labelled.rows.training import Training
@@ -39,6 +40,10 @@ def with_implied_priors(training: Training, spatial: Spatial, options: Options) 
         lattice, areas = given[field.name], field.locator
         if isinstance(lattice, Lattice) and isinstance(areas, Areas) and lattice.prior is None:
             moran = options.asks_for_moran_basis(field.name, areas.count, ranked)
+            if moran and training.recipe.fields.across:
+                raise DataError(
+                    "across= cannot be combined with the Moran basis. Leave out the rank and tau."
+                )
             field = replace(field, locator=areas.with_prior("moran" if moran else "bym2", lattice.restricted))
         fields.append(field)
     return with_fields(training, fields)
@@ -89,7 +94,7 @@ def openings(training: Training, options: Options, plan: Plan) -> list[Openings]
         wanted = ADDED_NAMES[: 2 if field.plain else 1]
         # A further field would take up what a variance is fixed to leave out.
         variances = {qualified(each, field.name) for each in (VARIANCE, CHANGING_VARIANCE)}
-        if len(alike) > 1 or variances & set(options.fixed):
+        if len(alike) > 1 or fields.across or variances & set(options.fixed):
             wanted = ()
         added = tuple(_free_name(each, training.recipe, options, taken) for each in wanted)
         offered = any(each.nugget is not None for each in found)
@@ -153,7 +158,9 @@ def _rough_beside(field: FieldRecipe, name: str) -> FieldRecipe:
 def _note(fields: Sequence[FieldRecipe], choice: Choice, rows: int) -> str:
     first, covariance = fields[0], choice.covariance
     calls = {
-        each.name or "smooth": f"pm.{each.asked!r}".replace("=Time(", "=pm.Time(")
+        each.name or "smooth": f"pm.{each.asked!r}".replace("=Time(", "=pm.Time(").replace(
+            "=Across(", "=pm.Across("
+        )
         for each in fields
         if each.asked
     }

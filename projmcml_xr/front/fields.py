@@ -12,8 +12,12 @@ from ..labelled.rows.fields import FieldRecipe
 from ..labelled.rows.recipe import Recipe
 from ..labelled.space.areas import Areas
 from ..labelled.space.points import Points
+from ..labelled.tables.faults import counted
 from ..labelled.tables.table import Cells
+from ..numerics.bases.viewed import View
+from ..numerics.estimation.loading_starts import with_start
 from ..numerics.estimation.problem import Problem
+from ..numerics.loadings import Loadings
 from ..numerics.parameters import Parameter, Theta, qualified
 from ..numerics.priors import shapes
 from ..numerics.priors.base import FIELD_KINDS, VARIANCE, Field
@@ -71,6 +75,10 @@ class ModelField(ABC):
         covariates = tuple(Covariate(name, start + fields.varying.index(name)) for name in field.varying)
         sites = fields.site_columns(field.locator, start)
         layers = Layers(self.name, sites, covariates=covariates, restricted=field.locator.restricted)
+        if (across := field.across) is not None:
+            labels, factors = tuple(map(str, across.levels)), across.factors or len(across.levels)
+            loadings = Loadings(labels, factors, fields.level_column(start), across.unit, self.name)
+            layers = replace(layers, loadings=loadings)
         if field.time is None:
             return layers
         return replace(
@@ -99,6 +107,9 @@ class ModelField(ABC):
             layers = replace(
                 layers, covariates=tuple(replace(each, mean_square=mean) for each, mean in pairs)
             )
+        if layers.loadings is not None:
+            where = View(layers.sites), setting.box(layers.sites)
+            layers = replace(layers, loadings=with_start(layers.loadings, problem, *where))
         return self._ladder(setting, layers)
 
     @abstractmethod
@@ -112,8 +123,8 @@ class ModelField(ABC):
     def _check(self, rule: Rule, problem: Problem) -> None:
         if rule == "aic" and not (self.field.plain and len(self.recipe.fields) == 1):
             raise DataError(
-                "rank='aic' compares regressions on one field, so it cannot serve time=, varying= or several "
-                "fields. Use rank='auto', or a number."
+                "rank='aic' compares regressions on one field, so it cannot serve time=, varying=, across= "
+                "or several fields. Use rank='auto', or a number."
             )
         layers = self.layers
         if (
@@ -125,7 +136,8 @@ class ModelField(ABC):
             return
         # Two times show one variance and one covariance, which cannot give three parameters.
         shared = {each.name for each in self._own_parameters[1:]}
-        names = [each.name for each in self.parameters if each.name not in shared][:3]
+        names = [each.name for each in self.parameters if each.name not in shared]
+        names = names[-2:] if layers.loadings else names[:3]
         if not set(names) & set(problem.fixed.named):
             raise DataError(
                 "Two times cannot tell a persistent field from one that changes "
@@ -136,7 +148,9 @@ class ModelField(ABC):
     def check_method(self, method: str) -> None:
         """Refuse one that cannot estimate it."""
         if method == "park-haran" and not self.field.plain:
-            raise DataError("method='park-haran' has neither time= nor varying=. Use method='mcml'.")
+            raise DataError(
+                "method='park-haran' has neither time= nor varying= nor across=. Use method='mcml'."
+            )
         if method == "park-haran" and len(self.recipe.fields) > 1:
             raise DataError("method='park-haran' has one field. Use method='mcml'.")
 
@@ -150,6 +164,11 @@ class ModelField(ABC):
         if varying:
             said.append(
                 f"the coefficient{'s' * (len(varying) > 1)} of {' and '.join(varying)} varying in space"
+            )
+        if across := self.field.across:
+            said.append(
+                f"{counted(across.factors or 0, 'factor')} shared by {len(across.levels)} levels of "
+                f"{across.name}"
             )
         return f"{self.name}: {', '.join(said)}" if self.name else "; ".join(said)
 

@@ -12,6 +12,7 @@ from ..labelled.files.writing import write
 from .analysis import (
     aggregation,
     anova,
+    correlation,
     effects,
     leaving_out,
     prediction,
@@ -57,6 +58,16 @@ class Fit(Result):
         if found.link.chunks is None:  # a lazy result may be tied to a cluster that will close
             self._fitted.append(found)
         return found
+
+    @property
+    def correlation(self) -> xr.Dataset:
+        """The correlations between the fields of the levels that an `Across` names.
+
+        It has ``estimate``, ``std_error`` and the 95% limits ``lower`` and ``upper``, over that name and the
+        same with ``_other``. Several fields with an `Across` add the dimension ``field``. A hurdle model's
+        are those of its positive part.
+        """
+        return correlation.correlation(self)
 
     def predict(
         self,
@@ -166,7 +177,7 @@ class Fit(Result):
 
     @property
     def plot(self) -> Plots:
-        """The figures ``field``, ``effect``, ``diagnostics``, ``profile`` and ``residuals``."""
+        """Figures of the field, effects, correlations, diagnostics, profiles and residuals."""
         return Plots(self)
 
     def bootstrap(

@@ -51,6 +51,7 @@ def pose(training: Training, options: Options, runner: Runner) -> Problem:
         start=start,
         control=options.control,
         runner=runner,
+        loaded=training.recipe.fields.across is not None,
     )
 
 

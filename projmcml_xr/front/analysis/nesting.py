@@ -87,7 +87,8 @@ def _is_case_of(field: FieldRecipe, wider: FieldRecipe) -> bool:
             return False
         if (field.time.process, wider.time.process) not in (("iid", "ar1"), (wider.time.process,) * 2):
             return False
-    return own.description == other.description
+    # With a factor too many the loadings are not identified, and the ratio has no χ² law.
+    return own.description == other.description and field.across == wider.across
 
 
 def p_value(small: Result, large: Result) -> float:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from ..result import Result
-from . import checks, estimates, predictions
+from . import checks, correlation, estimates, predictions
 from .canvas import pyplot
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Plots:
     _fit: Result
 
     def __repr__(self) -> str:
-        return "<figures of a fit: field(), effect(), diagnostics(), profile(), residuals()>"
+        return "<figures of a fit: field(), effect(), correlation(), diagnostics(), profile(), residuals()>"
 
     @property
     def _mapped(self) -> Result:
@@ -48,7 +48,7 @@ class Plots:
         intercept. Means that span a wide range have logarithmic colours.
 
         A field that changes has a panel for each time instead, on one scale of colours. Of more than 24
-        times, 24 are chosen evenly.
+        times, 24 are chosen evenly. The levels of an `Across` have a panel each too.
 
         Parameters
         ----------
@@ -82,6 +82,16 @@ class Plots:
         """
         pyplot()
         return estimates.effect(self._fit, name, scale)
+
+    def correlation(self) -> "Figure":
+        """What `Fit.correlation` gives, with the levels in an order that puts like ones together.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        pyplot()
+        return correlation.correlation(self._fit)
 
     def diagnostics(self) -> "Figure":
         """Traces of the chains, if the method has any, and the search round by round.

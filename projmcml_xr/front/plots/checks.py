@@ -16,7 +16,7 @@ from ..result import Result
 from . import maps
 from .canvas import BLUE, COLOURS, GREY, LITERAL, RED, chart, dots, legend, panels, pyplot
 from .maps import Sites, axis_names, first_layer, flat, layer_name, numbered, thinning
-from .times import Panels
+from .times import Panels, panelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,12 +33,12 @@ def residuals(fit: Result, coords: Sequence[str] | None, seed: int | None) -> "F
     (found, drawn), space = with_link(fit, seed), fit._specification.space
     dims = tuple(map(str, found.dims))
     names = axis_names(ds, space, coords, dims)
-    strides, time = thinning(ds, dims), fit._specification.recipe.time
+    strides, by = thinning(ds, dims), panelled(ds, fit._specification.recipe)
     whole = numbered(ds, [*names, *locator.variables]).assign({_RESIDUAL: found.variable})
     ds, found = whole.isel(strides), found.isel(strides).compute()
     residual, link = flat(found, drawn.isel(strides).compute())
 
-    if time is not None and len(names) == 2 and ds[time.name].ndim < 2:
+    if by and len(names) == 2 and all(ds[name].ndim < 2 for name in by):
         by_time = Panels.of(fit, whole, names, dims, lambda cells: cells[_RESIDUAL])
         width, height = by_time.size
         figure: Figure = pyplot().figure(figsize=(max(width, 7.5), 3.4 + height), layout="constrained")
@@ -46,7 +46,7 @@ def residuals(fit: Result, coords: Sequence[str] | None, seed: int | None) -> "F
         above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
         first, second = above.subplots(1, 2)
         _distribution(first, second, residual, link)
-        by_time.draw(below, f"In space, by {time.name}", maps.diverging(3))
+        by_time.draw(below, f"In space, by {' and '.join(by)}", maps.diverging(3))
         return figure
     figure, ((first, second, third),) = panels(1, 3, (11.5, 3.6), width_ratios=(1, 1, 1.25))
     _distribution(first, second, residual, link)

@@ -17,7 +17,7 @@ from ..result import Result
 from . import maps
 from .canvas import BLUE, GREY, LITERAL, RED, chart, legend, panels, pyplot
 from .maps import Sites, axis_names, first_layer, flat, layer_name, numbered, thinning
-from .times import Panels
+from .times import Panels, panelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,10 +54,10 @@ def field(
             fit, cells, exceeds=exceeds, observed=show in OBSERVED, without=without, lenient=new is None
         )
 
-    if whole.time and whole.time.name in ds and show not in slopes.output_names(recipe):
+    if (by := panelled(ds, whole)) and show not in slopes.output_names(recipe):
         found = Panels.of(fit, ds, names, dims, lambda cells: predicted(cells)[show])
         figure = pyplot().figure(figsize=found.size, layout="compressed")
-        found.draw(figure, f"{title}, by {whole.time.name}", _colours(fit, show, found.values))
+        found.draw(figure, f"{title}, by {' and '.join(by)}", _colours(fit, show, found.values))
         return figure
     layer = first_layer(ds, names or whole.locator.variables, dims)
     # The layers of a stack share one field, unless it is restricted or they lie along one of its coordinates.

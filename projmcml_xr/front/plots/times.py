@@ -1,4 +1,4 @@
-"""Values with a panel for each time."""
+"""Values with a panel for each time, and for each of several responses."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import DataError
+from ...labelled.rows.recipe import Recipe
 from ...labelled.space.clocks import readings
 from ...labelled.tables.values import plain_values
 from ..description.wording import inert
@@ -48,9 +49,8 @@ class Panels:
         values_of: Callable[[xr.Dataset], xr.DataArray],
     ) -> "Panels":
         recipe, space = fit._specification.recipe, fit._specification.space
-        assert recipe.time is not None
         place, shown = names or recipe.locator.variables, {}
-        for label, own in _moments(ds, recipe.time.name):
+        for label, own in _cuts(ds, recipe):
             layer = first_layer(own, place, dims)
             own = own.isel(layer)
             own = own.isel(thinning(own, dims, PANEL_CELLS))
@@ -103,7 +103,38 @@ class Panels:
         figure.suptitle(inert(title), **LITERAL)
 
 
-def _moments(ds: xr.Dataset, name: str) -> list[tuple[str, xr.Dataset]]:
+def panelled(ds: xr.Dataset, recipe: Recipe) -> list[str]:
+    """The variables whose values get panels."""
+    return [
+        each.name
+        for each in (recipe.fields.across, recipe.time)
+        if each and (each.name in ds or each.name in ds.dims)
+    ]
+
+
+def _cuts(ds: xr.Dataset, recipe: Recipe) -> list[tuple[str, xr.Dataset]]:
+    """Each panel's label, with its part of the data."""
+    found, names = [("", ds)], panelled(ds, recipe)
+    if (across := recipe.fields.across) and across.name in names:
+        own = ds[across.name]
+        masks = ((level, np.ravel(own.values == level)) for level in across.levels)
+        found = [
+            (str(level), ds.isel(dict.fromkeys(own.dims[:1], np.flatnonzero(at))))
+            for level, at in masks
+            if at.any()
+        ]
+        found = found[:MOST_PANELS]
+    if recipe.time is None or recipe.time.name not in names:
+        return found
+    most = MOST_PANELS // max(len(found), 1)
+    return [
+        (", ".join(filter(None, (level, time))), cells)
+        for level, own in found
+        for time, cells in _moments(own, recipe.time.name, most)
+    ]
+
+
+def _moments(ds: xr.Dataset, name: str, most: int) -> list[tuple[str, xr.Dataset]]:
     """The label of each time that gets a panel, with the part of the data that has it."""
     time = ds[name].variable
     if time.ndim > 1:
@@ -111,7 +142,7 @@ def _moments(ds: xr.Dataset, name: str) -> list[tuple[str, xr.Dataset]]:
     codes, found = readings(name, np.ravel(plain_values(time.to_base_variable())))
     values = np.array([each.value if each else np.nan for each in found])
     labels = pd.Series([each and each.label for each in found], values).dropna().groupby(level=0).first()
-    chosen = labels.iloc[np.unique(np.linspace(0, len(labels) - 1, MOST_PANELS).round().astype(int))]
+    chosen = labels.iloc[np.unique(np.linspace(0, len(labels) - 1, most).round().astype(int))]
     return [
         (label, ds.isel(dict.fromkeys(time.dims, np.flatnonzero(values[codes] == value))))
         for value, label in chosen.items()

@@ -9,12 +9,30 @@ import xarray as xr
 
 from ...errors import DataError
 from ...numerics.rows import Stored
+from ..formulas.kinds import Labelled
 from ..space.areas import Areas
 from ..space.locate import Locator, Nowhere, locate, locator_from_json
 from ..space.points import Points
 from ..space.spatial import Lattice, Matern, Spatial, named_fields
 from ..space.systems import System
 from ..space.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Sharing(Labelled):
+    """The levels that share a field's `factors`, and the size of the response if the link has its units."""
+
+    factors: int | None
+    unit: float = 1.0
+
+    def to_json(self) -> Stored:
+        return {"name": self.name, "levels": list(self.levels), "factors": self.factors, "unit": self.unit}
+
+    @staticmethod
+    def from_json(stored: Stored) -> "Sharing":
+        return Sharing(
+            str(stored["name"]), tuple(stored["levels"]), int(stored["factors"]), float(stored["unit"])
+        )
 
 
 @dataclass(frozen=True)
@@ -39,10 +57,11 @@ class FieldRecipe:
     varying: tuple[str, ...] = ()
     centres: Mapping[str, float] = field(default_factory=dict)
     asked: Matern | None = field(default=None, compare=False)
+    across: Sharing | None = None
 
     @property
     def plain(self) -> bool:
-        return self.time is None and not self.varying
+        return self.time is None and not self.varying and self.across is None
 
     @property
     def has_nugget(self) -> bool:
@@ -53,11 +72,12 @@ class FieldRecipe:
 
     @property
     def layers_json(self) -> Stored:
-        """The time and the varying coefficients, each only if there is any. Stored fits hash this."""
+        """Its time, varying coefficients and levels, each only if it has any. Stored fits hash this."""
         found = {
             "time": self.time and self.time.identity,
             "varying": list(self.varying),
             "centres": self.centres,
+            "across": self.across and self.across.to_json(),
         }
         return {key: each for key, each in found.items() if each}
 
@@ -70,6 +90,7 @@ class FieldRecipe:
             "time": self.time and self.time.to_json(),
             "varying": list(self.varying),
             "centres": dict(self.centres),
+            **({"across": self.across.to_json()} if self.across else {}),
         }
 
     @staticmethod
@@ -79,7 +100,9 @@ class FieldRecipe:
             locator = replace(locator, crs=System.from_json(stored["crs"]))
         centres = {str(name): float(each) for name, each in stored["centres"].items()}
         time = Timeline.from_json(stored["time"]) if stored["time"] else None
-        return FieldRecipe(str(stored["name"]), locator, time, tuple(map(str, stored["varying"])), centres)
+        across = Sharing.from_json(stored["across"]) if "across" in stored else None
+        varying = tuple(map(str, stored["varying"]))
+        return FieldRecipe(str(stored["name"]), locator, time, varying, centres, across=across)
 
 
 @dataclass(frozen=True)
@@ -87,8 +110,8 @@ class Fields:
     """All of a model's, of which there may be none.
 
     `Rows.sites` holds the sites of the main `locator`. In `Rows.inputs`, after what the formula's random
-    terms read, come the `varying` covariates, then the `timelines`, and then the sites of the
-    `other_locators`.
+    terms read, come the `varying` covariates, then the `timelines`, then the sites of the
+    `other_locators`, and then any level `across` which fields are shared.
     """
 
     members: tuple[FieldRecipe, ...] = ()
@@ -99,16 +122,21 @@ class Fields:
         members = []
         for name, each in named_fields(spatial).items():
             time = None if each.time is None else Timeline.of(each.time)
-            if isinstance(each, Lattice):
-                members.append(FieldRecipe(name, locate(ds, each, dims), time))
-            else:
-                members.append(FieldRecipe(name, locate(ds, each, dims), time, each.varying, asked=each))
+            across = Sharing(each.across.name, (), each.across.factors) if each.across else None
+            own = FieldRecipe(name, locate(ds, each, dims), time, across=across)
+            members.append(
+                own if isinstance(each, Lattice) else replace(own, varying=each.varying, asked=each)
+            )
         found = Fields(tuple(members))
         for time in found.timelines:
             if time.name in found.located:
                 raise DataError(
                     f"{time.name!r} is both the time and a coordinate of the field. Name it only in Time."
                 )
+        if found.across and found.across.name in (*found.located, *(each.name for each in found.timelines)):
+            raise DataError(
+                f"{found.across.name!r} is in Across, so it cannot be a coordinate or the time too."
+            )
         return found
 
     def __iter__(self) -> Iterator[FieldRecipe]:
@@ -157,6 +185,17 @@ class Fields:
     @property
     def centres(self) -> dict[str, float]:
         return {name: centre for each in self for name, centre in each.centres.items()}
+
+    @property
+    def across(self) -> Sharing | None:
+        """The first field's that has any. All have the same levels."""
+        return next((each.across for each in self if each.across), None)
+
+    def level_column(self, start: int) -> int:
+        """That of the level in `Rows.inputs`, given the column at which the fields' inputs `start`."""
+        return (
+            start + len(self.varying) + len(self.timelines) + sum(each.width for each in self.other_locators)
+        )
 
     def time_column(self, name: str, start: int) -> int:
         """That of the named time in `Rows.inputs`, given the column at which the fields' inputs `start`."""

@@ -127,7 +127,7 @@ def _summarise(
     )
 
 
-def _ordered(factor: Factor, distinct: set[Any], table: Table) -> Levels:
+def ordered_levels(factor: Factor, distinct: set[Any], table: Table) -> Levels:
     """The values present, in the order that the formula or a pandas Categorical states, or else sorted."""
     if len({isinstance(each, str) for each in distinct}) > 1:
         raise mixed(factor.expression.text)
@@ -156,13 +156,16 @@ def _levels(factor: Factor, distinct: set[Any], table: Table, rows: int) -> Leve
             f"is {MAX_LEVELS:,}. {memory_needed(count, rows)} If it is a measurement, convert it with "
             ".astype(float) and use it without C(); otherwise merge levels."
         )
-    return _ordered(factor, distinct, table)
+    return ordered_levels(factor, distinct, table)
 
 
 def _group_levels(source: Source, distinct: set[tuple[Any, ...]], table: Table) -> Combinations:
     """The combinations that occur, ordered by their first part, then by their second, and so on."""
     ranks = [
-        {label: rank for rank, label in enumerate(_ordered(Factor(part.text, part), set(labels), table))}
+        {
+            label: rank
+            for rank, label in enumerate(ordered_levels(Factor(part.text, part), set(labels), table))
+        }
         for part, labels in zip(source.parts, zip(*distinct, strict=True), strict=True)
     ]
     ordered = sorted(
@@ -223,7 +226,7 @@ def _outcomes(factor: Factor, distinct: set[Any], table: Table, support: str) ->
             if support == "successes" and all(isinstance(each, bool) for each in distinct)
             else ()
         )
-    levels = _ordered(factor, distinct, table)
+    levels = ordered_levels(factor, distinct, table)
     if support != "successes" or len(levels) != 2:
         raise DataError(
             f"The response {factor.name!r} holds {counted(len(levels), 'label')} "

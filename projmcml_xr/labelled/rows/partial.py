@@ -35,7 +35,7 @@ class PartialRecipe(Recipe):
                 members.append(each)
             elif isinstance(each.locator, Points) and read.intersection(each.locator.variables):
                 # A trend needs the coordinates in the fit's system and units.
-                members.append(replace(each, time=None, varying=(), centres={}))
+                members.append(replace(each, time=None, varying=(), centres={}, across=None))
         stated = {each.name: getattr(whole, each.name) for each in dataclasses.fields(Recipe)}
         stated["fields"] = Fields(tuple(members))
         return PartialRecipe(**stated, whole=whole, grouped=grouped)
@@ -78,4 +78,5 @@ def _input_names(recipe: Recipe) -> list[Hashable]:
         *(("varying", name) for name in fields.varying),
         *(("time", each.name) for each in fields.timelines),
         *(name for each in fields.other_locators for name in _site_names(each)),
+        *[("level",)] * (fields.across is not None),
     ]

@@ -24,7 +24,7 @@ from ..formulas.dispersion import Dispersion
 from ..formulas.expressions import Expression, Scope
 from ..formulas.formula import GRAMMAR, Formula, parse_formula
 from ..formulas.inputs import Combinations, dates_as_text, read_inputs, term_calls
-from ..formulas.kinds import Kinds
+from ..formulas.kinds import Kinds, Labelled
 from ..formulas.outcome import Outcome
 from ..formulas.transforms import Learned
 from ..space.geometry import MAPPING
@@ -211,7 +211,7 @@ class Recipe:
                 (self.dispersion.parsed.factors[key].expression, own)
                 for key, own in self.dispersion.levels.items()
             ]
-        found += [(Expression(each.name), each.levels) for each in (self.kinds,) if each]
+        found += [(Expression(each.name), each.levels) for each in self._labelled_variables]
         known = reversed(found)  # the formula's own order of the levels prevails
         return {part.text: tuple(dict.fromkeys(seen)) for part, seen in known if part.operation == "variable"}
 
@@ -272,7 +272,11 @@ class Recipe:
         parts += map(Expression, self.fields.varying)
         parts += [part for each in self.others for part in each.covariates]
         names += [name for part in parts if part for name in part.variables]
-        return tuple(dict.fromkeys([*names, *(each.name for each in (self.kinds,) if each)]))
+        return tuple(dict.fromkeys([*names, *(each.name for each in self._labelled_variables)]))
+
+    @property
+    def _labelled_variables(self) -> tuple[Labelled, ...]:
+        return tuple(each for each in (self.kinds, self.fields.across) if each)
 
     def table(self, ds: xr.Dataset, *, response: bool, extra: Iterable[str] = (), outputs: int = 0) -> Table:
         """The variables that `rows` needs, broadcast.
@@ -412,6 +416,7 @@ class Recipe:
         centres = self.fields.centres
         further = [scope.numbers(Expression(name)) - centres.get(name, 0.0) for name in self.fields.varying]
         further += [*chosen.times, *(each.T for each in chosen.other_sites)]
+        further += [self.fields.across.places(scope)] if self.fields.across else []
         inputs = np.vstack([inputs.T, *further]).T if further else inputs
         scope.faults.check()
         position = cells.position if count == len(cells) else cells.position[chosen.mask]

@@ -236,9 +236,9 @@ def _check_not_read(response: Collection[str], fields: Fields) -> None:
                 f"The response {name!r} was also taken as a coordinate, in {listed(fields.located)}. "
                 "Name the true coordinates, as in spatial=Matern('east', 'north')."
             )
-        if name in (*fields.varying, *(each.name for each in fields.timelines)):
+        if name in (*fields.varying, *(each.name for each in (*fields.timelines, fields.across) if each)):
             raise DataError(
-                f"The response {name!r} cannot be the field's time, or have a varying coefficient."
+                f"The response {name!r} cannot be the field's time or level, or have a varying coefficient."
             )
 
 

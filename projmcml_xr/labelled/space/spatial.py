@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import DataError
 from ...numerics.priors.base import FIELD_KINDS
 from ...numerics.processes import PROCESSES
-from ..arguments import checked_flag
+from ..arguments import checked_count, checked_flag
 
 PRIORS = ("moran", "bym2", "leroux")
 
@@ -66,6 +66,42 @@ class Time:
 
 
 @dataclass(frozen=True, init=False, repr=False)
+class Across:
+    """Makes a `Matern` or a `Lattice` a few latent fields, which several responses share.
+
+    Level j has the field Σₖ λⱼₖwₖ(s), for independent fields wₖ of unit variance and one range. The loadings
+    λ take the place of ``sigma2``. They are lower triangular, with a positive diagonal.
+
+    Parameters
+    ----------
+    name : str
+        The dimension or the variable that gives each row's level, such as its species.
+    factors : int, optional
+        How many latent fields there are; by default as many as levels.
+
+    Examples
+    --------
+    >>> Across("species", factors=2)
+    Across('species', factors=2)
+    """
+
+    name: str
+    factors: int | None
+
+    def __init__(self, name: str, factors: int | None = None) -> None:
+        if not isinstance(name, str):
+            raise DataError(
+                f"Across takes the name of a variable, as in Across('species'), not a {type(name).__name__}."
+            )
+        vars(self).update(
+            name=name, factors=None if factors is None else checked_count("factors", factors, 1)
+        )
+
+    def __repr__(self) -> str:
+        return f"Across({', '.join([repr(self.name), *_changed(self, {'factors': None})])})"
+
+
+@dataclass(frozen=True, init=False, repr=False)
 class Matern:
     """A Gaussian field over points, with Matérn correlation in √(2ν)·d/φ.
 
@@ -93,6 +129,8 @@ class Matern:
         Adds a field that changes over time, with the same range.
     varying : str or sequence of str
         Covariates whose coefficients are fields too, with the same range. The formula gives their means.
+    across : Across, optional
+        Makes it several fields, which the levels of a variable share.
 
     Examples
     --------
@@ -108,6 +146,7 @@ class Matern:
     anisotropic: bool
     time: Time | None
     varying: tuple[str, ...]
+    across: Across | None
 
     def __init__(
         self,
@@ -119,6 +158,7 @@ class Matern:
         anisotropic: bool = False,
         time: Time | None = None,
         varying: str | Sequence[str] = (),
+        across: Across | None = None,
     ) -> None:
         _check_names("Matern", coords)
         if len(coords) > 3:
@@ -139,9 +179,11 @@ class Matern:
             anisotropic=checked_flag("anisotropic", anisotropic),
             time=_checked_time(time),
             varying=_checked_varying(varying),
+            across=_checked_across(across),
         )
         if nugget and (time or self.varying):
             raise DataError(_NUGGET_ALONE)
+        _check_shared([self])
 
     def __repr__(self) -> str:
         nugget = False if self.nugget is False and self.nu != "auto" else None  # it then says nothing
@@ -151,7 +193,7 @@ class Matern:
             "nugget": nugget,
             "restricted": False,
         }
-        defaults |= {"anisotropic": False, "time": None, "varying": ()}
+        defaults |= {"anisotropic": False, "time": None, "varying": (), "across": None}
         return f"Matern({', '.join([*map(repr, self.coords), *_changed(self, defaults)])})"
 
     def _changed(self, **changes: object) -> Self:
@@ -205,6 +247,8 @@ class Lattice:
         for what only the Moran basis has: a reduced rank, ``method="park-haran"`` or ``tau``.
     time : Time, optional
         Adds a field with the same prior that changes over time.
+    across : Across, optional
+        Makes it several fields, which the levels of a variable share.
 
     Examples
     --------
@@ -219,6 +263,7 @@ class Lattice:
     restricted: bool | None
     prior: Literal["moran", "bym2", "leroux"] | None
     time: Time | None
+    across: Across | None
 
     def __init__(
         self,
@@ -229,6 +274,7 @@ class Lattice:
         restricted: bool | None = None,
         prior: Literal["moran", "bym2", "leroux"] | None = None,
         time: Time | None = None,
+        across: Across | None = None,
     ) -> None:
         _check_names("Lattice", dims)
         if not 1 <= len(dims) <= 3:
@@ -256,12 +302,16 @@ class Lattice:
             restricted=None if restricted is None else checked_flag("restricted", restricted),
             prior=prior,
             time=_checked_time(time),
+            across=_checked_across(across),
         )
+        _check_shared([self])
 
     def __repr__(self) -> str:
         graphs = {"adjacency": self.adjacency, "edges": self.edges}
         given = [f"{name}=<{type(graph).__name__}>" for name, graph in graphs.items() if graph is not None]
-        options = _changed(self, {"contiguity": "rook", "restricted": None, "prior": None, "time": None})
+        options = _changed(
+            self, {"contiguity": "rook"} | dict.fromkeys(("restricted", "prior", "time", "across"))
+        )
         return f"Lattice({', '.join([*map(repr, self.dims), *given, *options])})"
 
 
@@ -293,6 +343,7 @@ def named_fields(spatial: Spatial) -> dict[str, Matern | Lattice]:
 
 
 def _check_together(fields: Mapping[str, Matern | Lattice]) -> None:
+    _check_shared(list(fields.values()))
     points = [each for each in fields.values() if isinstance(each, Matern)]
     nuggets, varying = sum(bool(each.nugget) for each in points), [x for each in points for x in each.varying]
     if nuggets > 1:
@@ -303,6 +354,33 @@ def _check_together(fields: Mapping[str, Matern | Lattice]) -> None:
         raise DataError(_NUGGET_ALONE)
     if twice := [name for name in varying if varying.count(name) > 1]:
         raise DataError(f"The coefficient of {twice[0]!r} varies with two fields. Name it in only one.")
+
+
+def _check_shared(fields: Sequence[Matern | Lattice]) -> None:
+    """Refuse what cannot stand beside fields that several responses share."""
+    if len(names := {each.across.name for each in fields if each.across}) > 1:
+        raise DataError(f"Every Across of a model must name one variable, not {sorted(names)}.")
+    for each in fields if names else ():
+        if each.restricted or (isinstance(each, Lattice) and each.prior == "moran"):
+            raise DataError(
+                "across= cannot be combined with restricted=True or prior='moran'. Leave that out."
+            )
+        if isinstance(each, Matern) and each.nugget:
+            raise DataError(
+                "across= cannot be combined with nugget=True. Add a group to the formula instead, such as "
+                "(1|site) or (1|site:species)."
+            )
+        if isinstance(each, Matern) and each.varying and each.across:
+            raise DataError("across= cannot be combined with varying= in one field. Name a field for each.")
+
+
+def _checked_across(across: object) -> Across | None:
+    if not isinstance(across, Across | None):
+        example = across if isinstance(across, str) else "species"
+        raise DataError(
+            f"across must be an Across, as in across=Across({example!r}), not a {type(across).__name__}."
+        )
+    return across
 
 
 def _check_names(owner: str, names: tuple[str, ...]) -> None:
@@ -331,7 +409,7 @@ def _checked_varying(varying: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _changed(spatial: Matern | Lattice | Time, defaults: dict[str, Any]) -> list[str]:
+def _changed(spatial: Matern | Lattice | Time | Across, defaults: dict[str, Any]) -> list[str]:
     return [
         f"{name}={value!r}" for name, usual in defaults.items() if (value := vars(spatial)[name]) != usual
     ]

@@ -95,6 +95,25 @@ class Approximation:
         step = self.expansion.step_to_mean(self.psi)
         return bool(step @ conditional.quadratic.information @ step < MODE_TOLERANCE)
 
+    def information_on_scale(self, places: Array) -> float:
+        """That on the logarithm of a common factor on the variances which these parameters set."""
+        names, psi = [self.model.names[place] for place in places], self.psi
+        step = np.where(np.isin(places, self.model.loadings), psi.theta[places] / 2, 1.0)
+        return float(step @ self.expansion.at(psi.theta).average_information(psi.beta, names) @ step)
+
+    def canonical(self) -> "Approximation":
+        """At the usual one of the values that give the same model."""
+        model, changes = self.model, dict[str, float]()
+        for term in model.terms:
+            changes |= term.prior.canonical(self.theta, [model.names[place] for place in model.free])
+        if not changes:
+            return self
+        return replace(
+            self,
+            psi=self.psi.with_theta(model.places(changes), np.array([*changes.values()])),
+            information=None,
+        )
+
     def under(self, model: Model) -> "Approximation":
         """The same, with other parameters free."""
         return replace(self, expansion=self.expansion.under(model), information=None)
@@ -198,8 +217,7 @@ def is_rough(approximation: Approximation) -> bool:
     if expansion.cavities is not None or not model.matchable or not model.size:
         return expansion.cavities is not None
     *_, variance, _, weight = expansion.marginals(psi)
-    names = [model.names[place] for place in model.variances]
-    information = expansion.at(psi.theta).average_information(psi.beta, names).sum()
+    information = approximation.information_on_scale(model.scales)
     unit = model.observation(psi.theta).family.unit
     return bool(weight @ variance**2 / (4 * unit**2) > np.sqrt(max(information, 1e-6)) / 3)
 
@@ -331,7 +349,9 @@ def identifiable(at: Approximation, information: Array) -> Array:
     lost, hidden, shown = np.delete(at.model.free, kept), set[str](), set[str]()
     for term in at.model.terms:
         own = at.model.places(each.name for each in term.prior.variances)
-        vanished = np.all(np.isin(own, lost) & (at.psi.theta[own] < at.model.bounds[own, 0] + REVIVAL))
+        vanished = len(own) and np.all(
+            np.isin(own, lost) & (at.psi.theta[own] < at.model.bounds[own, 0] + REVIVAL)
+        )
         (hidden if vanished else shown).update(term.prior.names)
     return kept[~np.isin(at.model.free[kept], at.model.places(hidden - shown))]
 

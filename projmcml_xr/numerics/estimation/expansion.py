@@ -276,7 +276,7 @@ class Expansion:
         for index in np.flatnonzero(~of_priors):
             slope = self.quadratic_slope(psi.theta, model.free[index])
             result[:, index] = conditional.data_flow(psi.beta, slope, u, gradient[:, p:])
-        along = gradient[:, :p] + gradient[:, p:] @ conditional.means[:, 1:]
+        along = gradient[:, :p] + conditional.beta_flow(gradient[:, p:])
         return np.hstack([along @ model.directions, result])
 
 

@@ -15,6 +15,9 @@ from .settling import settled, settled_information
 TOLERANCE = 1e-5
 # A large model's differences are forward, and so many times as long. It then needs only this tolerance.
 LONGER, LARGE_TOLERANCE = 3.0, 1e-3
+# Each difference takes a few factorisations. Only many responses have more parameters than this, and then so
+# many rows share each factor that their quadratics hardly follow the parameters.
+MOST_DIFFERENCED = 40
 
 
 def informed(start: Approximation) -> tuple[Approximation, Array]:
@@ -41,7 +44,7 @@ def tolerance_for(at: Approximation) -> float:
 def information_at(at: Approximation, rough: Array) -> Array:
     """That in ψ at a settled approximation. A `rough` one sets the steps of the differences."""
     model, few = at.model, not at.model.large
-    if model.huge and model.observation(at.psi.theta).quadratic:
+    if len(model.free) > MOST_DIFFERENCED or (model.huge and model.observation(at.psi.theta).quadratic):
         return at.expansion.curvature(at.psi)  # the average of the observed and the expected
     settle_beta = at.expansion.cavities is not None and (few or is_nearly_separated(at))
     steps = difference_steps(profiled(rough, model.moving) / (1 if few else LONGER**2))

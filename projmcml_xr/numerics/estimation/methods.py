@@ -37,6 +37,7 @@ def estimate(
 
     With no random coefficient there is nothing to integrate, and Laplace's method is exact.
     """
+    found = found.canonical()
     if found.model.cube is not None:
         return _within_one_turn(with_flat_held(cube_maximum(found, control, seed, complete)))
     if method == "laplace" or not found.model.size:

@@ -14,10 +14,12 @@ from ..likelihood.blocks import Observation
 from ..likelihood.passes import Passes, SiteKeys
 from ..parameters import Parameter, Values
 from ..priors.base import Prior
+from ..priors.loaded import Loaded
 from ..rows import Array
 from ..solvers.base import Solver
 from ..solvers.dense import DenseSolver
 from ..solvers.layout import Workspace
+from ..solvers.loaded import LoadedSolver
 from ..solvers.sparse import SparseSolver
 from ..terms.base import Term
 
@@ -99,6 +101,17 @@ class Model:
     def variances(self) -> Array:
         """The places in θ of the terms' variances."""
         return self.places(each.name for term in self.terms for each in term.prior.variances)
+
+    @cached_property
+    def loadings(self) -> Array:
+        """The places in θ of any loadings."""
+        priors = (term.prior for term in self.terms if isinstance(term.prior, Loaded))
+        return self.places(dict.fromkeys(name for each in priors for name in each.loadings.names))
+
+    @cached_property
+    def scales(self) -> Array:
+        """Those of the parameters that set the terms' sizes."""
+        return np.append(self.variances, self.loadings)
 
     @cached_property
     def of_rows(self) -> Array:
@@ -184,7 +197,8 @@ class Model:
 
     def solver(self) -> Solver:
         if self.workspace is not None:
-            return SparseSolver(self.terms, self.passes, self.workspace, self.family.quadratic)
+            kind = LoadedSolver if len(self.loadings) else SparseSolver
+            return kind(self.terms, self.passes, self.workspace, self.family.quadratic)
         return DenseSolver(self.solved_terms, self.passes.columns.covariates)
 
     @property

@@ -57,7 +57,7 @@ def monte_carlo_newton(start: Approximation, control: Control, seed: int, comple
         step = bounded_step(at, trial.covariance @ gradient) * (trial.error <= USABLE_ERROR)
         psi, gain = at.model.moved(at.psi, step), float(step @ (gradient - matrix @ step / 2))
         history.append(Round(psi, gain, trial.ess, batch.value.size))
-        near = gain < LAST_GAIN * control.epsilon
+        near = gain < LAST_GAIN * control.epsilon + _noise(trial)
         if last or allowance < trial.leaps or (near and not _hurried(trial, control, last)):
             break
         before = at.psi, gradient
@@ -111,5 +111,10 @@ def _checked_move(at: Approximation, step: Array, promised: float) -> Approximat
 
 def _hurried(trial: Trial, control: Control, last: bool) -> bool:
     """Whether the draws so far show that this round need not be finished, because another must follow."""
-    noise = len(trial.gradient) * trial.error**2 / 2
-    return not last and trial.error < USABLE_ERROR and trial.gain > LAST_GAIN * control.epsilon + 2 * noise
+    far = trial.gain > LAST_GAIN * control.epsilon + 2 * _noise(trial)
+    return not last and trial.error < USABLE_ERROR and far
+
+
+def _noise(trial: Trial) -> float:
+    """The most that the draws' error alone would seem to gain, which counts among hundreds of parameters."""
+    return len(trial.gradient) * min(trial.error, USABLE_ERROR) ** 2 / 2

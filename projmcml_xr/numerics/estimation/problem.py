@@ -101,6 +101,8 @@ class Problem:
         As for a `Model`.
     share_of_times : float
         That of the whole's which it has, if it is only to guide the fit to them all.
+    loaded : bool
+        Whether some of its fields are shared by several responses.
     """
 
     source: Source
@@ -121,6 +123,7 @@ class Problem:
     by_site: bool = False
     label: str = ""
     share_of_times: float = 1.0
+    loaded: bool = False
 
     @property
     def covariates(self) -> int:
@@ -263,7 +266,8 @@ class Problem:
     def may_iterate(self) -> bool:
         """Whether the iterative solver serves its method and its terms."""
         exact = self.family.rescalable or not self.laplace
-        return exact and not self.projected and not any(each.integrated for each in self.terms)
+        plain = not self.projected and not any(each.integrated for each in self.terms)
+        return exact and plain and not self.loaded
 
     def _iterative(self, terms: tuple[Term, ...], parts: Parts, scale: float) -> Model:
         policy, whole = self.control.policy, 1 / self.share_of_times

@@ -21,7 +21,7 @@ FURTHER, INSIDE = 4.0, 1.92
 def at_edge_of_plateau(found: Approximation, allowed_loss: float) -> Approximation | None:
     """EP's maximum with one variance held as low as loses so little; None if there is no plateau."""
     model = found.model
-    if not np.isin(model.variances, model.free).all():
+    if len(model.loadings) or not np.isin(model.variances, model.free).all():
         return None
     further = _scaled(found, FURTHER)
     expansion, psi = match_moments(further.expansion, further.psi, TOLERANCE)

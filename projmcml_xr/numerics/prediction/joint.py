@@ -16,13 +16,12 @@ from scipy import special
 from ..extensions.base import Functions, OmittedDraws, Outline
 from ..families import Family
 from ..families.several import by_family
-from ..keys import antithetic, draw_salt, salted, site_keys
+from ..keys import antithetic, site_keys
+from ..noise import Noise
 from ..rows import Array, Rows
 from .separation import stretched_mean
 from .surface import RULES, Moments, Surface
 
-# Series of normals and of signs, of which a key picks one each by its hash: far cheaper than its own normals.
-SERIES = 2048
 # Beyond this many coefficients times draws, the draws are made from the spread row by row, as its `mixing`.
 HELD_VALUES = 5e7
 # A probability averaged over a nugget needs a quadrature, so it is tabulated at these links, to 1 in 20,000.
@@ -31,30 +30,6 @@ TABULATED = np.linspace(-40, 40, 4001)
 RUN_VALUES = 2**19
 # A changing field's times are made from a pair of draws each, so a surface makes enough for up to so many.
 MIXED_TIMES = 40
-
-
-@dataclass(frozen=True)
-class Noise:
-    """K standard normals for any key. Every draw holds the same quantiles, so a region shares no error."""
-
-    normals: Array
-    signs: Array
-    salt: int
-
-    @staticmethod
-    def of(draws: int, rng: np.random.Generator) -> "Noise":
-        quantiles = special.ndtri((np.arange(SERIES) + 0.5) / SERIES).astype(np.float32)
-        normals, signs = (rng.permuted(np.tile(quantiles, (draws, 1)), axis=1).T.copy() for _ in range(2))
-        return Noise(normals, np.sign(signs), draw_salt(rng))
-
-    def add(self, total: Array, keys: Array, deviation: Array, stream: int) -> None:
-        if not deviation.any():
-            return
-        some = slice(None) if deviation.all() else np.flatnonzero(deviation)
-        first, second = np.divmod(salted(keys[some], self.salt + stream) % np.uint64(SERIES**2), SERIES)
-        found = self.normals[first.astype(np.intp)]
-        found *= self.signs[second.astype(np.intp)]
-        total[some] += deviation[some, None] * found
 
 
 class Sampled(NamedTuple):
@@ -92,7 +67,7 @@ class JointDraws:
 
     @property
     def count(self) -> int:
-        return self.noise.normals.shape[1]
+        return self.noise.draws
 
     def sampled(self, rows: Rows, moments: Moments) -> Sampled:
         """At points, each of which has its own draw of any nugget."""

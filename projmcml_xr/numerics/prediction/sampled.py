@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..estimation.remainder import Remainder
+from ..extensions.base import rooted
 from ..rows import Array
 from ..running import RESIDUAL_STREAM
 from ..sampling import chains
@@ -20,10 +21,13 @@ def sampled_deltas(fitted: Fitted, count: int, seed: int) -> Array:
     sampler = chains.start(density, "hmc", width, problem.runner, *stream, 0)
     u = sampler.run(density, -(-count // width), problem.runner, *stream, 1)[1].flat().u[:count]
     conditional = at.expansion.at(at.psi.theta)
-    drawn = conditional.mean(at.psi.beta)[len(at.psi.beta) :, None] + conditional.spread(u).T
+    drawn = [each for each in surface.by_term(conditional.delta(at.psi.beta, u).T) if len(each)]
+    stored = [root for term, root in zip(surface.terms, surface.roots, strict=True) if term.size]
     # The solver's roots may be turned from the stored ones, so δ is found from the coefficients T·δ.
-    by_term = np.split(drawn, np.cumsum([term.size for term in surface.terms]))[:-1]
-    return np.concatenate([unrooted(root, own) for root, own in zip(surface.roots, by_term, strict=True)])
+    parts = zip(stored, conditional.roots, drawn, strict=True)
+    return np.concatenate(
+        [np.empty((0, count)), *(unrooted(root, rooted(own, each)) for root, own, each in parts)]
+    )
 
 
 def unrooted(root: Array, coefficients: Array) -> Array:

@@ -140,6 +140,14 @@ class Prior(ABC):
     def joints(self) -> tuple[Joint, ...]:
         return ()
 
+    def canonical(self, theta: Theta, free: Collection[str]) -> dict[str, float]:
+        """Changes to `free` parameters that keep its law, and give them their usual values."""
+        return {}
+
+    def carried(self, theta: Theta, own: Array) -> Array:
+        """Its term's coefficients, from T·δ."""
+        return own
+
     def level_root(self, theta: Theta) -> Array:
         """A root of the covariance, over σ², of the effects that a basis calls `independent`."""
         return np.ones((1, 1))

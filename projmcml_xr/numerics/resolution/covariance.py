@@ -227,7 +227,9 @@ class _Contest:
         if covariance.added:
             return self._smooth_and_rough() if covariance.added == 1 else self._with_broad_field()
         smooth = self.tried.get(replace(covariance, nu=SMOOTH))
-        return smooth.guide if covariance.nugget and smooth is not None else None
+        # Loadings take many steps to find, and hardly depend on the smoothness.
+        alike = covariance.nugget or self._ladder.layers.loadings is not None
+        return smooth.guide if alike and smooth is not None else None
 
     def _smooth_and_rough(self) -> Guide | None:
         """The best smooth field and the rough one, each with half of its variance."""
@@ -268,8 +270,8 @@ class _Contest:
         Within the basis that field has the smoothness which the leader lacks. A sum lacks neither.
         """
         assert self.leader is not None
-        if self.leader.fit.model.cube is not None:
-            # A cube has no such tests. Its candidates are fitted, unless some of its times have judged.
+        if not self.leader.is_testable:
+            # The candidates are fitted, unless some of the times have judged.
             share = 1.0 if self.pilot is None else self.pilot.plan.problem.share_of_times
             return 0.0 if share < self.plan.problem.share_of_times else np.inf
         name = self.openings.name

@@ -118,10 +118,16 @@ class Resolved:
     plan: Plan
     fit: Approximation
 
+    @property
+    def is_testable(self) -> bool:
+        """Whether score tests can ask what a further field would add. They need one field behind each row."""
+        model = self.fit.model
+        return model.cube is None and not len(model.loadings)
+
     @cached_property
     def fine_structures(self) -> list[tuple[MaternLadder, FineStructure]]:
         """For each field on a coarse rung."""
-        if self.fit.model.cube is not None:
+        if not self.is_testable:
             return []
         guide = Guide.of(self.fit)
         ladders = [each for each in self.plan.ladders if isinstance(each, MaternLadder)]
@@ -135,7 +141,7 @@ class Resolved:
         if fit.model.cube is not None:
             return True
         names = [each.name for term in fit.model.terms if term.field for each in term.prior.variances]
-        return bool(fit.expansion.at(fit.psi.theta).average_information(fit.psi.beta, names).sum() > FLAT)
+        return fit.information_on_scale(np.append(fit.model.places(names), fit.model.loadings)) > FLAT
 
 
 def resolve(plan: Plan) -> Resolved:
@@ -241,7 +247,7 @@ def _exchanged(found: Resolved) -> Iterator[Guide]:
     first, second = ladders
     alike = first.layers.sites == second.layers.sites and first.layers.times == second.layers.times
     pairs = [(first.shape.range_name, second.shape.range_name)]
-    if first.layers.persistent and second.layers.persistent:
+    if all(each.layers.persistent and not each.layers.loadings for each in ladders):
         pairs.append((qualified(VARIANCE, first.shape.name), qualified(VARIANCE, second.shape.name)))
     if (
         alike

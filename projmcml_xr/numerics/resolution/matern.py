@@ -128,6 +128,9 @@ class MaternLadder(PointLadder):
 
     @property
     def _may_project(self) -> bool:
+        # Each level would have a dense Gram matrix of its own.
+        if self.layers.loadings is not None and self.may_leave_projection:
+            return False
         return len(self.shapes) == 1 and self.problem.control.projection != "neighbours"
 
     @property
@@ -209,6 +212,8 @@ class MaternLadder(PointLadder):
 
     def _on_data(self, guide: Guide | None, doubtful: bool = False) -> Rung:
         """It shows ranges that no coarser rung can, so they are scanned again where that costs little."""
+        if self.layers.loadings is not None and self.may_leave_projection:
+            return Rung(self._nodes.on_data(guide), Effort.SCAN if guide is None else Effort.CLIMB)
         if self.layers.process is not None:
             return Rung(self._nodes.on_data(guide), Effort.CLIMB if self._is_costly_to_scan else Effort.SCAN)
         if self.can_be_exact:

@@ -84,6 +84,10 @@ class Conditional(ABC):
         """c = (β, μ(β))."""
         return np.concatenate([beta, self.means @ self.homogeneous(beta)])
 
+    def beta_flow(self, gradient: Array) -> Array:
+        """(K, p): each gradient in a, (K, r), times how the mean moves with β."""
+        return gradient @ self.means[:, 1:]
+
     @abstractmethod
     def for_draws(self, unitless: bool) -> Root:
         """S in the form that is quickest to apply again and again, in float32 if η is `unitless`."""

@@ -12,6 +12,7 @@ from ..rows import Array
 from ..running import Recent
 from ..sparse.matrices import Pattern
 from ..sparse.tree import Tree
+from .pairing import Pairing
 
 # The terms that have no turns of their own come last, if they are at most this many times the size of a turn.
 MOST_LAST = 4
@@ -67,11 +68,12 @@ def _order(priors: Sequence[Prior]) -> Array | None:
 
 
 class Workspace:
-    """What all the solvers of one model share: its layout, once needed, and its last few factors."""
+    """What all the solvers of one model share: its layout, any pairing, and its last few factors."""
 
     def __init__(self, layout: Layout | None = None) -> None:
         self.layout, self.lock = layout, threading.RLock()
         self.factors: Recent[dict[str, Any]] = Recent(1)
+        self.pairing: Pairing | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workspace, (self.layout,)

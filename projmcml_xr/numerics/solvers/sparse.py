@@ -317,22 +317,25 @@ class SparseConditional(Conditional):
     def average_information(self, beta: Array, names: Sequence[str]) -> Array:
         return self.information_with_dispersion(beta, names, 0.0)[:-1, :-1]
 
+    def moves(self, beta: Array, names: Sequence[str]) -> Array:
+        """∂C·α for each parameter, (q, names). For one of the interior that is −C·∂Q·μ."""
+        theta, mean, interior = self.system.theta, self.mean(beta), self._columns.interior
+        moves = np.zeros((len(mean), len(names)))
+        moves[self._columns.border[len(beta) :]] = self.inner.moves(beta, names)
+        for column, name in enumerate(names):
+            for term, own in self.system.terms(name):
+                move = mean[interior[own], None]
+                if name in term.prior.shaping:
+                    pull = term.prior.precision_derivative(theta, name).matrix @ move
+                    move = -term.prior.correlated(theta, term.prior.correlated(theta, pull, True))
+                moves[interior[own], column] = move[:, 0]
+        return moves
+
     def information_with_dispersion(self, beta: Array, names: Sequence[str], squares: float) -> Array:
-        """A parameter of the interior moves a by ∂C·α = −C·∂Q·μ."""
         system, quadratic, mean, p = self.system, self.quadratic, self.mean(beta), len(beta)
 
         def work() -> tuple[Array]:
-            moves, interior = np.zeros((len(mean), len(names) + 1)), self._columns.interior
-            moves[self._columns.border[p:], :-1] = self.inner.moves(beta, names)
-            for column, name in enumerate(names):
-                for term, own in system.terms(name):
-                    move = mean[interior[own], None]
-                    if name in term.prior.shaping:
-                        pull = term.prior.precision_derivative(system.theta, name).matrix @ move
-                        move = -term.prior.correlated(
-                            system.theta, term.prior.correlated(system.theta, pull, True)
-                        )
-                    moves[interior[own], column] = move[:, 0]
+            moves = np.pad(self.moves(beta, names), ((0, 0), (0, 1)))
             pulls = quadratic.information @ moves
             pulls[:, -1] = quadratic.score - quadratic.information @ (mean - quadratic.centre)
             whole, seen = moves.T @ pulls, self.gather(pulls[p:].T)

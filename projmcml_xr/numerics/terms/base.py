@@ -16,6 +16,7 @@ from ..extensions.base import Extension
 from ..extensions.viewed import Viewed
 from ..parameters import Theta
 from ..priors.base import Field, Prior
+from ..priors.loaded import Loaded
 from ..rows import Array
 from ..running import Runner
 
@@ -68,6 +69,7 @@ class Term:
     def explained(self, theta: Theta, root: Array) -> float:
         """As `Field.explained`, given the term's own root."""
         assert self.field is not None
+        theta = self.prior.whole(theta) if isinstance(self.prior, Loaded) else theta
         return self.field.explained(theta, root if self.prior is self.field else self.field.root(theta))
 
     @property

@@ -7,11 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..bases.levelled import LevelledBasis
 from ..bases.sliced import SlicedBasis
-from ..bases.viewed import View
+from ..bases.viewed import View, ViewedBasis
+from ..loadings import Loadings
 from ..parameters import Parameter, Theta, qualified
 from ..priors.base import VARIANCE, Field
 from ..priors.kronecker import Changing
+from ..priors.loaded import Loaded
 from ..priors.matern import MaternField
 from ..priors.visits import VisitedField
 from ..processes import Process
@@ -77,6 +80,13 @@ def varying_variance(covariate: Covariate, field_name: str) -> Parameter:
     )
 
 
+def loaded(term: Term, loadings: Loadings, unit_variance: str) -> Term:
+    """Copies of a field's term, which the levels share. The named variance, if the term has it, is 1."""
+    inner = term.basis.inner if isinstance(term.basis, ViewedBasis) else term.basis
+    basis = term.view.of(LevelledBasis(inner, loadings.column, len(loadings.levels)))
+    return Term(term.name, basis, Loaded.of(term.prior, loadings, unit_variance))
+
+
 def with_field(term: Term, field: Field) -> Term:
     """The term with another law on the same basis."""
     if isinstance(term.prior, Changing):
@@ -100,6 +110,8 @@ class Layers:
         As for `persistent`.
     restricted : bool
         Whether the terms are to be projected off the covariates.
+    loadings : Loadings, optional
+        If several responses share the terms. They take the place of the first term's variance.
     """
 
     name: str = ""
@@ -109,11 +121,12 @@ class Layers:
     time_column: int = -1
     covariates: tuple[Covariate, ...] = ()
     restricted: bool = False
+    loadings: Loadings | None = None
 
     @property
     def plain(self) -> bool:
         """Whether there is just the field."""
-        return self.process is None and not self.covariates
+        return self.process is None and not self.covariates and self.loadings is None
 
     @property
     def times(self) -> int:
@@ -134,6 +147,8 @@ class Layers:
         found = [persistent(field, self.sites)] if self.persistent else []
         if self.process is not None:
             found.append(changing(visited or field, self.process, self.time_column, self.sites))
+        if self.loadings is not None:
+            return tuple(loaded(each, self.loadings, found[0].prior.names[0]) for each in found)
         return *found, *(varying(field, each, self.sites) for each in self.covariates)
 
     def parameters(self, variance: Parameter, shared: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
@@ -141,6 +156,9 @@ class Layers:
         found = [variance, *shared] if self.persistent else []
         if self.process is not None:
             found += [changing_variance(self.process), *(() if found else shared), *self.process.parameters]
+        if self.loadings is not None:
+            first = 1 + len(shared) + (len(self.process.names) if self.process and not self.persistent else 0)
+            return *found[1:first], *self.loadings.parameters, *found[first:]
         return *found, *(varying_variance(each, self.name) for each in self.covariates)
 
     def variances(self, theta: Theta, own: str) -> tuple[float, float]:
@@ -149,6 +167,10 @@ class Layers:
         The second sets the resolution. Each time has only its share of the rows to show its own field. `own`
         names the variance of the persistent term.
         """
+        if self.loadings is not None:
+            first = own if self.persistent else qualified(CHANGING_VARIANCE, self.name)
+            whole, seen = replace(self, loadings=None).variances({**theta, first: 0.0}, own)
+            return whole * self.loadings.mean_variance(theta), seen * self.loadings.mean_variance(theta)
         lasting = [np.exp(theta[own])] if self.persistent else []
         for each in self.covariates:
             lasting.append(np.exp(theta[varying_variance(each, self.name).name]) * each.mean_square)

@@ -6,14 +6,16 @@ from dataclasses import replace
 from ...errors import DataError
 from ..bases.levels import SiteEffects
 from ..calls import TermCall
+from ..loadings import Loadings
 from ..priors.base import FIELD_KINDS, Field
 from ..priors.kronecker import Changing
+from ..priors.loaded import Loaded
 from ..priors.solved import Solved
 from ..priors.visits import VisitedField
 from ..processes import Process
 from ..rows import Stored
 from .base import Term, called_for
-from .layers import Covariate, changing, persistent, varying
+from .layers import Covariate, changing, loaded, persistent, varying
 from .nugget import NUGGET, nugget
 
 FROM_FORMULA, CHANGING, VARYING = "formula", "changing", "varying"
@@ -27,6 +29,9 @@ def stored_term(term: Term) -> Stored:
         return {"kind": NUGGET, "label": term.name, "name": name, "extent": term.basis.extent}
     field, prior, view = term.field, term.prior, term.view
     assert field is not None
+    if isinstance(prior, Loaded):
+        loadings = prior.loadings.stored() | {"unit_variance": prior.unit_variance}
+        return stored_term(replace(term, prior=prior.inner)) | {"loadings": loadings}
     own = {"kind": field.kind, **field.stored()}
     if isinstance(prior, Solved):
         solved = {"coefficients": prior.coefficients, "draws": prior.draws, "exact_draws": prior.exact_draws}
@@ -62,6 +67,8 @@ def term_from(stored: Stored, calls: Mapping[str, TermCall]) -> Term:
         term = varying(field, Covariate(stored["covariate"], stored["column"], stored["mean_square"]), sites)
     else:
         term = persistent(field, sites)
+    if own := stored.get("loadings"):
+        return loaded(term, Loadings.from_stored(own, name), own["unit_variance"])
     return replace(term, restriction=stored.get("restriction"))
 
 

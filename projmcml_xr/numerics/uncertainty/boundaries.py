@@ -55,7 +55,7 @@ def boundaries(
     # Terms that share a field can stand in for each other, so they are tested together.
     fields = [term for term in model.terms if term.field is not None]
     variances, own = _places(model, fields)
-    if fields and np.isin(variances, asked).all():
+    if fields and np.isin(variances, asked).all() and not len(model.loadings):
         own = np.intersect1d(own, asked).tolist()
         # A fit without a sparse field would cost as much again, so a variance that is plainly seen is enough.
         pinned = (term for term in fields if not found.keys() & set(model.places(term.prior.names).tolist()))

@@ -16,6 +16,7 @@ from scipy import special
 from ..algebra import made_definite
 from ..estimation.approximation import FLAT, Approximation
 from ..estimation.expansion import Correction, profiled
+from ..estimation.information import MOST_DIFFERENCED
 from ..estimation.maximum import Maximum
 from ..estimation.methods import Method
 from ..estimation.model import Model
@@ -82,7 +83,7 @@ class Calibration:
         result.inflation[:p] = np.exp(np.clip(shift @ slopes / 2, 0, 1))
         result.freedom[:p] = 2 / np.maximum(np.sum(slopes * (covariance @ slopes), axis=0), 1e-12)
         variances = np.maximum(covariance.diagonal(), _least_variances(at))
-        if (distance > FAR and not model.huge) or _has_cheap_ridge(model):
+        if (distance > FAR and not model.huge and len(free) <= MOST_DIFFERENCED) or _has_cheap_ridge(model):
             followed = ~np.isin(model.free, _resting(model))
             held = at if followed.all() else at.under(model.holding(*model.free[~followed]))
             if followed.any():
@@ -93,6 +94,10 @@ class Calibration:
         result.freedom[free] = 2 / variances
         result.freedom[p + model.of_rows] = np.inf  # these rest on the rows, not on a few components
         result.skewed[p + np.setdiff1d(model.variances, model.of_rows)] = True
+        if len(loadings := np.flatnonzero(np.isin(model.free, model.loadings))):
+            result.freedom[free[loadings]] = _freedom_of_loadings(
+                theta[model.free][loadings], covariance[np.ix_(loadings, loadings)]
+            )
         result.freedom[:] = np.maximum(result.freedom, LEAST_FREEDOM)
         return result
 
@@ -113,6 +118,12 @@ class Calibration:
     def p_values(self, estimate: Array, error: Array) -> Array:
         """Two-sided tests against zero, which agree with the coefficients' intervals."""
         return 2 * special.stdtr(np.minimum(self.freedom, 1e9), -np.abs(estimate / (error * self.inflation)))
+
+
+def _freedom_of_loadings(loadings: Array, covariance: Array) -> float:
+    """That of the sum of their squares. Their errors grow with it, as a mean's does with a variance."""
+    gradient = 2 * loadings / (loadings @ loadings)
+    return float(2 / (gradient @ covariance @ gradient))
 
 
 def _has_cheap_ridge(model: Model) -> bool:
@@ -175,7 +186,7 @@ def _restricted(at: Approximation) -> tuple[Array, Array, Array]:
             found *= NORMAL / np.sqrt(2 * max(drop, 0.5))
         return found
 
-    for index in np.flatnonzero(uncertain & ~np.isin(free, model.of_rows)).tolist():
+    for index in np.flatnonzero(uncertain & ~np.isin(free, [*model.of_rows, *model.loadings])).tolist():
         step = NORMAL * covariance[index] / errors[index]
         alike = (each for each in stretches if model.large and step[each] > ONE_RIDGE * NORMAL * errors[each])
         stretches[index] = next((stretches[each] for each in alike), None) or stretch(index, step)

@@ -74,9 +74,12 @@ def _coefficients(model: Model, surface: Surface, delta: Array) -> Array:
         {each.name for each in model.solved_terms},
         zip(surface.terms, surface.roots, surface.by_term(delta), strict=True),
     )
-    return np.concatenate(
-        [surface.psi.beta, *(rooted(root, each) for term, root, each in parts if term.name in own)]
+    found = (
+        term.prior.carried(surface.theta, rooted(root, each))
+        for term, root, each in parts
+        if term.name in own
     )
+    return np.concatenate([surface.psi.beta, *found])
 
 
 def _with_responses(rows: Rows, link: Functions, family: Family, seed: int) -> Rows:

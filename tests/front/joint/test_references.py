@@ -10,6 +10,7 @@ from tests.front.fields.test_field_references import agreeing
 
 KINDS = pm.Families("kind", {"seen": ("binomial", "cloglog"), "count": "poisson", "weight": "tweedie"})
 MODELS = {
+    "three_species": {"spatial": pm.Matern("x", "y", nu=1.5, across=pm.Across("species", factors=1))},
     "snapper": {"family": KINDS, "spatial": pm.Matern("lon", "lat", nu=0.5, geographic=False)},
     "sleepstudy": {"family": "gaussian", "spatial": False},
     "pcod_dispersion": {"family": "tweedie", "spatial": False},

@@ -41,6 +41,16 @@ SPARSE = {
     "neighbours and a nugget": NEIGHBOURS | {"spatial": pm.Matern("x", "y", nugget=True)},
     "bym2": {"rank": "auto", "spatial": pm.Lattice("y", "x", prior="bym2"), "family": "negative_binomial"},
     "correlated slopes and neighbours": NEIGHBOURS | {"formula": "z ~ x1 + (x1|g)"},
+    "shared factors": {"rank": "auto", "spatial": pm.Matern("x", "y", nu=1.5, across=pm.Across("h", 2))},
+    "shared areas, groups and a smooth": {
+        "formula": "z ~ x1 + s(x2) + (1|g)",
+        "rank": "auto",
+        "spatial": pm.Lattice("y", "x", across=pm.Across("h", 2)),
+        "family": "negative_binomial",
+    },
+    "shared projections in time": {
+        "spatial": pm.Matern("x", "y", time=pm.Time("g"), across=pm.Across("h", 2))
+    },
     "leroux": {"rank": "auto", "spatial": pm.Lattice("y", "x", prior="leroux")},
 }
 MODELS |= SPARSE

@@ -1,0 +1,71 @@
+"""A start for loadings, from how the levels' residuals go together at the same places."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial import KDTree
+
+from ..bases.viewed import View
+from ..keys import uniforms
+from ..loadings import Loadings
+from ..projection.sites import Box
+from ..rows import Array, Rows
+from ..running import listed
+from .problem import Problem
+
+# So many rows are enough for a start.
+ROWS = 200_000
+# No factor starts with less than this share of the errors' variance, as zero is a saddle.
+LEAST_SHARE = 0.05
+
+
+def with_start(loadings: Loadings, problem: Problem, view: View, box: Box) -> Loadings:
+    """The leading components of the covariance between the levels, by the method of moments.
+
+    1. Near sites are pooled until a place has about a row for each level.
+    2. Under the model without random terms, each level has a score s and a weight w at each place. Then
+       Σ sⱼsₖ / Σ wⱼwₖ estimates the covariance of two levels' fields, and with Σ wⱼ taken off, a variance.
+    3. Beyond the identity link that is the variance of a mean, so its logarithm is taken as for a lognormal.
+    """
+    baseline, count = problem.baseline, len(loadings.levels)
+    rows = Rows.join(problem.source.map(_sampled, view, box, ROWS / problem.rows).reduce(listed))
+    family = problem.family.at(
+        **{
+            each.name: float(each.transform.natural(each.start))
+            for each in problem.family.parameters(baseline.scale)
+        }
+        | dict(baseline.starts)
+    )
+    _, score, weight = family.expanded(
+        rows.response, rows.trials, rows.offset + rows.design @ problem.whitening @ baseline.beta
+    )
+    sites, site = np.unique(rows.sites, axis=0, return_inverse=True)
+    place = np.argsort(KDTree(sites).indices)[site] // max(round(count * len(sites) / len(rows)), 1)
+    cell, size = place * count + rows.inputs[:, loadings.column].astype(np.intp), (place.max() + 1) * count
+    scores, weights = (
+        np.bincount(cell, rows.weights * each, size).reshape(-1, count) for each in (score, np.abs(weight))
+    )
+    products = weights.T @ weights
+    covariance = (scores.T @ scores - np.diag(weights.sum(axis=0))) / np.where(products > 0, products, np.inf)
+    variances = np.maximum(covariance.diagonal(), 0) + baseline.scale * LEAST_SHARE
+    variances = np.maximum(variances, np.max(np.abs(covariance - np.diag(covariance.diagonal())), axis=1))
+    np.fill_diagonal(covariance, variances)
+    shrinking = np.ones(count) if family.support == "real" else np.sqrt(np.log1p(variances) / variances)
+    values, vectors = linalg.eigh(
+        covariance * np.outer(shrinking, shrinking), subset_by_index=(count - loadings.factors, count - 1)
+    )
+    return replace(
+        loadings, start=_triangular(vectors * np.sqrt(np.maximum(values, baseline.scale * LEAST_SHARE)))
+    )
+
+
+def _sampled(rows: Rows, view: View, box: Box, share: float) -> Rows:
+    rows = view.rows(rows)
+    return rows[uniforms(box.keys(rows.sites), 0) < share]
+
+
+def _triangular(root: Array) -> Array:
+    """With the same root·root′, and a positive diagonal."""
+    found = linalg.qr(root.T, mode="r")[0].T
+    return found * np.where(found.diagonal() < 0, -1, 1)
