@@ -23,6 +23,7 @@ from .front.workflow import fit
 from .labelled.files.opening import open_data
 from .labelled.files.raster_values import sample_rasters
 from .labelled.rows.regions import label_cells
+from .labelled.space.patterns import count_points
 from .labelled.space.spatial import Across, Lattice, Matern, Time
 from .numerics.control import Control
 from .version import __version__
@@ -44,6 +45,7 @@ __all__ = [
     "Time",
     "__version__",
     "compare",
+    "count_points",
     "fit",
     "label_cells",
     "open_data",

@@ -108,7 +108,7 @@ def _may_have_nugget(field: FieldRecipe, ladder: MaternLadder, training: Trainin
     fields, family = training.recipe.fields, options.family
     unsaid = isinstance(field.locator, Points) and field.locator.nugget is None
     allowed = all(each.plain and not each.has_nugget for each in fields) and not ladder.layers.sites
-    if not (unsaid and allowed) or training.n_obs > NUGGET_ROW_LIMIT:
+    if not (unsaid and allowed) or training.n_obs > NUGGET_ROW_LIMIT or training.recipe.summing:
         return False
     if family.support == "real" and not family.concave:
         return False

@@ -9,10 +9,12 @@ from ..errors import DataError
 from ..execution.stores import CHECKPOINT_MARK, Place, Target
 from ..labelled.arguments import as_dataset
 from ..labelled.files.manifest import read_tree
+from .description.specification import Specification
 from .fit import Fit
 from .hurdles.fit import HURDLE_MARK, HurdleFit
 from .hurdles.parts import POSITIVE, PRESENCE, Whole
 from .result import stored_parts
+from .summed.fit import SummedFit
 
 # Where the finished fit lies in a store of checkpoints.
 STORED_FIT = "fit"
@@ -50,8 +52,13 @@ def open_fit(path: Target, data: xr.Dataset | pd.DataFrame | None = None) -> Fit
     return HurdleFit.of(_opened(presence, str(place), ds), _opened(positive, str(place), ds), whole)
 
 
+def class_of(specification: Specification) -> type[Fit]:
+    return SummedFit if specification.recipe.summing else Fit
+
+
 def _opened(tree: xr.DataTree, where: str, ds: xr.Dataset | None) -> Fit:
-    fit = Fit(*stored_parts(tree, where), ds)
+    parts = stored_parts(tree, where)
+    fit = class_of(parts[4])(*parts, ds)
     if ds is not None:
         fit._training("open_fit")
     return fit

@@ -51,6 +51,7 @@ def pose(training: Training, options: Options, runner: Runner) -> Problem:
         start=start,
         control=options.control,
         runner=runner,
+        area_column=training.recipe.area_column if training.recipe.summing else None,
         loaded=training.recipe.fields.across is not None,
     )
 

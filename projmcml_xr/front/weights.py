@@ -76,7 +76,11 @@ def _check_measurements(training: Training, options: Options) -> None:
     """If the rows can be interpolated and their weights exceed their number, the likelihood has no bound."""
     claimed = training.total_weight / training.n_obs
     if claimed > MOST_CLAIMED and _can_be_interpolated(training, options):
-        raise _repetition_refused(training, claimed, "the dispersion falls to zero")
+        name = str(training.recipe.weights)
+        formula = f"~ offset(-log({name if name.isidentifier() else f'`{name}`'}))"
+        advice = f" If they are precisions, as of means, replace weights= by dispersion={formula!r}."
+        can = options.family.dispersed and not training.recipe.dispersion
+        raise _repetition_refused(training, claimed, "the dispersion falls to zero", advice * can)
 
 
 def _check_presences(training: Training, options: Options) -> None:
@@ -109,14 +113,14 @@ def _can_be_interpolated(training: Training, options: Options) -> bool:
     return bool(_Places.of(training, timed=recipe.time is not None).rows.mean() < REPLICATES)
 
 
-def _repetition_refused(training: Training, claimed: float, collapse: str) -> DataError:
+def _repetition_refused(training: Training, claimed: float, collapse: str, advice: str = "") -> DataError:
     step = 10.0 ** (math.floor(math.log10(claimed)) - 4)
     divisor = math.ceil(round(claimed / step, 6)) * step
     return DataError(
         f"The weights {training.recipe.weights!r} say that the average row was observed {claimed:.4g} times, "
         f"with the same result each time. The random terms then pass through every row, and {collapse}. If "
         f"the weights only say how much the rows count beside each other, leave them out or divide them by "
-        f"{divisor:.5g}. If they count observations, give each a row with its own result."
+        f"{divisor:.5g}. If they count observations, give each a row with its own result.{advice}"
     )
 
 
@@ -139,8 +143,8 @@ def _check_background(training: Training, options: Options) -> None:
             raise DataError(
                 f"The sites without events have {ratio:,.0f} times the {kind} of those with events, as when "
                 "points are set against a weighted background. A field would rise in a spike at each point. "
-                "Count the points in the cells of a grid, as np.histogram2d does, and fit those counts with "
-                "the cells' areas as exposure= and no weights. If these are presences beside a sample of the "
+                "Count the points in the cells of a grid with pm.count_points, and fit those counts with "
+                "exposure='area' and no weights. If these are presences beside a sample of the "
                 "absences, fit family='binomial' with no weights, which shifts only the intercept."
             )
 

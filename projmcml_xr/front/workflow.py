@@ -49,8 +49,10 @@ from .fields import fields_of, identity_of
 from .fit import Fit
 from .hurdles.fit import HurdleFit
 from .hurdles.parts import POSITIVE, PRESENCE, Whole, check_levels, part_options, part_seed
-from .opening import STORED_FIT, open_fit
+from .opening import STORED_FIT, class_of, open_fit
 from .posing import plan_for, pose
+from .summed import posing as summed_posing
+from .summed import residuals as summed_residuals
 from .weights import check_weights
 
 _NO_REML = WarningRecord(
@@ -74,6 +76,7 @@ def fit(
     weights: str | None = None,
     dispersion: str | None = None,
     presence: str | None = None,
+    summed_over: str | None = None,
     method: str = "mcml",
     reml: bool = False,
     fixed: Mapping[str, float] | None = None,
@@ -116,6 +119,9 @@ def fit(
         ``"~ 0 + offset(2 * log(se))"``.
     presence : str, optional
         A formula for the presence part of a hurdle, which otherwise has the terms of `formula`.
+    summed_over : str, optional
+        The variable that gives each cell's area, if the response lies over a dimension of areas. An area's
+        mean is then the sum of its cells' means, and predictions are for cells.
     method : {"mcml", "laplace", "park-haran"}
         Monte Carlo maximum likelihood, the Laplace approximation, or the paper's algorithms as printed.
     reml : bool
@@ -147,9 +153,11 @@ def fit(
     """
     options = Options.checked(family_of(family, link), rank, method, reml, fixed, start, control)
     check_formulas(options.family, dispersion, presence)
+    if summed_over is not None:
+        summed_posing.check_family(options)
     ds = as_dataset(data, "The data").copy(deep=False)
     roles = {"trials": trials, "exposure": exposure, "weights": weights}
-    roles |= {"dispersion": dispersion, "presence": presence}
+    roles |= {"dispersion": dispersion, "presence": presence, "summed_over": summed_over}
     support, kinds = options.family.whole_support, family._kinds() if isinstance(family, Families) else None
     training = read_training(
         ds, formula, support=support, spatial=spatial, fixed=options.fixed, kinds=kinds, **roles
@@ -162,7 +170,10 @@ def fit(
         found = _hurdle(ds, training, options, seed, store, progress)
     else:
         options = options.with_dispersion(training.dispersion)
-        check_weights(training, options)
+        if summed_over is None:
+            check_weights(training, options)
+        else:
+            training = summed_posing.with_areas(ds, training, options)
         found = _single(ds, training, options, seed, store, progress)
     warning_records.warn(found._specification.warnings)
     return found
@@ -244,7 +255,8 @@ def _estimate(
         problem = replace(plan.problem, reml=fitted.reml, runaway=fitted.runaway)
         inference = Inference.of(maximum, problem, options.method, seed)
         runaway = runaway_directions(maximum.approximation, problem)
-        surface = Surface.of(maximum, problem.whitening, runaway).separated(problem.source, runaway)
+        surface = Surface.of(maximum, problem.whitening, runaway)
+        surface = surface if problem.totals else surface.separated(problem.source, runaway)
         surface = with_alternatives(surface, maximum, inference, runaway)
         surface, p = storage.as_reopened(surface, recipe.calls), problem.covariates
         records, notes = _warnings_and_notes(training, options, plan, maximum, inference, runaway, surface)
@@ -262,7 +274,7 @@ def _estimate(
             (*chosen, *notes),
         )
         reported = specification.parameters.as_reported(inference)
-        fit = Fit(
+        fit = class_of(specification)(
             results.estimates(specification, reported, surface),
             results.covariance(specification, reported),
             results.diagnostics(specification, training, problem, maximum, surface),
@@ -271,7 +283,10 @@ def _estimate(
             surface,
             ds,
         )
-        checks = suitability.failed_checks(fit, training, problem, maximum.approximation)
+        if problem.totals is None:
+            checks = suitability.failed_checks(fit, training, problem, maximum.approximation)
+        else:
+            checks = summed_residuals.failed_checks(fit, training, problem.totals)
         return replace(fit, _specification=replace(specification, checks=checks))
 
 
@@ -341,7 +356,9 @@ def _warnings_and_notes(
     columns = training.separated or [training.recipe.columns[i] for i in involved]
     rivals, notes = warning_records.of_rivals(found, inference.boundaries)
     advice, guide, of_ranks = Advice(training, options, surface), Guide.of(found), []
-    for ladder in plan.ladders:
+    for ladder in (
+        () if problem.totals and options.rank == "auto" else plan.ladders
+    ):  # totals hide fine scales
         rank, shortfall = rank_of(ladder.own_terms(guide.terms)[0]), ladder.shortfall(guide)
         by_rule, remedy = not isinstance(options.rank, int), advice.on_rank(rank, shortfall)
         of_ranks += warning_records.of_rank(ladder.layers.name, rank, shortfall, by_rule, remedy)
@@ -389,4 +406,5 @@ def _fingerprint(training: Training, options: Options, **overruled: object) -> s
     del asked["control"]["memory"]
     recipe = training.recipe
     further = [*recipe.beside, *([recipe.dispersion.formula] if recipe.dispersion else [])]
+    further += [recipe.summing.label] if recipe.summing else []
     return digest(recipe.formula, identity_of(recipe) | overruled, asked, *further)

@@ -84,6 +84,8 @@ class Policy:
     # times the nodes of a changing field's grid. A grid for one time is so cheap that it waits for the
     # square.
     sites_to_a_node: float = 2.0
+    # Two nodes each way across an area hold all of the field that its total can show.
+    nodes_to_an_area: float = 4.0
     # Sites count as revisited, or as having several rows, if that makes this many to each.
     repeats: float = 1.5
     # Neighbours by the smoothness, up to each of these, that keep the bias in log φ near 0.01.

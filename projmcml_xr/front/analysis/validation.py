@@ -72,15 +72,15 @@ def cross_validate(
             training = replace(training, blocks=own.map(_marked_rows, recipe, split))
         with part._refitting("cross_validate", progress.Silent(), training) as fitted:
             by_part.append(
-                _refits(recipe, fitted, split.folds, [draw_salt(rng) for _ in range(split.count)], show)
+                refits(recipe, fitted, split.folds, [draw_salt(rng) for _ in range(split.count)], show)
             )
-    by_fold = list(zip(*by_part, strict=True))
-    warning_records.warn(_warnings(by_fold))
-    surfaces = [[each.surface for each in own] for own in by_fold]
+    each_fold = list(zip(*by_part, strict=True))
+    warning_records.warn(fold_warnings(each_fold))
+    surfaces = [[each.surface for each in own] for own in each_fold]
     stack = table.assemble(_score_block, recipes, split, surfaces, count=len(scoring.COLUMNS) + 1)
     stack = stack.drop_vars("fold", errors="ignore")  # the user's own, which the result's replaces
     rows = xr.Dataset({name: stack.isel(output=at) for name, at in zip(OUTPUTS, (0, 1, -1), strict=False)})
-    found = mapped(rows, table, {}).assign(_summary(stack, by_fold))
+    found = mapped(rows, table, {}).assign(by_fold(stack, each_fold))
     if split.labels is not None:
         found = found.assign_coords(fold_label=("fold_index", split.labels.coordinate(table)[split.first :]))
     stated = {"folds": split.count} | ({} if block_size is None else {"block_size": block_size})
@@ -97,33 +97,36 @@ def _split(
     salt: int,
 ) -> _Split:
     recipe = specification.recipe
+    check_arguments(recipe, folds, forecast, block_size)
     if forecast is not None:
-        if folds is not None or block_size is not None:
-            raise DataError(
-                "With forecast, each of the last times is a fold. Leave out folds and block_size."
-            )
         return _forward(recipe, table, checked_count("forecast", forecast, 1))
     if isinstance(folds, str):
-        if block_size is not None:
-            raise DataError(f"The variable {folds!r} gives the folds, so leave out block_size.")
         labels = checked_sum(table.blocks, _labels, recipe, folds)
         if len(labels.values) < 2:
             raise DataError(f"{folds!r} needs two labels or more on the fitted rows, to make folds.")
         return _Split(ListedFolds(forward=False), len(labels.values), labels)
     count = FOLDS if folds is None else checked_count("folds", folds, 2)
-    units = _units(specification, block_size, salt)
+    units = units_of(specification, block_size, salt)
     if len(keys := units.lowest(training.blocks, count)) < count:
         what = "sites" if units.size is None else f"blocks of side {units.size:g}"
         raise DataError(f"{count} folds need as many {what}, but the data has {len(keys)}. Ask for less.")
     return _Split(RandomFolds.dealt(units, keys, count), count)
 
 
-def _forward(recipe: Recipe, table: Table, count: int) -> _Split:
-    if recipe.time is None:
+def check_arguments(recipe: Recipe, folds: object, forecast: object, block_size: object) -> None:
+    if forecast is not None and (folds is not None or block_size is not None):
+        raise DataError("With forecast, each of the last times is a fold. Leave out folds and block_size.")
+    if isinstance(folds, str) and block_size is not None:
+        raise DataError(f"The variable {folds!r} gives the folds, so leave out block_size.")
+    if forecast is not None and recipe.time is None:
         raise DataError(
             "forecast needs a field that changes, as with Matern(time=Time('year')). To hold out the years "
             "of another model, pass folds='year'."
         )
+
+
+def _forward(recipe: Recipe, table: Table, count: int) -> _Split:
+    assert recipe.time is not None
     labels = checked_sum(table.blocks, _labels, recipe, recipe.time.name)
     if count >= len(labels.values):
         raise DataError(f"The data has {len(labels.values):,} times, so forecast must be less than that.")
@@ -141,7 +144,7 @@ def _marked_rows(cells: Cells, recipe: Recipe, split: _Split) -> Rows:
     return split.marked(rows, cells, kept)
 
 
-def _units(specification: Specification, size: object, salt: int) -> Units:
+def units_of(specification: Specification, size: object, salt: int) -> Units:
     extent = np.array(specification.extent)
     if size is None:
         return Units(extent, None, False, (), salt)
@@ -150,16 +153,16 @@ def _units(specification: Specification, size: object, salt: int) -> Units:
     return specification.space.squares(extent, float(size), salt)
 
 
-def _refits(recipe: Recipe, fitted: Fitted, folds: Folds, seeds: list[int], show: bool | None) -> list[Refit]:
+def refits(recipe: Recipe, fitted: Fitted, folds: Folds, seeds: list[int], show: bool | None) -> list[Refit]:
     """Side by side if the data is one block; otherwise in turn, each spreading its own passes."""
-    runner, local, refits = fitted.problem.runner, fitted.problem.source.local, list[Refit]()
+    runner, local, found = fitted.problem.runner, fitted.problem.source.local, list[Refit]()
     with contextlib.closing(progress.bar(show, "cross-validation", len(seeds))) as bar:
         size = (len(seeds) if isinstance(bar, progress.Silent) else workers()) if local else 1
         for start in range(0, len(seeds), size):
             wave = range(len(seeds))[start : start + size]
-            refits += runner.each(refit_without, wave, fitted.serial() if local else fitted, folds, seeds)
+            found += runner.each(refit_without, wave, fitted.serial() if local else fitted, folds, seeds)
             bar.update(len(wave))
-            if unseen := sorted({recipe.columns[column] for each in refits for column in each.unseen}):
+            if unseen := sorted({recipe.columns[column] for each in found for column in each.unseen}):
                 blocks = isinstance(folds, RandomFolds) and folds.units.size is not None
                 other = f"use {'smaller blocks or ' * blocks}more folds"
                 other = other if isinstance(folds, RandomFolds) else "make a factor a group, as in (1|year)"
@@ -167,7 +170,7 @@ def _refits(recipe: Recipe, fitted: Fitted, folds: Folds, seeds: list[int], show
                     f"One fold holds all the rows that determine {unseen}, so the others cannot predict it. "
                     f"Merge rare levels, drop the column, or {other}."
                 )
-    return refits
+    return found
 
 
 def _score_block(
@@ -186,23 +189,23 @@ def _score_block(
     return result
 
 
-def _summary(stack: xr.DataArray, by_fold: list[tuple[Refit, ...]]) -> xr.Dataset:
+def by_fold(stack: xr.DataArray, refitted: list[tuple[Refit, ...]]) -> xr.Dataset:
     """Scores are means by the rows' weights."""
-    index = xr.DataArray(np.arange(len(by_fold)), dims="fold_index")
+    index = xr.DataArray(np.arange(len(refitted)), dims="fold_index")
     sums = scoring.Sums.of(stack, stack.isel(output=-1).reset_coords(drop=True) == index)
     observations = sums.counts if np.array_equal(sums.counts, sums.mass) else sums.mass
     return xr.Dataset(
         {
             "fold_score": ("fold_index", sums.totals / sums.mass),
             "n_obs": ("fold_index", observations, _HELD_OUT),
-            "converged": ("fold_index", [all(each.converged for each in own) for own in by_fold]),
+            "converged": ("fold_index", [all(each.converged for each in own) for own in refitted]),
             **sums.variables,
         },
         {"fold_index": index.values},
     )
 
 
-def _warnings(refits: list[tuple[Refit, ...]]) -> list[WarningRecord]:
+def fold_warnings(refits: list[tuple[Refit, ...]]) -> list[WarningRecord]:
     stray = sum(not all(each.converged for each in own) for own in refits)
     failed = sum(any(each.surface is None for each in own) for own in refits)
     message = (

@@ -5,6 +5,7 @@ import inspect
 import json
 import sys
 from argparse import Namespace
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from ...errors import DataError
 from ...execution.stores import Place
 from ...labelled.extras import geo
 from ...labelled.files.file_kinds import TABLES
-from ...labelled.files.opening import kind_of
+from ...labelled.files.opening import kind_of, open_data
 from ...labelled.files.targets import MAPS, check_apart, check_target, format_for
 from ...labelled.files.writing import write
 from ...labelled.space.coordinates import GEOMETRY, gis_axes, horizontal
 from ...labelled.space.geometry import shapes_of
+from ...labelled.space.patterns import count_points
 from ...labelled.space.points import Points
 from ...labelled.tables.table import BLOCK_CELLS
 from .. import simulation
@@ -43,7 +45,7 @@ def check_outputs(args: Namespace) -> None:
         check_target(args.output, args.overwrite, _inputs(args))
         if args.command == "fit" and _format(args) not in ("zarr", "netcdf"):
             raise DataError(f"A fit is not one table, so it cannot go to {args.output}. Use .zarr or .nc.")
-        if args.command not in ("predict", "simulate", "aggregate") and _format(args) in MAPS:
+        if args.command not in ("predict", "simulate", "aggregate", "count") and _format(args) in MAPS:
             raise DataError(
                 f"This result is no map, so it cannot go to {args.output}. Use .zarr, .nc or .csv."
             )
@@ -58,9 +60,9 @@ def fit(args: Namespace) -> Status:
     control = reading.control(args)
     with reading.data(args) as ds:
         model = given(
-            args, "family", "link", "rank", "trials", "exposure", "method", "reml", "fixed", "start"
+            args, "link", "rank", "trials", "exposure", "weights", "method", "reml", "fixed", "start"
         )
-        model |= given(args, "weights")
+        model |= given(args, "dispersion", "presence", "summed_over") | reading.family(args, ds)
         running = given(args, "store", "seed", "progress")
         spatial = reading.spatial(args, ds)
         result = ds.projmcml.fit(args.formula, spatial=spatial, control=control, **model, **running)
@@ -101,18 +103,11 @@ def aggregate(args: Namespace) -> Status:
         found = result.aggregate(new, by=by, weights=regions.weights(args, new), **options)
     shown = regions.as_columns(found.drop_vars(["draws", "draw"], errors="ignore"))
     frame = _table(shown if shown.sizes else shown.expand_dims(region=["all"]), *map(str, shown.data_vars))
-    places = frame.index.to_frame(index=False).map(
-        lambda each: each if isinstance(each, str | int | float) else str(each)
-    )
-    records = [
-        place | row
-        for place, row in zip(places.to_dict("records"), _strict(frame).to_dict("records"), strict=True)
-    ]
     if args.output is not None and _format(args) in ("csv", "geopackage"):
         found = regions.with_polygons(
             found if args.draws else shown, polygons, shapes=_format(args) == "geopackage"
         )
-    _report(found, frame, {"regions": records, **found.attrs}, args)
+    _report(found, frame, {"regions": _records(frame), **found.attrs}, args)
     return Status.DONE
 
 
@@ -156,15 +151,7 @@ def effect(args: Namespace) -> Status:
         result = open_fit(args.fit, ds).effect(args.name, **given(args, "level", "scale"))
     table = _table(result, "estimate", "std_error", "lower", "upper")
     keys = ("by", "value")[-table.index.nlevels :]
-    places = [each if len(keys) > 1 else (each,) for each in table.index.tolist()]
-    rows = [
-        {
-            key: each if isinstance(each, str | int | float) else str(each)
-            for key, each in zip(keys, place, strict=True)
-        }
-        | row
-        for place, row in zip(places, _strict(table).to_dict("records"), strict=True)
-    ]
+    rows = _records(table.rename_axis(list(keys)))
     _report(result, table, {**result.attrs, "name": args.name, "effect": rows}, args)
     return Status.DONE
 
@@ -174,6 +161,23 @@ def anova(args: Namespace) -> Status:
     result = open_fit(args.fit).anova()
     table = _table(result, "statistic", "df", "p_value")
     _report(result, table, {"terms": _strict(table).to_dict("index"), **result.attrs}, args)
+    return Status.DONE
+
+
+def correlation(args: Namespace) -> Status:
+    """Print the correlations between the responses, and write them if asked."""
+    result = open_fit(args.fit).correlation
+    table = _table(result, "estimate", "std_error", "lower", "upper")
+    _report(result, table, {"correlations": _records(table), **result.attrs}, args)
+    return Status.DONE
+
+
+def count(args: Namespace) -> Status:
+    """Write a grid with its counts of points."""
+    with reading.data(args) as points, open_data(args.grid) as grid:
+        cells = count_points(points, grid, args.bounds if args.window is None else open_data(args.window))
+        _store(cells, args)
+    _describe(cells, args)
     return Status.DONE
 
 
@@ -228,7 +232,7 @@ def _one_or_several(values: list[Any] | None) -> Any:
 def _inputs(args: Namespace) -> list[str]:
     rasters = getattr(args, "rasters", None) or ()
     return [
-        *given(args, "data", "fit", "store").values(),
+        *given(args, "data", "fit", "store", "grid", "window").values(),
         *reading.graph_paths(args),
         *rasters,
         *regions.paths(args),
@@ -252,6 +256,15 @@ def _table(result: xr.Dataset, *names: str) -> pd.DataFrame:
 def _strict(table: pd.DataFrame) -> pd.DataFrame:
     """With None for what JSON cannot hold."""
     return table.astype(object).where(np.isfinite(table), None)
+
+
+def _records(table: pd.DataFrame) -> list[dict[Hashable, object]]:
+    """One for each row, which starts with its labels."""
+    places = table.index.to_frame(index=False).map(
+        lambda each: each if isinstance(each, str | int | float) else str(each)
+    )
+    pairs = zip(places.to_dict("records"), _strict(table).to_dict("records"), strict=True)
+    return [place | row for place, row in pairs]
 
 
 def _report(result: xr.Dataset, table: pd.DataFrame, record: dict[str, Any], args: Namespace) -> None:

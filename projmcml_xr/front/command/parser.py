@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ...version import __version__
+from .flag_kinds import PAIRS, count_of, delimiter_of, either, value_of
 from .status import Status, line
 
 _EXIT_CODES = """exit codes: 0 done; 1 unexpected failure; 2 bad input or usage; 3 the fit did not converge,
@@ -14,7 +15,10 @@ _FIT = "a stored fit, or the store of a finished one"
 # The flags that describe a field, by the names of their values.
 FIELD_FLAGS = {
     **{name: f"--{name}" for name in ("coords", "nu", "anisotropic", "varying", "time", "process")},
-    **{name: f"--{name}" for name in ("lattice", "edges", "adjacency", "contiguity", "prior")},
+    **{
+        name: f"--{name}"
+        for name in ("lattice", "edges", "adjacency", "contiguity", "prior", "across", "factors")
+    },
     **{f"graph_{name}": f"--graph-{name}" for name in ("group", "encoding", "delimiter")},
     "geographic": "--geographic or --planar",
     "nugget": "--nugget or --no-nugget",
@@ -76,16 +80,25 @@ def _fit(command: argparse.ArgumentParser) -> None:
     _output(command, "FIT", "where to store the fit: .zarr or .nc")
     add = command.add_argument_group("model").add_argument
     _family(add)
+    add("--kind", metavar="NAME", help="the variable that gives each row's kind, for --families")
+    add("--families", **PAIRS, help="a family for each kind, as in count=poisson seen=binomial:cloglog")
+    add("--dispersion", metavar="FORMULA", help="for the logarithm of the dispersion, as in '~ depth'")
+    add("--presence", metavar="FORMULA", help="for the presence part of a hurdle")
+    add("--summed-over", metavar="NAME", help="the variable that gives each cell's area, for totals")
     add("--trials", metavar="NAME", help="the variable that holds the binomial trials")
     add("--exposure", metavar="NAME", help="the variable whose logarithm is an offset")
     add("--weights", metavar="NAME", help="the variable that multiplies each row's log density")
     add("--no-field", action="store_true", help="fit no spatial field, and read no coordinates")
-    add("--rank", type=_value, help="auto (default), full, aic, a count, or a share of variance such as 0.95")
+    add(
+        "--rank",
+        type=value_of,
+        help="auto (default), full, aic, a count, or a share of variance such as 0.95",
+    )
     add("--method", help="mcml (default), laplace or park-haran")
     add("--reml", action="store_const", const=True, help="integrate the coefficients out")
-    add("--fixed", **_PAIRS, help="hold a parameter, as in phi=5000")
-    add("--start", **_PAIRS, help="start a parameter from a value")
-    add("--control", **_PAIRS, help="tuning, as in ess=1000 or max_rank=500")
+    add("--fixed", **PAIRS, help="hold a parameter, as in phi=5000")
+    add("--start", **PAIRS, help="start a parameter from a value")
+    add("--control", **PAIRS, help="tuning, as in ess=1000 or max_rank=500")
     _repeatable(add, "checkpoints, from which the same command resumes")
     _space(command)
     _reading(command)
@@ -168,6 +181,32 @@ def _anova(command: argparse.ArgumentParser) -> None:
     _output(command, "OUT", "where to write the table: .zarr, .nc or .csv")
 
 
+def _correlation(command: argparse.ArgumentParser) -> None:
+    """Print the correlations between the responses of a stored fit."""
+    command.usage = "%(prog)s FIT [-o OUT] [options]"
+    command.add_argument("fit", metavar="FIT", help=_FIT)
+    _output(command, "OUT", "where to write the table: .zarr, .nc or .csv")
+
+
+def _count(command: argparse.ArgumentParser) -> None:
+    """Count points in the cells of a grid."""
+    command.usage = "%(prog)s POINTS GRID -o CELLS [options]"
+    command.add_argument("data", metavar="POINTS", help=_DATA)
+    command.add_argument("grid", metavar="GRID", help="a raster: zarr, netCDF or GeoTIFF")
+    _output(
+        command,
+        "CELLS",
+        "where to write the grid with count and area: .zarr, .nc, .csv, .tif or .gpkg",
+        required=True,
+    )
+    add = (
+        command.add_argument_group("where points were looked for").add_mutually_exclusive_group().add_argument
+    )
+    add("--window", metavar="FILE", help="polygons")
+    add("--bounds", type=float, nargs=4, metavar=("WEST", "SOUTH", "EAST", "NORTH"), help="or a rectangle")
+    _reading(command)
+
+
 def _simulate(command: argparse.ArgumentParser) -> None:
     """Simulate points, a raster or a lattice from stated parameters."""
     command.usage = "%(prog)s (-n N | --shape ROWS COLUMNS) -o DATA [options]"
@@ -176,7 +215,7 @@ def _simulate(command: argparse.ArgumentParser) -> None:
     add("-n", "--n", type=int, help="this many uniform points")
     add("--shape", type=int, nargs=2, metavar=("ROWS", "COLUMNS"), help="or a raster")
     add("--lattice", action="store_const", const=True, help="give the raster a lattice's field")
-    add("--chunks", type=_count, nargs="+", metavar="SIZE", help="one size, or one for each dimension")
+    add("--chunks", type=count_of, nargs="+", metavar="SIZE", help="one size, or one for each dimension")
     add = command.add_argument_group("model").add_argument
     _family(add)
     add("--beta", type=float, nargs="*", help="a coefficient for each covariate (default 1 1)")
@@ -217,22 +256,27 @@ def _space(command: argparse.ArgumentParser) -> None:
     )
     points.add_argument(
         "--nu",
-        type=_value,
+        type=value_of,
         help="Matern smoothness: auto (default), a number such as 0.5 or inf, or estimate",
     )
     points.add_argument(
         "--anisotropic", action="store_const", const=True, help="a range that varies with direction"
     )
-    _either(points, "geographic", "longitude and latitude, with the range in km", "planar", "plain distance")
-    _either(points, "nugget", "an independent effect per site", "no-nugget", "none, even with --nu auto")
+    either(points, "geographic", "longitude and latitude, with the range in km", "planar", "plain distance")
+    either(points, "nugget", "an independent effect per site", "no-nugget", "none, even with --nu auto")
     points.add_argument(
         "--varying", nargs="+", metavar="NAME", help="covariates whose coefficients vary in space"
     )
     times = command.add_argument_group("time")
     times.add_argument("--time", metavar="NAME", help="each row's time, over which the field changes")
     times.add_argument("--process", choices=("ar1", "iid", "rw"), help="how it changes (default ar1)")
-    _either(
+    either(
         times, "persistent", "beside a field that does not change (default)", "no-persistent", "without one"
+    )
+    shared = command.add_argument_group("several responses")
+    shared.add_argument("--across", metavar="NAME", help="the dimension or column whose levels share fields")
+    shared.add_argument(
+        "--factors", type=count_of, metavar="N", help="how many (default: one for each level)"
     )
     areas = command.add_argument_group("lattices")
     areas.add_argument("--lattice", nargs="+", metavar="NAME", help="a grid's axes, or each row's area")
@@ -244,10 +288,10 @@ def _space(command: argparse.ArgumentParser) -> None:
     )
     areas.add_argument("--graph-group", metavar="NAME", help="the sheet or layer of either file")
     areas.add_argument("--graph-encoding", metavar="NAME", help="its encoding (default: as --encoding)")
-    areas.add_argument("--graph-delimiter", metavar="MARK", type=_delimiter, help="its delimiter")
+    areas.add_argument("--graph-delimiter", metavar="MARK", type=delimiter_of, help="its delimiter")
     areas.add_argument("--contiguity", help="rook (default) or queen, for a grid or polygons")
     areas.add_argument("--prior", help="bym2 (default) or leroux, for an effect in every area; or moran")
-    _either(
+    either(
         command.add_argument_group("either kind of field"),
         "restricted",
         "project the field off the covariates (default for the moran prior)",
@@ -270,7 +314,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
         help="covariates, to read at the data's points",
     )
     add("--encoding", help="of a CSV file or a shapefile that is not Unicode, such as cp1252")
-    add("--delimiter", type=_delimiter, help="of a CSV file, such as ';' or tab")
+    add("--delimiter", type=delimiter_of, help="of a CSV file, such as ';' or tab")
     add("--decimal", metavar="MARK", help="of a CSV file or a workbook: . or ,")
     add(
         "--text",
@@ -289,64 +333,14 @@ def _output(command: argparse.ArgumentParser, name: str, purpose: str, required:
 def _cluster(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("where to run (threads by default)").add_mutually_exclusive_group()
     add.add_argument("--scheduler", metavar="ADDRESS", help="a running dask cluster")
-    add.add_argument("--workers", type=_count, metavar="N", help="start N processes on this machine")
+    add.add_argument("--workers", type=count_of, metavar="N", help="start N processes on this machine")
 
 
 def _reporting(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reporting")
     group.add_argument("--json", action="store_true", help="print the result as JSON")
-    _either(group, "progress", "show bars, even without a terminal", "quiet", "show no bars")
+    either(group, "progress", "show bars, even without a terminal", "quiet", "show no bars")
     group.add_argument("--traceback", action="store_true", help="show where an error arose, for a bug report")
-
-
-def _either(group: Any, yes: str, if_yes: str, no: str, if_no: str) -> None:
-    group.add_argument(f"--{yes}", action=_Either, nargs=0, const=True, metavar=f"--{no}", help=if_yes)
-    group.add_argument(
-        f"--{no}", action=_Either, nargs=0, const=False, metavar=f"--{yes}", dest=yes, help=if_no
-    )
-
-
-def _value(text: str) -> int | float | str:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            continue
-    return text
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
-    return int(text)
-
-
-def _delimiter(text: str) -> str:
-    return "\t" if text in ("tab", r"\t") else text
-
-
-class _Pairs(argparse.Action):
-    """Gathers NAME=VALUE into a dict. A name may hold '=' itself, as ``bs(x, df=5)[1]`` does."""
-
-    def __call__(self, parser: Any, args: Any, values: Any, option: str | None = None) -> None:
-        pairs = getattr(args, self.dest) or {}
-        for text in values:
-            name, _, value = (part.strip() for part in text.rpartition("="))
-            if not name or not value:
-                raise argparse.ArgumentError(self, f"must be NAME=VALUE, not {text!r}")
-            if name in pairs:
-                raise argparse.ArgumentError(self, f"{name!r} is given twice")
-            pairs[name] = _value(value)
-        setattr(args, self.dest, pairs)
-
-
-class _Either(argparse.Action):
-    """One of two flags that exclude each other within a field. Its `metavar` names the other."""
-
-    def __call__(self, parser: Any, args: Any, values: Any, option: str | None = None) -> None:
-        if getattr(args, self.dest) not in (None, self.const):
-            raise argparse.ArgumentError(self, f"not allowed with argument {self.metavar}")
-        setattr(args, self.dest, self.const)
 
 
 class _Field(argparse.Action):
@@ -379,8 +373,18 @@ class _Parser(argparse.ArgumentParser):
         self.exit(Status.BAD_INPUT, line("error", f"{message}. See {self.prog} --help."))
 
 
-_PAIRS: dict[str, Any] = {"action": _Pairs, "nargs": "+", "metavar": "NAME=VALUE"}
 _COMMANDS = {
     each.__name__[1:]: each
-    for each in (_fit, _predict, _aggregate, _bootstrap, _summary, _effect, _anova, _simulate)
+    for each in (
+        _fit,
+        _predict,
+        _aggregate,
+        _bootstrap,
+        _summary,
+        _effect,
+        _anova,
+        _correlation,
+        _count,
+        _simulate,
+    )
 }

@@ -14,11 +14,14 @@ from ...execution.stores import Place
 from ...labelled.files.file_kinds import SPELLED
 from ...labelled.files.opening import OPTIONS, kind_of, open_data
 from ...labelled.files.raster_values import sample_rasters
-from ...labelled.space.spatial import Lattice, Matern, Spatial, Time
+from ...labelled.space.spatial import Across, Lattice, Matern, Spatial, Time
 from ...labelled.tables.faults import nearest
+from ...labelled.tables.table import named_variable, require
 from ...labelled.tables.values import is_text
 from ...numerics.control import Control
+from ..families import Families
 from . import graph_files
+from .flag_kinds import value_of
 from .parser import FIELD_FLAGS
 
 # The flags that say how to read the data.
@@ -89,6 +92,19 @@ def control(args: Namespace) -> Control:
     return Control(**args.control or {})
 
 
+def family(args: Namespace, ds: xr.Dataset) -> dict[str, str | Families]:
+    """Any family that the flags give, as a keyword argument."""
+    if args.kind is None and args.families is None:
+        return given(args, "family")
+    if args.kind is None or args.families is None or args.family is not None:
+        raise DataError("--kind and --families go together, and in place of --family.")
+    require(ds, [args.kind])
+    numbered = named_variable(ds, args.kind).dtype.kind in "iuf"
+    levels = (value_of(level) if numbered else level for level in args.families)
+    members = (tuple(str(each).split(":")) for each in args.families.values())
+    return {"family": Families(args.kind, dict(zip(levels, members, strict=True)))}  # type: ignore[arg-type]
+
+
 def graph_paths(args: Namespace) -> list[str]:
     """The files that give the fields' graphs."""
     fields = [vars(args), *getattr(args, "fields", {}).values()]
@@ -113,7 +129,7 @@ def _field(args: Namespace, ds: xr.Dataset) -> Matern | Lattice:
     if stray and not given(args, "edges", "adjacency"):
         raise DataError(f"{FIELD_FLAGS[next(iter(stray))]} needs --edges or --adjacency.")
     of_points = given(args, "nu", "geographic", "nugget", "anisotropic")
-    shared: dict[str, Any] = given(args, "restricted") | {"time": _time(args)}
+    shared: dict[str, Any] = given(args, "restricted") | {"time": _time(args), "across": _across(args)}
     if args.lattice is None:
         if stray := given(args, "edges", "adjacency", "contiguity", "prior"):
             raise DataError(f"--{next(iter(stray))} needs --lattice, to name each row's area or the axes.")
@@ -131,6 +147,12 @@ def _field(args: Namespace, ds: xr.Dataset) -> Matern | Lattice:
         **given(args, "contiguity", "prior"),
         **shared,
     )
+
+
+def _across(args: Namespace) -> Across | None:
+    if args.across is None and args.factors is not None:
+        raise DataError("--factors needs --across, to name each row's response.")
+    return None if args.across is None else Across(args.across, args.factors)
 
 
 def _time(args: Namespace) -> Time | None:

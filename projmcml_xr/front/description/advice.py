@@ -63,7 +63,9 @@ class Advice:
         }
         if family.name in swaps and (family.hurdle or least == 0):
             others.append(self._family(swaps[family.name]))
-        if family.name == "gaussian" and not self.surface.integrated_variance:
+        if family.name == "gaussian" and not (
+            self.surface.integrated_variance or self.training.recipe.summing
+        ):
             others.append(self._family("student_t"))
         if family.name == "binomial":
             others.append("another link")
@@ -146,6 +148,7 @@ class Advice:
         allowed = (
             isinstance(recipe.locator, Points)
             and all(each.plain and not each.has_nugget for each in recipe.fields)
+            and not recipe.summing
             and options.method != "park-haran"
             and options.control.projection != "splines"
             and self.training.n_obs <= NUGGET_ROW_LIMIT
@@ -160,7 +163,8 @@ class Advice:
 
     def _more_zeros(self) -> list[str]:
         name = self.options.family.name
-        if name not in ("poisson", "negative_binomial") or self.training.observed.lower[0] > 0:
+        has_zeros = self.training.observed.lower[0] == 0 and not self.training.recipe.summing
+        if name not in ("poisson", "negative_binomial") or not has_zeros:
             return []
         return [self._family(f"zero_inflated_{name}") + " for extra zeros"]
 
@@ -177,7 +181,11 @@ class Advice:
     def _lacks_zeros(self) -> bool:
         """Whether the least count is 1, though the family has zeros."""
         recipe = self.training.recipe
-        return recipe.support == "counts" and not recipe.part and self.training.observed.lower[0] == 1
+        return (
+            recipe.support == "counts"
+            and not (recipe.part or recipe.summing)
+            and self.training.observed.lower[0] == 1
+        )
 
     @property
     def _rank_could_rise(self) -> bool:

@@ -167,6 +167,7 @@ def _record(fit: Result) -> dict[str, Any]:
             "link": options.family.link_name,
             **({"families": options.family.description, "kind": recipe.kinds.name} if recipe.kinds else {}),
             **specification.further_formulas,
+            **({"summed_over": recipe.summing.label} if recipe.summing else {}),
             "trials": recipe.trials,
             "exposure": recipe.exposure,
             "weights": recipe.weights,
@@ -221,6 +222,7 @@ def _model(record: dict[str, Any]) -> dict[str, str]:
     roles = "".join(
         f", {role} from {model[role]}" for role in ("trials", "exposure", "weights") if model[role]
     )
+    roles += f", summed over {model['summed_over']}" if "summed_over" in model else ""
     smooths = model.get("smooths", {})
     exact = not (found["rank"] or model["groups"] or smooths)  # with no random term nothing is approximated
     facts = {

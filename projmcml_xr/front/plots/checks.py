@@ -66,6 +66,14 @@ def residuals(fit: Result, coords: Sequence[str] | None, seed: int | None) -> "F
     return figure
 
 
+def of_areas(residual: np.ndarray, link: np.ndarray) -> "Figure":
+    """As `residuals`, for totals."""
+    figure, ((first, second, third),) = panels(1, 3, (11.5, 3.6), width_ratios=(1, 1, 1.25))
+    _distribution(first, second, residual, link)
+    _against(third, np.arange(1.0, len(residual) + 1), residual, "By area", "areas, in the data's order")
+    return figure
+
+
 def _distribution(first: "Axes", second: "Axes", residual: Array, link: Array) -> None:
     _quantiles(first, residual)
     _against(second, link, residual, "Against the fit", "linear predictor, drawn given the data")

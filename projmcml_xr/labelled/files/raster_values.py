@@ -13,8 +13,7 @@ from ...numerics.rows import Array
 from ..arguments import as_dataset
 from ..space import coordinates
 from ..space.geometry import shapes_of
-from ..space.systems import stated_system
-from ..space.units import conversion
+from ..space.raster_axes import axes_of, cells_along, places_on, turn_of
 from ..tables.faults import counted
 from ..tables.frames import collected
 from ..tables.masking import mask_missing
@@ -88,26 +87,18 @@ def _as_raster(given: xr.Dataset | xr.DataArray | Target) -> xr.Dataset:
 
 
 def _sampled(ds: xr.Dataset, raster: xr.Dataset) -> dict[str, xr.Variable]:
-    axes = coordinates.horizontal(raster, list(map(str, raster.indexes)))
-    if not axes or any(name not in raster.dims or raster.sizes[name] < 2 for name in axes):
-        raise DataError(
-            f"A raster needs two axes of several cells with coordinates, such as x and y, but this has "
-            f"{dict(raster.sizes)}. If it is rotated, turn it north with raster.rio.reproject(crs)."
-        )
+    axes = axes_of(raster)
     bands = {
         str(name): _flat(band, axes) for name, band in raster.data_vars.items() if set(axes) <= set(band.dims)
     }
     if not bands:
         raise DataError(f"The raster has no variable over {axes[0]!r} and {axes[1]!r}. Add one.")
-    places = _places(ds, raster, axes)
+    places = places_on(ds, raster, axes)
     if places[0].dims != places[1].dims or set(coordinates.gis_axes(ds)) & set(ds.dims):
         return _on_same_cells(bands, places, raster, axes)
-    turn = None
-    if coordinates.detect_geographic(raster, axes):
-        turn = 360 * conversion(axes[0], "degrees", coordinates.units_of(raster, axes[0]))
     east, north = (np.asarray(each.values, float) for each in places)
-    columns = _cells(raster[axes[0]].values, east, turn)
-    rows = _cells(raster[axes[1]].values, north, None)
+    columns = cells_along(raster[axes[0]].values, east, turn_of(raster, axes))
+    rows = cells_along(raster[axes[1]].values, north, None)
     inside = (columns >= 0) & (rows >= 0)
     _check_inside(inside, ~np.isnan(east + north), list(bands))
     picks = {
@@ -133,36 +124,6 @@ def _flat(band: xr.DataArray, axes: tuple[str, ...]) -> xr.Variable:
     variable = mask_missing(band.squeeze(others), warn=True).variable
     attrs = {key: variable.attrs[key] for key in ("units", "long_name") if key in variable.attrs}
     return xr.Variable(variable.dims, variable.data, attrs)
-
-
-def _places(ds: xr.Dataset, raster: xr.Dataset, axes: tuple[str, ...]) -> list[xr.Variable]:
-    """The data's coordinates, in the system and the units of the raster's axes."""
-    names = coordinates.gis_axes(ds) or coordinates.find_coordinates(ds, tuple(map(str, ds.dims)))
-    source, target = stated_system(ds, names), stated_system(raster, axes)
-    if source and target and not target.is_same(source):
-        places = target.transformed(ds, source, names, strict=False)
-    else:
-        places = [coordinates.standalone(ds, name) for name in names]
-    return [
-        each * conversion(name, each.attrs.get("units"), coordinates.units_of(raster, axis))
-        for each, name, axis in zip(places, names, axes, strict=True)
-    ]
-
-
-def _cells(centres: np.ndarray, values: np.ndarray, turn: float | None) -> np.ndarray:
-    """The cell of each value along an axis, or −1. A point on a border is in the later cell, as in GDAL.
-
-    Values that differ by a whole `turn` are the same.
-    """
-    sign = 1.0 if centres[-1] > centres[0] else -1.0
-    centres, values = sign * centres.astype(float), sign * values
-    if not np.all((steps := np.diff(centres)) > 0):
-        raise DataError("A raster's coordinates must rise or fall along each axis. Use raster.sortby(...).")
-    edges = np.r_[centres[0] - steps[0] / 2, centres[:-1] + steps / 2, centres[-1] + steps[-1] / 2]
-    if turn:
-        values = values - turn * np.floor((np.where(np.isinf(values), 0, values) - edges[0]) / turn)
-    cells = np.minimum(np.searchsorted(edges, values, side="right"), len(centres)) - 1
-    return np.where((values >= edges[0]) & (values <= edges[-1]), cells, -1)
 
 
 def _check_inside(inside: np.ndarray, located: np.ndarray, names: list[str]) -> None:

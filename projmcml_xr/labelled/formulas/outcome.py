@@ -50,6 +50,7 @@ class Outcome:
     part: str | None = None
     kinds: Kinds | None = None
     own_formula: bool = False
+    summed: bool = False
 
     def _by_kind(self, scope: Scope) -> Iterator[tuple["Outcome", Array, Scope]]:
         """The reader for each support, with the mask of its rows and their scope."""
@@ -88,8 +89,8 @@ class Outcome:
         if size is None:
             return np.False_
         none = np.abs(scope.numbers(size)) <= self.tolerance * (size is self.trials)
-        if not none.any():
-            return none
+        if not none.any() or self.summed:  # a cell's response is its area's
+            return none & np.isfinite(scope.value(size))
         observed = scope.value(self.response.expression)
         if is_text(observed) or self.response.categorical:
             return none

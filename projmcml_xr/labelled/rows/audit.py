@@ -11,6 +11,7 @@ from ..space.labels import factorize
 from ..tables.table import Cells
 from ..tables.values import mixed_in
 from .recipe import Recipe, Selection
+from .summing import AREA
 
 # The name under which a row's place in the data is paired with its response. No formula can spell it.
 POSITION = "`position`"
@@ -61,6 +62,7 @@ def same_pairing(first: Mapping[str, str], second: Mapping[str, str]) -> bool:
 def _dropped(cells: Cells, chosen: Selection, recipe: Recipe) -> Counter[tuple[str, str]]:
     gaps = {name: _count_gaps(cells.columns[name]) for name in recipe.fields.located} | chosen.gaps
     dropped = Counter({(name, "zero"): count for name, count in chosen.zeros.items()})
+    gaps.pop(AREA, None)  # such a cell lacks its response too
     for name, count in gaps.items():
         marked = cells.marked.get(name, {})
         dropped.update({(name, rule): each for rule, each in marked.items()})

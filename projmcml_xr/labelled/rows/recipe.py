@@ -38,6 +38,7 @@ from ..tables.table import Cells, Table, named_variable, require
 from ..tables.values import clean
 from .fields import Fields
 from .stored import STORED_KEYS, arguments_from_json
+from .summing import AREA, Summing
 
 # A block's design matrix holds about this many numbers at most.
 BLOCK_VALUES = 2**23
@@ -110,6 +111,8 @@ class Recipe:
     kinds : Kinds or None
         What says which family each row has, if there are several.
     dispersion : Dispersion or None
+    summing : Summing or None
+        How the cells lie in areas, if the responses are those of the areas.
     """
 
     formula: str
@@ -136,6 +139,7 @@ class Recipe:
     beside: tuple[str, ...] = ()
     kinds: Kinds | None = None
     dispersion: Dispersion | None = None
+    summing: Summing | None = None
 
     @property
     def locator(self) -> Locator:
@@ -176,12 +180,18 @@ class Recipe:
             self.part,
             self.kinds,
             bool(self.beside),
+            self.summing is not None,
         )
 
     @functools.cached_property
     def others(self) -> tuple[Formula, ...]:
         """The formulas `beside` it."""
         return tuple(map(parse_formula, self.beside))
+
+    @property
+    def area_column(self) -> int:
+        """That of the training rows' inputs which holds their areas, if they are summed."""
+        return self.fields.level_column(len(self.parsed.sources))
 
     @property
     def conditions(self) -> dict[str, tuple[str, ...]]:
@@ -272,6 +282,7 @@ class Recipe:
         parts += map(Expression, self.fields.varying)
         parts += [part for each in self.others for part in each.covariates]
         names += [name for part in parts if part for name in part.variables]
+        names += [AREA] if self.summing and response else []
         return tuple(dict.fromkeys([*names, *(each.name for each in self._labelled_variables)]))
 
     @property
@@ -296,6 +307,8 @@ class Recipe:
     def table_for(self, ds: xr.Dataset, width: int, *, response: bool, extra: Iterable[str] = ()) -> Table:
         """As `table`, with blocks that suit a design of ``width`` columns."""
         names = [*self.variables(response=response), *self.fields.located]
+        if self.summing:
+            ds = self.summing.spread(ds, [*names, *(extra := list(extra))])
         for time in self.fields.timelines:
             time.require(ds)
             names.append(time.name)
@@ -417,6 +430,7 @@ class Recipe:
         further = [scope.numbers(Expression(name)) - centres.get(name, 0.0) for name in self.fields.varying]
         further += [*chosen.times, *(each.T for each in chosen.other_sites)]
         further += [self.fields.across.places(scope)] if self.fields.across else []
+        further += [scope.columns[AREA]] if self.summing and response else []
         inputs = np.vstack([inputs.T, *further]).T if further else inputs
         scope.faults.check()
         position = cells.position if count == len(cells) else cells.position[chosen.mask]
@@ -455,6 +469,7 @@ class Recipe:
         stored |= {"beside": self.beside} if self.beside else {}
         stored |= {"kinds": self.kinds.to_json()} if self.kinds else {}
         stored |= {"dispersion": asdict(self.dispersion)} if self.dispersion else {}
+        stored |= {"summing": asdict(self.summing)} if self.summing else {}
         stored["fields"] = [each.to_json() for each in self.fields]
         return dict(json.loads(json.dumps(stored)))
 

@@ -13,6 +13,7 @@ from ..formulas.kinds import Kinds
 from ..formulas.outcome import PARTS, SUPPORTS
 from ..space.systems import System
 from .fields import FieldRecipe, Fields
+from .summing import Summing
 
 # Those that are stored as they are.
 STORED_KEYS = (
@@ -37,6 +38,7 @@ _DEFAULTS: dict[str, Any] = {
     "beside": [],
     "kinds": None,
     "dispersion": None,
+    "summing": None,
 }
 
 
@@ -59,6 +61,8 @@ def arguments_from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
         "response_attrs": {str(key): str(value) for key, value in stored["response_attrs"].items()},
         "tolerance": float(stored["tolerance"]),
         **_learned(stored),
+        "summing": (own := stored["summing"])
+        and Summing(str(own["label"]), str(own["dim"]), tuple(own["dims"])),
         "beside": tuple(map(str, stored["beside"])),
         "kinds": (kinds := stored["kinds"])
         and Kinds(str(kinds["name"]), _levels(kinds["levels"]), tuple(map(str, kinds["supports"]))),

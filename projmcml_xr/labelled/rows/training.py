@@ -20,6 +20,7 @@ from ..formulas.expressions import Expression
 from ..formulas.formula import Formula, parse_formula, with_response_of
 from ..formulas.kinds import Kinds
 from ..formulas.outcome import FRACTION_REMEDIES, SUPPORTS, TRIALS_REMEDY
+from ..space.coordinates import GEOMETRY
 from ..space.locate import system_of
 from ..space.spatial import Spatial
 from ..tables.faults import checked_sum, counted, listed
@@ -31,6 +32,7 @@ from .identifiability import check_collinearity, check_inputs, check_variation, 
 from .learning import learn
 from .recipe import BLOCK_VALUES, Recipe
 from .summaries import RowSummary, Span
+from .summing import AREA, Summing
 
 # Packing moves a count by up to half a step, and unpacking in float32 by a little more.
 HALF_STEP = 0.51
@@ -97,6 +99,7 @@ def read_training(
     kinds: Kinds | None = None,
     dispersion: str | None = None,
     presence: str | None = None,
+    summed_over: str | None = None,
 ) -> Training:
     """Learn a recipe from a Dataset, and check its rows.
 
@@ -114,6 +117,8 @@ def read_training(
         If each kind of row has its own support.
     dispersion, presence : str, optional
         The right sides of further formulas.
+    summed_over : str, optional
+        The variable that gives each cell's area.
 
     Raises
     ------
@@ -125,10 +130,18 @@ def read_training(
     names = parsed.response.expression.variables
     check_sources(ds)
     require(ds, names)
+    summing = None if summed_over is None else Summing.of(ds, summed_over, names)
+    ds = (
+        summing.spread(ds, [AREA, summing.dim, *(name for name in ds.variables if name != GEOMETRY)])
+        if summing
+        else ds
+    )
     fields = Fields.of(ds, spatial, dimensions(named_variable(ds, name) for name in names))
     _check_not_read(names, fields)
     crs = system_of(ds, fields.locator)
-    recipe = Recipe(formula, fields, support, trials, exposure, weights=weights, crs=crs, kinds=kinds)
+    recipe = Recipe(
+        formula, fields, support, trials, exposure, weights=weights, crs=crs, kinds=kinds, summing=summing
+    )
     if presence is not None:
         recipe = dataclasses.replace(recipe, beside=(_further(formula, presence, "presence"),))
     if dispersion is not None:

@@ -79,7 +79,9 @@ class Approximation:
 
     @property
     def mean_weight(self) -> float:
-        return self.expansion.quadratic(self.psi.theta).weight / self.model.passes.rows
+        """The information that there is on the linear predictor, for each place at which it is taken."""
+        passes = self.model.passes
+        return self.expansion.quadratic(self.psi.theta).weight * passes.sensitivity**2 / passes.cells
 
     @property
     def steps(self) -> Array:

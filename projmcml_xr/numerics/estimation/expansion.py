@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algebra import positive_definite
 from ..likelihood.designs import RowCovariance
-from ..likelihood.passes import Quadratic
+from ..likelihood.passes import Passes, Quadratic
 from ..parameters import Values
 from ..rows import Array
 from ..running import Recent
@@ -60,10 +60,15 @@ class Expansion:
     @property
     def for_draws(self) -> "Expansion":
         """The expansion of the rows on which draws are weighed, which may be a few that stand for all."""
-        passes = self.model.passes.standing_in(self.centre)
-        if passes.rows == self.model.passes.rows:
+        if self._stand_in is self.model.passes:
             return self
-        return Expansion(replace(self.model, passes=passes), self.centre, None, self._thinned)
+        return Expansion(
+            replace(self.model, passes=self._stand_in), self.centre, self.cavities, self._thinned
+        )
+
+    @cached_property
+    def _stand_in(self) -> Passes:
+        return self.model.passes.standing_in(self.centre)
 
     def under(self, model: Model) -> "Expansion":
         """The same expansion with other parameters free, or with REML."""

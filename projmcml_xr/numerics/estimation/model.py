@@ -13,7 +13,6 @@ from ..families import Family
 from ..likelihood.blocks import Observation
 from ..likelihood.passes import Passes, SiteKeys
 from ..parameters import Parameter, Values
-from ..priors.base import Prior
 from ..priors.loaded import Loaded
 from ..rows import Array
 from ..solvers.base import Solver
@@ -31,11 +30,18 @@ HUGE = 20_000
 ROWS_TO_A_FACTOR = 300
 
 
-def declared(terms: tuple[Term, ...], family: Family, scale: float) -> tuple[Parameter, ...]:
-    """The parameters of a model, in the order of θ: each term's, and then the family's."""
-    owners: list[Prior | Family] = [*(term.prior for term in terms), family]
-    found: dict[str, Parameter] = {}
-    for each in (each for owner in owners for each in owner.parameters(scale)):
+def declared(
+    terms: tuple[Term, ...], family: Family, scale: float, sensitivity: float = 1.0
+) -> tuple[Parameter, ...]:
+    """The parameters of a model, in the order of θ: each term's, and then the family's.
+
+    The `sensitivity` is that of its passes.
+    """
+    of_terms, found = (
+        (each for term in terms for each in term.prior.parameters(scale)),
+        dict[str, Parameter](),
+    )
+    for each in (*of_terms, *family.parameters(scale * sensitivity**2)):
         if (first := found.get(each.name)) is not None:  # terms share it
             each = replace(first, entangles=(*first.entangles, *each.entangles))
         found[each.name] = each
@@ -173,7 +179,7 @@ class Model:
     @property
     def dear_passes(self) -> bool:
         """Whether a pass costs more than a sparse factorisation."""
-        return self.cube is None and self.passes.rows >= ROWS_TO_A_FACTOR * self.size
+        return self.cube is None and self.passes.cells >= ROWS_TO_A_FACTOR * self.size
 
     @cached_property
     def near_zero_flat(self) -> Array:
@@ -192,7 +198,9 @@ class Model:
     def with_priors(self, terms: tuple[Term, ...]) -> "Model":
         """The model with other priors on the same bases, and no parameter free."""
         passes = replace(self.passes, label=(self.passes.label, "other priors"))
-        other = replace(self, terms=terms, parameters=declared(terms, self.family, self.scale))
+        other = replace(
+            self, terms=terms, parameters=declared(terms, self.family, self.scale, passes.sensitivity)
+        )
         return replace(other.over(passes), free=self.free[:0])
 
     def solver(self) -> Solver:

@@ -17,7 +17,9 @@ from ..families import Family
 from ..families.gaussian import Gaussian
 from ..likelihood.blocks import Observation
 from ..likelihood.columns import Columns
-from ..likelihood.passes import Passes, Quadratic
+from ..likelihood.passes import Passes, Quadratic, SiteKeys
+from ..likelihood.summed import SummedPasses
+from ..likelihood.totals import Totals
 from ..likelihood.wide import WideColumns, columns_of
 from ..parameters import Parameter, Values
 from ..projection.sites import Box, site_order
@@ -103,6 +105,8 @@ class Problem:
         That of the whole's which it has, if it is only to guide the fit to them all.
     loaded : bool
         Whether some of its fields are shared by several responses.
+    area_column : int, optional
+        If the rows are cells whose responses are `Totals`, the column of those.
     """
 
     source: Source
@@ -124,6 +128,7 @@ class Problem:
     label: str = ""
     share_of_times: float = 1.0
     loaded: bool = False
+    area_column: int | None = None
 
     @property
     def covariates(self) -> int:
@@ -169,23 +174,37 @@ class Problem:
         return Approximation(Expansion(model, np.concatenate([psi.beta, np.zeros(model.size)])), psi)
 
     @cached_property
+    def totals(self) -> Totals | None:
+        if self.area_column is None:
+            return None
+        return Totals.of(self.source, self.area_column, self.family.support == "real")
+
+    def _passes(self, source: Source, columns: Columns, keys: SiteKeys | None = None) -> Passes:
+        if self.totals is None:
+            return Passes.over(source, self.rows, columns, self.runner, keys)
+        return SummedPasses.of(source, columns, self.runner, self.totals)
+
+    @cached_property
     def _moments(self) -> tuple[Any, ...]:
-        return self.source.reduce(_moments, self.family, self.whitening, combine=add_up)
+        source = self.source if self.totals is None else self.source.map(self.totals.evenly)
+        return source.reduce(_moments, self.family, self.whitening, combine=add_up)
 
     @property
     def constant(self) -> float:
         """The part of the log-likelihood that no parameter touches."""
-        return float(self._moments[0])
+        return float(
+            (self._moments if self.totals is None else _moments(self.totals.rows, self.family, np.eye(0)))[0]
+        )
 
     @cached_property
     def baseline(self) -> Baseline:
         self.runner.report("starting")
-        passes = Passes.over(self.source, self.rows, Columns(self.whitening, ()), self.runner)
+        passes = self._passes(self.source, Columns(self.whitening, ()))
         # Until the size of the errors is known, only least squares can be trusted with a response's units.
         real = self.family.support == "real"
         plain = self._regression(passes, Gaussian() if real and not self.family.rescalable else self.family)
         revisable = any(each.revised(np.empty(0), np.empty(0)) for each in self.family.members)
-        if plain.exact or self.family.rescalable or not revisable:
+        if plain.exact or self.family.rescalable or not revisable or passes.summed:
             return plain
         first = self.family.with_members(
             tuple(each.at(dispersion=plain.scale) for each in self.family.members)
@@ -221,7 +240,11 @@ class Problem:
         along = self.directions.T @ found.score
         step = np.linalg.solve(self.directions.T @ found.information @ self.directions, along)
         beta = found.centre + self.directions @ step
-        square = self.source.reduce(_residual_squares, self.whitening @ beta) / total
+        if passes.summed:
+            there = passes.curvature(Observation(Gaussian()), beta)
+            square = -2 * there.value / there.weight / passes.sensitivity**2
+        else:
+            square = self.source.reduce(_residual_squares, self.whitening @ beta) / total
         if square <= ROUNDING * second / total:
             if not {each.name for each in self.family.parameters(1.0)} <= set(self.fixed.named):
                 raise DataError(
@@ -254,10 +277,11 @@ class Problem:
         gathered = sparse and (self.numbered or self.rows <= ROWS_TO_A_NODE * size)
         unsorted = keys is not None and not (self.numbered or self.by_site)
         source = self._gathered if gathered or unsorted else self.source
-        passes = replace(Passes.over(source, self.rows, columns, self.runner, keys), label=self.label or None)
+        passes = replace(self._passes(source, columns, keys), label=self.label or None)
         scale = scale or self.baseline.scale
-        parameters, cost = declared(terms, self.family, scale), self.rows * columns.dense_size**2 + size**3
-        affordable = gathered if sparse else self.numbered and cost <= MATCHING_COST
+        parameters = declared(terms, self.family, scale, passes.sensitivity)
+        few, cost = self.numbered or passes.summed, passes.rows * columns.dense_size**2 + size**3
+        affordable = gathered or passes.summed if sparse else few and cost <= MATCHING_COST
         model = Model(passes, terms, self.family, parameters, np.eye(0), np.empty(0), scale)
         matchable = affordable and keys is None and not self.family.quadratic
         return self.freeing(replace(model, matchable=matchable, workspace=Workspace() if sparse else None))
@@ -267,7 +291,7 @@ class Problem:
         """Whether the iterative solver serves its method and its terms."""
         exact = self.family.rescalable or not self.laplace
         plain = not self.projected and not any(each.integrated for each in self.terms)
-        return exact and plain and not self.loaded
+        return exact and plain and not self.loaded and self.area_column is None
 
     def _iterative(self, terms: tuple[Term, ...], parts: Parts, scale: float) -> Model:
         policy, whole = self.control.policy, 1 / self.share_of_times

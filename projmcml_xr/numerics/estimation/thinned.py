@@ -28,6 +28,7 @@ def thinned(at: Approximation, control: Control, keys: RowKeys) -> Approximation
     observation, rows = model.observation(theta), model.passes.rows
     # The remainder must be of the third order, and a sum over the rows.
     plain = observation.family.concave and not observation.variance and expansion.cavities is None
+    plain &= not model.passes.summed
     if rows < FEWEST_ROWS or observation.quadratic or not plain:
         return at
     quadratic, error = expansion.quadratic(theta), _error(control)

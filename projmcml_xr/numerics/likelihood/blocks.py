@@ -1,7 +1,7 @@
 """The likelihood of one block of rows: all that a pass computes. Coefficients here are a design's own."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -127,6 +127,10 @@ class Observation:
 @dataclass(frozen=True)
 class Block:
     """Columns of `rows` with their design, in the design's order. On its padding, `weights` is zero."""
+
+    # Whether a row's link is linear in the coefficients, and about how many designs' rows make it up.
+    linear: ClassVar[bool] = True
+    parts: ClassVar[int] = 1
 
     design: Design
     response: Array

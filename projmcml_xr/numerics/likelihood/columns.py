@@ -10,8 +10,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..bases.base import Basis, written_out
+from ..bases.base import Basis, SparseColumns, written_out
 from ..rows import Array, Rows
 from .designs import DenseDesign, ExtendedDesign, TiledDesign
 from .splines import SplineDesign
@@ -109,6 +110,19 @@ class Columns:
         covariates = (self.whitening.T @ rows.design.T).T if self.covariates else rows.design[:, :0]
         dense = [covariates, *(written_out(self.bases[k], rows) for k in self._dense)]
         return np.hstack(dense) if self._dense else dense[0]
+
+    def sparse_matrices(self, rows: Rows) -> list[sparse.csr_array]:
+        """A design's sparse columns, basis by basis."""
+        found = []
+        for basis in (self.bases[k] for k in self._sparse):
+            own = basis.columns(rows)
+            assert isinstance(own, SparseColumns)
+            (index, values), lifting = own.listed(), basis.form.lifting
+            entries = values.ravel(), index.ravel(), np.arange(len(rows) + 1) * index.shape[1]
+            found.append(
+                sparse.csr_array(entries, (len(rows), basis.size if lifting is None else len(lifting)))
+            )
+        return found
 
     def lift(self, coefficients: Array) -> Array:
         """From c, of shape (size, ...), to the coefficients of a design's columns."""

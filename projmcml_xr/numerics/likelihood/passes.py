@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -159,6 +159,9 @@ class _Redrawn:
 class Passes:
     """Runs passes over prepared blocks, which are `held` in memory or else made again each time."""
 
+    # Whether the rows are areas, each of which sums many cells.
+    summed: ClassVar[bool] = False
+
     source: Source
     columns: Columns
     rows: int
@@ -182,10 +185,24 @@ class Passes:
         return Passes(source, columns, rows, runner, held, Block if site_keys is None else IntegratedBlock)
 
     @property
+    def cells(self) -> int:
+        """How many places the linear predictor is taken at."""
+        return self.rows
+
+    @property
+    def sensitivity(self) -> float:
+        """How far a row's link moves when the linear predictor does by 1."""
+        return 1.0
+
+    @property
     def product_cost(self) -> int:
         """About how many multiplications it takes to carry one draw to every row."""
         columns = self.columns
-        return self.rows * (columns.dense_size + SPARSE_NUMBERS * (columns.dense_size < columns.size))
+        return (
+            self.rows
+            * self.kind.parts
+            * (columns.dense_size + SPARSE_NUMBERS * (columns.dense_size < columns.size))
+        )
 
     def standing_in(self, centre: Array) -> "Passes":
         """Passes whose log-likelihood departs from its quadratic at this centre as the rows' own does."""
@@ -249,7 +266,7 @@ class Passes:
 
         Where that makes a held design narrower, the span's own columns are written out.
         """
-        if not self.held or self.columns.dense_size <= len(span):
+        if not self.held or self.columns.dense_size <= len(span) or not self.kind.linear:
             return lambda weights: self.excess(observation, centre, weights @ span, rough=True)[0]
         source = self.source.map(_spanned, self.columns.lift(centre), self.columns.lift(span.T))
         narrow = Passes(

@@ -135,6 +135,15 @@ def left_out(fitted: Fitted, source: Source) -> LeftOut:
     return Listed(surface, rows.position[order], cavities_of(at, rows, marginals)[:, order])
 
 
+def areas_left_out(fitted: Fitted) -> Law:
+    """That of each total's link, with the links taken as linear in the coefficients."""
+    at = _settled(fitted.approximation(replace(fitted.problem, reml=False, laplace=False)))
+    expansion, observation = at.expansion, at.model.observation(at.psi.theta)
+    law = expansion.at(at.psi.theta).mean(at.psi.beta), _covariance(at, fitted.surface)
+    link, variance, *_ = at.model.passes.marginals(observation, expansion.centre, expansion.cavities, *law)
+    return Law(link, variance, variance)
+
+
 def _settled(at: Approximation) -> Approximation:
     expansion = find_mode(at.expansion, at.psi)
     if not at.model.matchable or not at.model.size:

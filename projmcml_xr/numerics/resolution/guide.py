@@ -61,7 +61,7 @@ class Guide:
             fit.psi.beta,
             dict(zip(names, parts, strict=False)),
             fit.expansion.cavities,
-            model.passes.rows,
+            model.passes.cells,
             fit.mean_weight,
             model.scale,
             model.sparse,

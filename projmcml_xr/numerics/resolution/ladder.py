@@ -132,10 +132,17 @@ class Ladder(ABC):
         """Whether the iterative solver can take over from there."""
         return self.layers.process is not None and self.problem.may_iterate and not self.layers.restricted
 
+    @property
+    def most_seen(self) -> float:
+        """The most coefficients of use at each time. Totals hide what is much finer than their areas."""
+        if (totals := self.problem.totals) is None:
+            return np.inf
+        return max(self.policy.nodes_to_an_area * len(totals), self.policy.few_nodes) / self.layers.times
+
     def most_rank(self, dense: bool) -> int:
         """The most that a rule may choose. Unless the design is `dense`, passes cost the same at any."""
         policy = self.policy
-        most = min(policy.most_rank, self.tied_cap or policy.most_rank)
+        most = int(min(policy.most_rank, self.tied_cap or policy.most_rank, self.most_seen))
         if dense:
             most = min(most, max(int(np.sqrt(policy.pass_cost / self.problem.rows)), policy.first_rank))
         return min(self.problem.control.max_rank or most, RANK_LIMIT)

@@ -58,7 +58,7 @@ class Plan:
 
     def on_pilot(self) -> "Plan | None":
         """The same model for a sample of the rows, if they are many: some times, or else some sites."""
-        if self.problem.pilot:
+        if self.problem.pilot or self.problem.totals is not None:  # a total needs all its cells
             return None
         if (shorter := self._over_fewer_times()) is not None:
             return shorter
@@ -122,7 +122,7 @@ class Resolved:
     def is_testable(self) -> bool:
         """Whether score tests can ask what a further field would add. They need one field behind each row."""
         model = self.fit.model
-        return model.cube is None and not len(model.loadings)
+        return model.cube is None and not len(model.loadings) and not model.passes.summed
 
     @cached_property
     def fine_structures(self) -> list[tuple[MaternLadder, FineStructure]]:

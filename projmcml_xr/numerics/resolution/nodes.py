@@ -77,7 +77,7 @@ class Nodes:
     def _sparse_cap(self) -> float:
         ladder, layers = self.ladder, self.ladder.layers
         allowed = 0.9 * NODE_LIMIT / (layers.times if layers.process else layers.lasting**2)
-        return ladder.problem.control.max_rank or ladder.tied_cap or allowed
+        return ladder.problem.control.max_rank or min(ladder.tied_cap or allowed, ladder.most_seen)
 
     @property
     def affordable(self) -> bool:

@@ -49,6 +49,11 @@ class Fitted:
     def written_out(self) -> "Fitted":
         """With each row written as many times as its weight says, so that each copy gets its own response."""
         problem = self.problem
+        if problem.totals is not None:
+            raise DataError(
+                "The bootstrap cannot serve summed_over= with weights. Use the fit's own intervals, or "
+                "profile."
+            )
         rows = problem.source.reduce(_copies_in_all)
         if rows == problem.rows:
             return self
