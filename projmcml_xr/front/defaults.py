@@ -126,6 +126,15 @@ def _free_name(name: str, recipe: Recipe, options: Options, taken: Sequence[str]
     return name
 
 
+def with_anchors(training: Training, plan: Plan) -> Training:
+    """With those that the plan has chosen for any loadings."""
+    fields = list(training.recipe.fields)
+    for place, (field, ladder) in enumerate(zip(fields, plan.fields, strict=True)):
+        if field.across and ladder.layers.loadings:
+            fields[place] = replace(field, across=replace(field.across, anchors=ladder.layers.loadings.anchors))
+    return with_fields(training, fields)
+
+
 def with_choices(
     training: Training, offered: Sequence[Openings], choices: Sequence[Choice]
 ) -> tuple[Training, list[str]]:

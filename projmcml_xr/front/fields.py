@@ -78,7 +78,7 @@ class ModelField(ABC):
         if (across := field.across) is not None:
             labels, factors = tuple(map(str, across.levels)), across.factors or len(across.levels)
             loadings = Loadings(labels, factors, fields.level_column(start), across.unit, self.name)
-            layers = replace(layers, loadings=loadings)
+            layers = replace(layers, loadings=replace(loadings, anchors=across.anchors))
         if field.time is None:
             return layers
         return replace(

@@ -245,6 +245,7 @@ def _estimate(
         # REML is sought at once only where its likelihood is sure to have a highest point.
         first = replace(problem, reml=problem.reml and problem.family.support == "real")
         plan = plan_for(training.recipe, first, ds, extent, options)
+        training = defaults.with_anchors(training, plan)
         openings = defaults.openings(training, options, plan)
         found, choices = choose(plan, openings)
         training, chosen = defaults.with_choices(training, openings, choices)

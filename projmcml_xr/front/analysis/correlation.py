@@ -49,7 +49,7 @@ def _of_field(fit: Result, loadings: Loadings) -> tuple[Array, ...]:
 
     def angles(values: Array) -> Array:
         matrix = np.zeros((len(loadings.levels), loadings.factors))
-        matrix[loadings.places] = values
+        matrix[loadings.named_places] = values
         unit = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
         # By the chords, which keep their digits at both ends.
         return 2 * np.arctan2(*(np.linalg.norm(unit[:, None] + side * unit, axis=2) for side in (-1, 1)))

@@ -49,7 +49,9 @@ class ParameterTable:
                     f"A field and a term of the formula would both have {each.name}. Rename the field."
                 )
         columns = [f"`{name}`" if name in named else name for name in recipe.columns]
+        shared = filter(None, (field.layers.loadings for field in fields_of(recipe)))
         joints = *(each for term in terms for each in term.prior.joints), *family.joints
+        joints += tuple(each for loadings in shared for each in loadings.joints)
         transforms = *[Identity()] * len(columns), *named.values()
         return ParameterTable((*columns, *named), transforms, len(columns), joints)
 

@@ -20,19 +20,20 @@ from ..space.timeline import Timeline
 
 @dataclass(frozen=True)
 class Sharing(Labelled):
-    """The levels that share a field's `factors`, and the size of the response if the link has its units."""
+    """The levels that share a field's `factors`. Its `unit` and its `anchors` are those of `Loadings`."""
 
     factors: int | None
     unit: float = 1.0
+    anchors: tuple[int, ...] = ()
 
     def to_json(self) -> Stored:
-        return {"name": self.name, "levels": list(self.levels), "factors": self.factors, "unit": self.unit}
+        own = {"name": self.name, "levels": list(self.levels), "factors": self.factors, "unit": self.unit}
+        return own | {"anchors": list(self.anchors)}
 
     @staticmethod
     def from_json(stored: Stored) -> "Sharing":
-        return Sharing(
-            str(stored["name"]), tuple(stored["levels"]), int(stored["factors"]), float(stored["unit"])
-        )
+        own = int(stored["factors"]), float(stored["unit"]), tuple(map(int, stored["anchors"]))
+        return Sharing(str(stored["name"]), tuple(stored["levels"]), *own)
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,13 @@ Nothing here touches the rows, except to sum their quadratics again when a param
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from ..algebra import positive_definite
+from ..keys import antithetic
 from ..likelihood.designs import RowCovariance
 from ..likelihood.passes import Passes, Quadratic
 from ..parameters import Values
@@ -25,6 +27,8 @@ ROW_STEP = 1e-5
 # Those parameters have no average information either. Their curvature is a difference of scores over this
 # step.
 CURVATURE_STEP = 1e-2
+# A large model takes it from so many draws instead. Each has thousands of components, so few will do.
+PROBES = 4
 # An estimate and a step each way in three directions fit in these caches.
 KEPT = 8
 
@@ -162,7 +166,7 @@ class Expansion:
         return np.concatenate([conditional.score(psi.beta) @ self.model.directions, along])
 
     def curvature(self, psi: Values) -> Array:
-        """A Newton matrix in ψ, which needs no further factorisation unless the rows have free parameters."""
+        """A Newton matrix in ψ. A large model's needs no further factorisation."""
         model, conditional = self.model, self.at(psi.theta)
         of_priors, among = ~np.isin(model.free, model.of_rows), np.zeros((len(model.free),) * 2)
         names = [model.names[place] for place in model.free[of_priors]]
@@ -173,10 +177,43 @@ class Expansion:
         else:
             among[np.ix_(of_priors, of_priors)] = conditional.average_information(psi.beta, names)
         cross = -self.derivatives(psi.theta)[:, 1:] @ conditional.homogeneous(psi.beta) @ model.directions
-        for index, place in zip(np.flatnonzero(~of_priors), model.free[~of_priors], strict=True):
-            change = self.score(psi) - self.score(psi.with_theta(place, psi.theta[place] + CURVATURE_STEP))
-            among[index] = among[:, index] = change[model.moving :] / CURVATURE_STEP
-        return np.block([[self.beta_information(psi.theta), cross.T], [cross, among]])
+        if not of_priors.all():
+            found = (self._by_moments if model.large else self._by_differences)(psi, ~of_priors)
+            among[~of_priors], among[:, ~of_priors] = found, found.T
+        return np.block([[self.beta_information(psi.theta), cross.T], [cross, (among + among.T) / 2]])
+
+    def _by_differences(self, psi: Values, chosen: Array) -> Array:
+        """The rows of the curvature in θ for the `chosen` parameters, which are the rows' own."""
+        ends = (psi.with_theta(place, psi.theta[place] + CURVATURE_STEP) for place in self.model.free[chosen])
+        falls = np.array([self.score(psi) - self.score(each) for each in ends])
+        return falls[:, self.model.moving :] / CURVATURE_STEP
+
+    def _by_moments(self, psi: Values, chosen: Array) -> Array:
+        """The same by Louis's identity: the score is the mean of the quadratic's derivative, ∂q.
+
+        That changes by the mean of ∂²q, and by how ∂q changes along the draws as they flow with θ.
+        """
+        model, conditional, places = self.model, self.at(psi.theta), self.model.free[chosen]
+        x, here = conditional.homogeneous(psi.beta), self.quadratic(psi.theta)
+        steps = CURVATURE_STEP * np.eye(len(psi.theta))[places]
+
+        def rise(step: Array) -> float:
+            change = here.slope_towards(self.quadratic(psi.theta + step), CURVATURE_STEP)
+            return float(conditional.data_derivative(change) @ x @ x / 2)
+
+        slopes = [self.quadratic_slope(psi.theta, place) for place in places]
+        rises = np.array([rise(step) for step in steps])
+        second = np.diag(2 * (rises - self.derivatives(psi.theta)[chosen] @ x @ x / 2))
+        for j, k in combinations(range(len(places)), 2):
+            second[j, k] = second[k, j] = rise(steps[j] + steps[k]) - rises[j] - rises[k]
+        # The draws are a part of the method, like a quadrature's nodes, and so have no seed.
+        u = antithetic(conditional.for_draws(False).size, PROBES, np.random.default_rng(0)).T
+        moved = np.pad(conditional.spread(u), ((0, 0), (len(psi.beta), 0))) + self.step_to_mean(psi)
+        gradients = np.vstack([each.score - moved @ each.information for each in slopes])
+        flows = self.flow(psi, np.tile(u, (len(places), 1)), gradients)[:, model.moving :]
+        found = flows.reshape(len(places), PROBES, -1).mean(axis=1)
+        found[:, chosen] += second / CURVATURE_STEP
+        return -found
 
     def residual_squares(self, psi: Values) -> float:
         """Pearson's statistic. Unless the family is rescalable, it is what a fitted dispersion makes it."""

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from ..bases.viewed import View
 from ..keys import uniforms
-from ..loadings import Loadings
+from ..loadings import Loadings, triangular
 from ..projection.sites import Box
 from ..rows import Array, Rows
 from ..running import listed
@@ -18,6 +18,8 @@ from .problem import Problem
 ROWS = 200_000
 # No factor starts with less than this share of the errors' variance, as zero is a saddle.
 LEAST_SHARE = 0.05
+# A level anchors its own factor if it shows that at least this share as well as any level does.
+WELL_SHOWN = 0.5
 
 
 def with_start(loadings: Loadings, problem: Problem, view: View, box: Box) -> Loadings:
@@ -55,9 +57,12 @@ def with_start(loadings: Loadings, problem: Problem, view: View, box: Box) -> Lo
     values, vectors = linalg.eigh(
         covariance * np.outer(shrinking, shrinking), subset_by_index=(count - loadings.factors, count - 1)
     )
-    return replace(
-        loadings, start=_triangular(vectors * np.sqrt(np.maximum(values, baseline.scale * LEAST_SHARE)))
-    )
+    start = vectors * np.sqrt(np.maximum(values, baseline.scale * LEAST_SHARE))
+    given = set(loadings.names) & {*problem.given.named, *problem.fixed.named}
+    # What the data says of a level's loadings stops growing once its rows fix its field at each place.
+    shown = np.sqrt(np.sum(weights / (1 + weights * np.sum(start**2, axis=1)), axis=0))
+    anchors = list(loadings.anchors or (range(loadings.factors) if given else _anchors(start * shown[:, None])))
+    return replace(loadings, start=triangular(start, anchors), anchors=tuple(anchors))
 
 
 def _sampled(rows: Rows, view: View, box: Box, share: float) -> Rows:
@@ -65,7 +70,12 @@ def _sampled(rows: Rows, view: View, box: Box, share: float) -> Rows:
     return rows[uniforms(box.keys(rows.sites), 0) < share]
 
 
-def _triangular(root: Array) -> Array:
-    """With the same root·root′, and a positive diagonal."""
-    found = linalg.qr(root.T, mode="r")[0].T
-    return found * np.where(found.diagonal() < 0, -1, 1)
+def _anchors(seen: Array) -> list[int]:
+    """For each factor, a level that shows it well apart from the earlier factors: its own, if that does."""
+    found = []
+    for factor in range(seen.shape[1]):
+        sizes = np.linalg.norm(seen, axis=1)
+        found.append(factor if sizes[factor] >= WELL_SHOWN * sizes.max() else int(sizes.argmax()))
+        along = seen[found[-1]] / sizes[found[-1]]
+        seen = seen - np.outer(seen @ along, along)
+    return found
