@@ -22,6 +22,8 @@ STEPS, RADIUS = 25, 1.0
 # of the way, and θ rests, until one moves the marginals by less than this for each row.
 # Nothing is extrapolated until a step in θ promises as little.
 DAMPING, CALM = 0.6, 1e-3
+# Once θ rests, each sweep moves the marginals about this many times less than the last.
+SETTLING = 20.0
 # Anderson's method remembers so many steps.
 DEPTH = 6
 
@@ -60,11 +62,11 @@ def _matched_steps(start: Approximation, tolerance: float) -> Approximation:
             break
         checked = replace(start, expansion=expansion, psi=psi)
         theta, cavities = psi.theta[model.free], sweep.cavities
-        if not (calm := calm or sweep.distance < little):
+        if not (calm := calm or sweep.distance < SETTLING * little):
             cavities = sweep.mixed(sweep.before + DAMPING * (sweep.after - sweep.before))
         else:
             moved, promised, scale = _step(expansion, psi)
-            if max(promised, sweep.distance) < tolerance:
+            if max(promised, sweep.distance / SETTLING) < tolerance:
                 break
             mixer = mixer if promised < little else Anderson(DEPTH)
             pairs = (theta, sweep.before), (moved, sweep.after), (scale, sweep.scale)

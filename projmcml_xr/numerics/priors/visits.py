@@ -41,7 +41,9 @@ class VisitedField(NeighbourField):
 
     @property
     def places(self) -> Array:
-        """The times span as much as the sites do."""
+        """The times span as much as the sites do. Independent ones fall apart with no cut between them."""
+        if not self.process.linked:
+            return self.sites
         return np.column_stack([self.sites, self.functions.nodes[:, -1] * self.diameter / self.process.span])
 
     @property

@@ -47,7 +47,6 @@ class Guide:
     rows: int
     mean_weight: float
     scale: float
-    sparse: bool
     has_rivals: bool
 
     @staticmethod
@@ -64,14 +63,13 @@ class Guide:
             model.passes.cells,
             fit.mean_weight,
             model.scale,
-            model.sparse,
             bool(fit.rivals),
         )
 
     @staticmethod
     def of_values(theta: Theta) -> "Guide":
         """One that only says for which working values to build a basis."""
-        return Guide((), theta, np.empty(0), {}, None, 0, np.nan, np.nan, False, False)
+        return Guide((), theta, np.empty(0), {}, None, 0, np.nan, np.nan, False)
 
     def with_values(self, theta: Theta) -> "Guide":
         """A start at other working values."""
@@ -89,7 +87,7 @@ class Guide:
         same_rows = self.rows == problem.rows
         centre = np.concatenate([self.beta, *(self._carried(term, same_rows) for term in model.solved_terms)])
         # A row's cavity does not depend on the basis. But one from a low rank is no start for the nodes.
-        alike = same_rows and model.matchable and model.sparse == self.sparse
+        alike = same_rows and model.matchable and _on_nodes(model.terms) == _on_nodes(self.terms)
         return Approximation(Expansion(model, centre, self.cavities if alike else None), psi).revived()
 
     def _carried(self, new: Term, same_rows: bool) -> Array:
@@ -101,6 +99,10 @@ class Guide:
         same_times = by_time.shape[1] * new.field.size == new.size
         carried = _on(new.field, old.field, by_time, same_rows) if same_times else None
         return np.zeros(new.size) if carried is None else carried.ravel()
+
+
+def _on_nodes(terms: tuple[Term, ...]) -> bool:
+    return any(term.field is not None and term.field.basis.form.eliminable for term in terms)
 
 
 def _on(new: Field, old: Field, coefficients: Array, same_rows: bool) -> Array | None:

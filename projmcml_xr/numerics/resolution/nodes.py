@@ -17,6 +17,7 @@ from ..rows import Array
 from ..sparse.complete import Complete
 from ..sparse.vecchia import Conditioning
 from ..terms.base import Term
+from ..terms.layers import changing_variance
 from .guide import Guide
 from .ladder import Shortfall, check_nodes
 from .points import PointLadder
@@ -119,7 +120,7 @@ class Nodes:
         ladder, layers, theta = self.ladder, self.ladder.layers, self.ladder.theta_after(guide)
         self.check_count()
         ladder.problem.runner.report("choosing neighbours")
-        visited = None if self.revisited else self._visited(theta)
+        visited = None if self.revisited else self._visited(theta, guide)
         if visited is not None and not layers.lasting:
             return ladder.terms_of(visited, visited)
         sites = ladder.survey.distinct_sites
@@ -136,7 +137,7 @@ class Nodes:
         lengths = np.array([summary.spacing, ladder.policy.gap_reach * longest]) / (2 * chart.radius or 1)
         return chart.unflatten(gap_nodes(chart.flatten(sites), *lengths))
 
-    def _visited(self, theta: Theta) -> VisitedField:
+    def _visited(self, theta: Theta, guide: Guide | None) -> VisitedField:
         ladder, process = self.ladder, self.ladder.layers.process
         assert process is not None
         visits, log_range = ladder.survey.visits(ladder.layers), theta[ladder.shape.range_name]
@@ -147,10 +148,30 @@ class Nodes:
         conditioning = self._conditioning(places, ends, theta, visits=True)
         if isinstance(conditioning, Conditioning):
             conditioning = conditioning.within(run)
+            if guide is not None and ladder.layers.lasting and not process.linked:
+                conditioning = self._thinned(conditioning, visits[:, :-1], guide)
         basis = VisitBasis(None, visits, False, ladder.layers.time_column, step)
         return VisitedField(
             basis, conditioning, chosen_at=theta, process=process, log_range=log_range, **ladder.description
         )
+
+    def _thinned(self, conditioning: Conditioning, sites: Array, guide: Guide) -> Conditioning:
+        """With only as many neighbours as the data can see.
+
+        A persistent field ties the times together, so that each time's neighbours widen every front of the
+        factor. With the variance d left to a node and v in a row, dropping some costs about ½·Δlog(d + v).
+        """
+        ladder, process = self.ladder, self.ladder.layers.process
+        assert process is not None
+        log_variance = guide.theta.get(changing_variance(process).name)
+        if log_variance is None or ladder.problem.control.neighbours:
+            return conditioning
+        kernel, log_range = ladder.shape.kernel(guide.theta), guide.theta[ladder.shape.range_name]
+        left = conditioning.variances_left(lambda some: kernel.between(sites[some], sites[some], log_range))
+        noise = len(sites) / (guide.mean_weight * ladder.problem.rows * np.exp(log_variance))
+        losses = len(sites) / 2 * np.mean(np.log((left + noise) / (left[:, -1:] + noise)), axis=0)
+        fewest = max(int(np.argmax(losses < ladder.policy.visible_gain)), len(losses) // 2)
+        return Conditioning(np.ascontiguousarray(conditioning.index[:, : 1 + fewest]), conditioning.sequence)
 
     def _step_length(self, theta: Theta) -> float:
         """The distance that one step in time counts as."""

@@ -134,11 +134,7 @@ class Survey:
         if rows > policy.tested_rows or not self.problem.numbered:
             share = max(policy.tested_rows / rows, policy.pilot_sites / distinct)
             selections["test"] = self._selection(share, 0.0)
-        if distinct > policy.scanned_nodes if self.times == 1 else rows > 2 * policy.tested_rows:
-            # Where sites are revisited, it is their times that make up the rows.
-            share = np.clip(
-                policy.tested_rows / rows, *(policy.pilot_sites / distinct * np.array([1, self.times]))
-            )
+        if (share := self._piloted_share) is not None:
             selections["pilot"] = self._selection(share / 2, min(share / 2, 1.0))
         found: dict[str, Rows] = {}
         if selections:
@@ -146,6 +142,18 @@ class Survey:
             parts = self.problem.source.reduce(_selected, *arguments, combine=add_up)
             found = {name: _numbered(Rows.join(each)) for name, each in zip(selections, parts, strict=True)}
         return found.get("test"), found.get("pilot")
+
+    @property
+    def _piloted_share(self) -> float | None:
+        """That of the sites; None if there is to be no pilot."""
+        policy, rows, distinct = self.policy, self.problem.rows, self.sites.distinct
+        share = policy.pilot_sites / distinct
+        if self.times > 1 and rows > 2 * policy.tested_rows:
+            # Where sites are revisited, it is their times that make up the rows.
+            return float(np.clip(policy.tested_rows / rows, share, share * self.times))
+        if distinct <= policy.scanned_nodes:
+            return None
+        return share if self.times == 1 else share / 2  # a visit has a node too
 
     def _selection(self, patched: float, scattered: float) -> Selection:
         """With about these shares of the sites."""

@@ -4,7 +4,7 @@ With the weights B and the variances D that are left, Q = U′U for U = D^−½(
 coarse to fine, which is far more accurate than a sweep across them (Guinness 2018).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +27,8 @@ NUDGE = 1e-7
 GROWTH = 1.35
 # Work on more nodes than this is shared between two tasks.
 SHARED_NODES = 4000
+# So many nodes show what a neighbour adds on average.
+SAMPLED_NODES = 300
 
 
 def coarse_to_fine(places: Array) -> Array:
@@ -88,6 +90,15 @@ class Conditioning:
         padding_last = np.argsort(index[:, 1:] == index[:, :1], axis=1, kind="stable")
         index[:, 1:] = np.take_along_axis(index[:, 1:], padding_last, 1)
         return Conditioning(index, self.sequence)
+
+    def variances_left(self, correlations: Callable[[Array], Array]) -> Array:
+        """(nodes, 1 + m), for a sample of the nodes: what is left by none of the neighbours, by one, and so on."""
+        sample = self.index[:: 1 + len(self.index) // SAMPLED_NODES]
+        explained = np.zeros(sample.shape)
+        for found, (node, *others) in zip(explained, sample, strict=True):
+            some = np.array([*(each for each in others if each != node), node])
+            found[1 : len(some)] = np.linalg.cholesky(correlations(some) + JITTER * np.eye(len(some)))[-1, :-1] ** 2
+        return 1 + JITTER - np.cumsum(explained, axis=1)
 
     @cached_property
     def pattern(self) -> Pattern:
