@@ -23,6 +23,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 # These pages are run by tests of their own, which also check their conclusions.
 OWN_TESTS = ("architecture", "climate", "cluster", "disease", "prevalence", "satellite", "survey")
+OWN_TESTS += ("community", "districts")
 PLAIN_PAGES = [
     page for page in PAGES if page.stem not in OWN_TESTS and refresh.blocks(page.read_text(encoding="utf-8"))
 ]
@@ -166,6 +167,23 @@ def test_a_prevalence_survey_by_commune():
     )
     assert (seen.stunted / seen.measured).corr(report.estimate) > 0.7
     assert ((report.exceedance > 0.975) == (report.lower > 0.3)).mean() > 0.95
+
+
+@pytest.mark.usefixtures("with_data")
+def test_the_others_say_something_of_a_hidden_bird():
+    found = run(DOCS / "community.md")
+    assert found["fit"].diagnostics.converged
+    assert found["scores"]["joint"] > found["scores"]["alone"]
+
+
+@pytest.mark.usefixtures("with_data")
+def test_counts_by_district_are_taken_down_to_cells():
+    found = run(DOCS / "districts.md", {"(4, 2)": "(5,)"})
+    slope, risk = found["fit"].estimates.sel(parameter="greenness"), np.log(found["risk"])
+    assert abs(slope.estimate - 4) < 3.5 * slope.std_error
+    reported = found["ds"].label.to_series().map(np.log(found["rates"].to_series())).to_xarray()
+    assert (found["found"].link - risk).std() < (reported - risk).std()
+    assert (found["slopes"].lower > 0).all()
 
 
 def test_a_smaller_raster_on_a_cluster():

@@ -15,10 +15,12 @@ from ..labelled.space.spatial import Lattice, Matern, Spatial, named_fields
 from ..numerics.control import NUGGET_ROW_LIMIT
 from ..numerics.parameters import qualified
 from ..numerics.priors.base import VARIANCE
+from ..numerics.priors.loaded import Loaded
 from ..numerics.priors.shapes import RANGE
 from ..numerics.resolution.covariance import ROUGH, SMOOTH, Choice, Covariance, Openings
 from ..numerics.resolution.loop import Plan
 from ..numerics.resolution.matern import MaternLadder
+from ..numerics.terms.base import Term
 from ..numerics.terms.layers import CHANGING_VARIANCE
 from ..numerics.terms.nugget import nugget
 from .description.advice import is_binary
@@ -126,12 +128,14 @@ def _free_name(name: str, recipe: Recipe, options: Options, taken: Sequence[str]
     return name
 
 
-def with_anchors(training: Training, plan: Plan) -> Training:
-    """With those that the plan has chosen for any loadings."""
-    fields = list(training.recipe.fields)
-    for place, (field, ladder) in enumerate(zip(fields, plan.fields, strict=True)):
-        if field.across and ladder.layers.loadings:
-            fields[place] = replace(field, across=replace(field.across, anchors=ladder.layers.loadings.anchors))
+def with_anchors(training: Training, terms: Sequence[Term]) -> Training:
+    """With those that the search has chosen for any loadings."""
+    shared = (term.prior.loadings for term in terms if isinstance(term.prior, Loaded))
+    anchors = {each.field_name: each.anchors for each in shared}
+    fields = [
+        replace(each, across=replace(each.across, anchors=anchors[each.name])) if each.across else each
+        for each in training.recipe.fields
+    ]
     return with_fields(training, fields)
 
 

@@ -24,6 +24,7 @@ from ..labelled.space.areas import Areas
 from ..labelled.space.points import Points
 from ..labelled.space.spatial import Spatial
 from ..numerics.control import Control
+from ..numerics.estimation.loading_starts import anchored_again
 from ..numerics.estimation.maximum import Maximum
 from ..numerics.estimation.methods import estimate
 from ..numerics.estimation.park_haran import papers_start
@@ -245,9 +246,10 @@ def _estimate(
         # REML is sought at once only where its likelihood is sure to have a highest point.
         first = replace(problem, reml=problem.reml and problem.family.support == "real")
         plan = plan_for(training.recipe, first, ds, extent, options)
-        training = defaults.with_anchors(training, plan)
         openings = defaults.openings(training, options, plan)
         found, choices = choose(plan, openings)
+        found = replace(found, fit=anchored_again(found.fit, found.plan.problem))
+        training = defaults.with_anchors(training, found.fit.model.terms)
         training, chosen = defaults.with_choices(training, openings, choices)
         recipe, plan = training.recipe, found.plan
         maximum = _maximised(found, options, seed)

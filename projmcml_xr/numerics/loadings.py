@@ -18,7 +18,7 @@ _TOO_LARGE = (
 )
 _UNSEEN = (
     "{names} not identified by this data, and held with no interval. A factor may add nothing, so try "
-    "fewer. The correlations and the predictions stand."
+    "fewer. The predictions stand."
 )
 _ADVICE: dict[Boundary, str] = {"low": _TOO_LARGE, "high": _TOO_LARGE, "flat": _UNSEEN}
 
@@ -62,7 +62,9 @@ class Loadings:
         """The same in the search. A parameter that the anchors make zero holds one that they set free."""
         level, factor = self.named_places[0].copy(), self.named_places[1]
         for k in range(len(self.anchors)):
-            level[(factor == k) & np.isin(level, self.anchors[:k])] = np.setdiff1d(np.arange(k), self.anchors[:k])
+            level[(factor == k) & np.isin(level, self.anchors[:k])] = np.setdiff1d(
+                np.arange(k), self.anchors[:k]
+            )
         return level, factor
 
     @property
@@ -73,7 +75,9 @@ class Loadings:
     def joints(self) -> tuple[Joint, ...]:
         if self._anchors == list(range(self.factors)):
             return ()
-        remedy = "Fit again with any loading in start=, which keeps the search to the loadings as they are named."
+        remedy = (
+            "Fit again with any loading in start=, which keeps the search to the loadings as they are named."
+        )
         return (Joint(self.names, self.names, self._reported, remedy),)
 
     def _reported(self, working: Array) -> Array:
@@ -84,7 +88,9 @@ class Loadings:
     @cached_property
     def names(self) -> tuple[str, ...]:
         own = f",{self.field_name}" if self.field_name else ""
-        return tuple(f"loading[{self.levels[j]},{k + 1}{own}]" for j, k in zip(*self.named_places, strict=True))
+        return tuple(
+            f"loading[{self.levels[j]},{k + 1}{own}]" for j, k in zip(*self.named_places, strict=True)
+        )
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -129,6 +135,6 @@ class Loadings:
 
 
 def triangular(loadings: Array, anchors: list[int]) -> Array:
-    """Each of (..., levels, factors), turned to be lower triangular in these rows, with a positive diagonal."""
+    """Each of (..., levels, factors), turned so that these rows are a triangle with a positive diagonal."""
     turn, upper = np.linalg.qr(np.swapaxes(loadings[..., anchors, :], -1, -2))
     return loadings @ turn * np.where(np.diagonal(upper, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]

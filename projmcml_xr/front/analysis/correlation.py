@@ -59,5 +59,7 @@ def _of_field(fit: Result, loadings: Loadings) -> tuple[Array, ...]:
         angle, steps = angles(values), STEP * (axes * np.sqrt(np.maximum(variances, 0))).T
         error = np.sqrt(sum(((angles(values + step) - angle) / STEP) ** 2 for step in steps))
     error = error if fit.diagnostics.converged or covariance.any() else np.nan * error
+    held = np.isin(np.arange(len(angle)), loadings.named_places[0][table.boundary.values.astype(bool)])
+    error = np.where((held[:, None] | held) & ~np.eye(len(angle), dtype=bool), np.nan, error)
     lower, upper = (np.cos(np.clip(angle + side * multiple * error, 0, np.pi)) for side in (1, -1))
     return np.cos(angle), np.sin(angle) * error, lower, upper

@@ -134,8 +134,8 @@ class Survey:
         if rows > policy.tested_rows or not self.problem.numbered:
             share = max(policy.tested_rows / rows, policy.pilot_sites / distinct)
             selections["test"] = self._selection(share, 0.0)
-        if (share := self._piloted_share) is not None:
-            selections["pilot"] = self._selection(share / 2, min(share / 2, 1.0))
+        if (piloted := self._piloted_share) is not None:
+            selections["pilot"] = self._selection(piloted / 2, min(piloted / 2, 1.0))
         found: dict[str, Rows] = {}
         if selections:
             arguments = tuple(selections.values()), View(self.columns)

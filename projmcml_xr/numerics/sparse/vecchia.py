@@ -92,12 +92,14 @@ class Conditioning:
         return Conditioning(index, self.sequence)
 
     def variances_left(self, correlations: Callable[[Array], Array]) -> Array:
-        """(nodes, 1 + m), for a sample of the nodes: what is left by none of the neighbours, by one, and so on."""
+        """(nodes, 1 + m), for a sample of the nodes: what no neighbour leaves, and one, and so on."""
         sample = self.index[:: 1 + len(self.index) // SAMPLED_NODES]
         explained = np.zeros(sample.shape)
         for found, (node, *others) in zip(explained, sample, strict=True):
             some = np.array([*(each for each in others if each != node), node])
-            found[1 : len(some)] = np.linalg.cholesky(correlations(some) + JITTER * np.eye(len(some)))[-1, :-1] ** 2
+            found[1 : len(some)] = (
+                np.linalg.cholesky(correlations(some) + JITTER * np.eye(len(some)))[-1, :-1] ** 2
+            )
         return 1 + JITTER - np.cumsum(explained, axis=1)
 
     @cached_property
