@@ -28,6 +28,7 @@ STORED = {
     "5": ["separated.nc", "walk.nc", "smooth.nc", "store"],
     "6": ["mixed.nc", "summed.nc", "changing.nc", "store"],
     "7": ["cube.nc", "store"],
+    "7-joint": ["across.nc", "kinds.nc", "slopes.nc", "totals.nc", "presence.nc"],
 }
 # The call that made each version's store.
 CALLS = {
@@ -56,7 +57,8 @@ def test_a_stored_fit_gives_what_it_gave(archives, version, name):
     folder = archives / f"version-{version}"
     fit = pm.open_fit(folder / name, xr.load_dataset(folder / "data.nc"))
     expected = xr.load_dataset(folder / f"expected-{Path(name).stem}.nc")
-    xr.testing.assert_allclose(fit.fitted, expected[list(fit.fitted)], rtol=1e-7)
+    outputs = [name for name in fit.fitted if name != "log_density" or name in expected]  # from version 7
+    xr.testing.assert_allclose(fit.fitted[outputs], expected[outputs], rtol=1e-7)
     np.testing.assert_array_equal(fit.estimates.estimate, expected.estimate)
     assert fit.diagnostics.loglik == expected.loglik
     assert fit.draws.delta.sum() == pytest.approx(float(expected.delta_sum))
@@ -89,7 +91,8 @@ def test_a_version_2_field_over_areas_is_saved_and_fitted_again(archives, name, 
     data = xr.load_dataset(folder / "data.nc")
     pm.open_fit(folder / f"{name}.nc").to_netcdf(tmp_path / "again.nc")
     fit, expected = pm.open_fit(tmp_path / "again.nc", data), xr.load_dataset(folder / f"expected-{name}.nc")
-    xr.testing.assert_allclose(fit.fitted, expected[list(fit.fitted)], rtol=1e-7)
+    outputs = [name for name in fit.fitted if name != "log_density" or name in expected]  # from version 7
+    xr.testing.assert_allclose(fit.fitted[outputs], expected[outputs], rtol=1e-7)
     assert np.isfinite(fit.residuals()).all()
     assert float(fit.profile("x1").loglik.max()) == pytest.approx(float(expected.loglik), abs=0.2)
 

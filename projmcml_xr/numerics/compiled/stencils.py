@@ -10,6 +10,10 @@ from ..rows import Array
 from .caching import loop
 from .calls import LANES, sparse_lanes
 
+# `correlate` has 2 ** PIECE_BITS cubics to each doubling of the square, for so many doublings each way from
+# 1.
+PIECE_BITS, OCTAVES = 7, 90
+
 
 @loop
 def multiply(
@@ -143,8 +147,13 @@ def unwhiten(sequence: Array, index: Array, values: Array, sides: Array, transpo
 
 
 @loop
-def measure(points: Array, distances: Array) -> None:
-    """The distance of each pair of each row's points, which are (n, k, dimensions)."""
+def correlate(points: Array, cubics: Array, found: Array) -> None:
+    """A function of the squared distance for each pair of each row's points, which are (n, k, dimensions).
+
+    The leading bits of a square pick its piece among the `cubics`, and the rest are its place in the piece.
+    """
+    bits, lowest = found.view(np.uint64), np.uint64((1023 - OCTAVES) << PIECE_BITS)
+    shift, smallest, largest = np.uint64(52 - PIECE_BITS), 2.0**-OCTAVES, 2.0 ** (OCTAVES - 1)
     for row in range(len(points)):
         pair = 0
         for i in range(points.shape[1]):
@@ -152,5 +161,9 @@ def measure(points: Array, distances: Array) -> None:
                 square = 0.0
                 for axis in range(points.shape[2]):
                     square += (points[row, i, axis] - points[row, j, axis]) ** 2
-                distances[row, np.uint64(pair + j)] = np.sqrt(square)
+                found[row, np.uint64(pair + j)] = min(square, largest) if square > smallest else smallest
             pair += i + 1
+        for at in range(found.shape[1]):
+            piece = bits[row, at] >> shift
+            x, own = np.int64(bits[row, at] - (piece << shift)) * 0.5 ** (52 - PIECE_BITS), piece - lowest
+            found[row, at] = cubics[own, 0] + x * (cubics[own, 1] + x * (cubics[own, 2] + x * cubics[own, 3]))

@@ -180,6 +180,9 @@ class Expansion:
         if not of_priors.all():
             found = (self._by_moments if model.large else self._by_differences)(psi, ~of_priors)
             among[~of_priors], among[:, ~of_priors] = found, found.T
+        if model.large:  # beside a parameter that the data hardly sees, a cross term is the draws' noise
+            most = np.sqrt(np.abs(np.outer(among.diagonal(), among.diagonal())))
+            among = np.clip(among, -most, most)
         return np.block([[self.beta_information(psi.theta), cross.T], [cross, (among + among.T) / 2]])
 
     def _by_differences(self, psi: Values, chosen: Array) -> Array:

@@ -1,7 +1,7 @@
 """A field at full resolution as a function of new sites, by kriging each from a few nodes."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -27,6 +27,20 @@ NARROW = 14
 NEAREST_LANDMARKS, NEAREST_ZEROS = 10, 8
 # Sites kriged at once, whose covariances then stay in the cache.
 SITES_AT_ONCE = 128
+
+
+@lru_cache(maxsize=16)
+def _cubics(kernel: Correlation) -> Array:
+    """The kernel as `compiled.stencils.correlate` takes it, good to 1e-11 and quicker than any formula."""
+    pieces, octaves = 2**compiled.stencils.PIECE_BITS, compiled.stencils.OCTAVES
+    within = np.array([0, 0.25, 0.75, 1])
+    squares = 2.0 ** np.arange(-octaves, octaves)[:, None, None] * (
+        1 + (np.arange(pieces)[:, None] + within) / pieces
+    )
+    values = kernel(np.sqrt(squares.reshape(-1, 4)))
+    cubics = (values - values[:, :1]) @ np.linalg.inv(np.vander(within, increasing=True)).T
+    cubics[:, 0] = values[:, 0]
+    return cubics
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +73,9 @@ class KrigingBasis(Basis):
 
     def covariances(self, points: Array) -> Array:
         """Those of each pair of each row's placed points, which are (n, k, dimensions)."""
-        distances = np.empty((len(points), points.shape[1] * (points.shape[1] + 1) // 2))
-        compiled.stencils.measure(points, distances)
-        return self.kernel(distances)
+        found = np.empty((len(points), points.shape[1] * (points.shape[1] + 1) // 2))
+        compiled.stencils.correlate(points, _cubics(self.kernel), found)
+        return found
 
     def squares(self, sites: Array, side: float) -> Array:
         """The key of the square that holds each site."""
@@ -108,29 +122,33 @@ class KrigingBasis(Basis):
         found = [each[tree.query(places, np.arange(count) + 1)[1]] for each, tree, count in self._levels]
         return np.hstack(found).astype(np.int32)
 
-    def nearest(self, places: Array, count: int) -> Array:
-        return self._levels[0][1].query(places, np.arange(min(count, self.size)) + 1)[1].astype(np.int32)
-
     def solved(self, places: Array, points: Array, index: Array) -> tuple[Array, Array]:
         """The weights of each place on its `index` of the points, and the variance left. −1 is no point."""
         width = 1 + index.shape[1]
         count, diagonal = width * (width + 1) // 2, np.cumsum(np.arange(1, width + 1)) - 1
-        weights, left = np.zeros(index.shape), np.empty(len(index))
+        rows = np.empty((len(index), width))
+        order, counts = _distinct_first(index)
+        listed = np.take_along_axis(index, order, 1)
         pairs = np.arange(SITES_AT_ONCE * count, dtype=np.int32).reshape(-1, count)
         for start in range(0, len(index), SITES_AT_ONCE):
             some = slice(start, start + SITES_AT_ONCE)
-            # The distinct points are moved to the front, and only they count.
-            order = np.argsort(index[some], axis=1, kind="stable")
-            listed = np.take_along_axis(index[some], order, 1)
-            spare = np.diff(listed, axis=1, prepend=-1) == 0
-            order = np.take_along_axis(order, np.argsort(spare, axis=1, kind="stable"), 1)
-            listed = np.take_along_axis(index[some], order, 1)
-            covariances = self.covariances(np.hstack([places[some, None], points[listed]]))
-            covariances[:, diagonal[1:]] += JITTER + self.noise * (listed < self.size)
-            rows = standardised(pairs[: len(order)], width - spare.sum(axis=1), covariances.reshape(1, -1))[0]
-            np.put_along_axis(weights[some], order, -rows[:, 1:] / rows[:, :1], 1)
-            left[some] = rows[:, 0] ** -2
-        return weights, left
+            covariances = self.covariances(np.hstack([places[some, None], points.take(listed[some], axis=0)]))
+            covariances[:, diagonal[1:]] += JITTER + self.noise * (listed[some] < self.size)
+            rows[some] = standardised(
+                pairs[: len(covariances)], 1 + counts[some], covariances.reshape(1, -1)
+            )[0]
+        weights = np.zeros(index.shape)
+        np.put_along_axis(weights, order, -rows[:, 1:] / rows[:, :1], 1)
+        return weights, rows[:, 0] ** -2
+
+
+def _distinct_first(index: Array) -> tuple[Array, Array]:
+    """For each row, an order that starts with its distinct points, and how many those are."""
+    order = np.argsort(index, axis=1, kind="stable")
+    spare = np.diff(np.take_along_axis(index, order, 1), axis=1, prepend=-1) == 0
+    if spare.any():
+        order = np.take_along_axis(order, np.argsort(spare, axis=1, kind="stable"), 1)
+    return order, index.shape[1] - spare.sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,7 +237,7 @@ class LocalKriging(Extension):
             np.column_stack([np.ones(len(marks)), -weights[:, : earlier.shape[1]]]) / np.sqrt(left)[:, None]
         )
         # What even the landmarks leave is correlated over about the distance between the points.
-        between = np.median(KDTree(points).query(marks, [min(4, len(points))])[0])
+        between = np.median(KDTree(points).query(marks[:: 1 + len(marks) // 500], [min(4, len(points))])[0])
         side = np.exp(basis.log_range) * min(between, np.sqrt(2 * np.pi))
         return Residuals(self, points, KDTree(marks), own.solve(rows, drawn, False), side)
 
@@ -235,14 +253,14 @@ class Residuals:
     side: float
 
     def __call__(self, rows: Rows, variance: Array) -> tuple[Array, Array, Array, Array]:
-        basis, off = self.extension.anywhere, self.extension._off_grid(rows.sites) & (variance > 0)
-        sites = basis.sites_of(rows)
+        basis, kriged = self.extension.anywhere, self.extension._off_grid(rows.sites)
+        sites, off = basis.sites_of(rows), kriged & (variance > 0)
         first, each = distinct(sites[off])
         places, count = basis.placed(sites[off][first]), min(NEAREST_LANDMARKS, len(self.drawn))
         marks = self.landmarks.query(places, np.arange(count) + 1)[1].astype(np.int32)
-        weights, left = basis.solved(
-            places, self.points, np.hstack([basis.size + marks, basis.nearest(places, NEAREST_ZEROS)])
-        )
+        # The rows have just been kriged, so their nearest nodes are known.
+        zeros = basis.kriged(sites[kriged])[0][np.flatnonzero(off[kriged])[first], :NEAREST_ZEROS]
+        weights, left = basis.solved(places, self.points, np.hstack([basis.size + marks, zeros]))
         own, starts = np.zeros((len(places), self.drawn.shape[1])), count * np.arange(len(places) + 1)
         compiled.stencils.multiply(starts, marks.ravel(), weights[:, :count].ravel(), self.drawn, own, False)
         draws, shared = np.zeros((len(rows), own.shape[1])), np.zeros(len(rows))

@@ -42,11 +42,16 @@ class VisitKrigingBasis(KrigingBasis):
             super().covariances(np.ascontiguousarray(points[:, :, :-1])),
             points[:, :, -1] / self.step_length,
         )
-        mixed, (first, second) = np.ptp(times, axis=1) > 0, np.tril_indices(points.shape[1])
+        mixed = np.ptp(times, axis=1) > 0
         # Where all of a row's points have one time, one number serves all their pairs.
         scales = self.process.covariance(self.theta, times[:, :1], times[:, :1])
-        found *= np.where(mixed[:, None], 1, scales)
-        found[mixed] *= self.process.covariance(self.theta, times[mixed][:, first], times[mixed][:, second])
+        if np.any(scales != 1):
+            found *= np.where(mixed[:, None], 1, scales)
+        if mixed.any():
+            first, second = np.tril_indices(points.shape[1])
+            found[mixed] *= self.process.covariance(
+                self.theta, times[mixed][:, first], times[mixed][:, second]
+            )
         return found
 
     def squares(self, sites: Array, side: float) -> Array:

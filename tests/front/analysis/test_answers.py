@@ -2,6 +2,7 @@
 
 import functools
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -246,3 +247,40 @@ def test_nested_fits_get_a_likelihood_ratio_test():
     ratios = 2 * (table.loglik.values[1:] - table.loglik.values[[0, 0, 1]])
     assert table.nested.values.tolist() == ["", "z ~ 1", "z ~ 1", "z ~ a"]
     np.testing.assert_allclose(table.p_value, [np.nan, *stats.chi2.sf(ratios, [1, 2, 1]) / [1, 1, 2]])
+
+
+def test_the_summary_says_what_failed_and_its_advice_works():
+    ds = pm.simulate(400, family="negative_binomial", dispersion=1.5, sigma2=0.01, intercept=1, seed=1)
+    summary = pm.fit(ds, "z ~ x1 + x2", spatial=False).summary()
+    assert "Failed check" in summary
+    assert "family='negative_binomial'" in " ".join(
+        each["message"] for each in summary.to_dict()["failed_checks"]
+    )
+    assert (
+        "Failed check" not in pm.fit(ds, "z ~ x1 + x2", family="negative_binomial", spatial=False).summary()
+    )
+
+
+def test_a_total_from_a_field_whose_tail_the_data_lacks_does_not_pass_as_sound():
+    """The log mean has a ceiling, and falls far below it in patches."""
+    ds, rng = pm.simulate(600, nu=0.5, phi=0.05, seed=1), np.random.default_rng(0)
+    ds["z"] = ds.z.copy(data=rng.poisson(np.where(ds.field > 0, 20, 0.01)))
+    fit = pm.fit(ds, "z ~ 1", spatial=pm.Matern(nu=0.5), method="laplace", seed=1)
+    assert fit.loo().predicted_over_observed_lower > 1
+    with pytest.warns(pm.FitWarning, match="Do not rely on this total"):
+        fit.aggregate(ds)
+
+
+def test_any_output_of_a_hurdle_can_be_mapped():
+    ds = pm.simulate(shape=(12, 12), family="tweedie", seed=1)
+    fit = pm.fit(ds, "z ~ x1", family="hurdle_gamma", spatial=pm.Matern(nu=2.5), seed=1)
+    expected = fit.predict(ds, exceeds=2)
+    for name, options in {
+        "response": {"show": "response"},
+        "presence": {"show": "presence"},
+        "exceedance": {"exceeds": 2},
+    }.items():
+        panel = fit.plot.field(**options).axes[0]
+        shown = [*panel.images, *panel.collections][0].get_array()
+        np.testing.assert_allclose(np.sort(shown, None), np.sort(expected[name], None), rtol=1e-6)
+    plt.close("all")

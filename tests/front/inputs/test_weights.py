@@ -111,6 +111,15 @@ def test_the_divided_weights_are_the_precisions_of_the_rows(measured):
         assert abs(np.log(found.estimate[name] / truth)) < 3 * found.std_error[name] / found.estimate[name]
 
 
+def test_the_advised_formula_for_the_dispersion_takes_the_weights_as_precisions(measured):
+    options = {"formula": "gaussian ~ x1 + x2", "family": "gaussian", "seed": 1}
+    with pytest.raises(pm.DataError) as refusal:
+        pm.fit(measured, weights="samples", **options)
+    advised = re.search(r"dispersion='(.*)'", str(refusal.value))[1]
+    found = pm.fit(measured, dispersion=advised, **options).estimates.sel(parameter="dispersion/Intercept")
+    assert abs(found.estimate) < 3 * found.std_error < 1.5
+
+
 def test_tallied_measurements_at_replicated_sites_are_fitted(measured):
     sites, rng = measured.head(30), np.random.default_rng(4)
     every = sites.loc[sites.index.repeat(20)].assign(

@@ -101,3 +101,22 @@ def test_areas_and_times_may_be_shared(field, times):
 def test_what_cannot_be_shared_is_refused(field, options, said):
     with pytest.raises(pm.DataError, match=said):
         pm.fit(community(), FORMULA, spatial=field(), **options)
+
+
+def test_a_first_level_that_hardly_loads_changes_no_correlation_and_the_loadings_stay_triangular(tmp_path):
+    ds = community(family="gaussian").assign_coords(species=[1, 2, 3])
+    noise = ds.z.isel(species=[0]).assign_coords(species=[0]) / 10 + np.random.default_rng(1).normal(
+        0, 0.5, (9, 9, 1)
+    )
+    ds = xr.Dataset({"z": xr.concat([noise, ds.z], "species"), "a": ds.a})
+    model = {"family": "gaussian", "spatial": pm.Matern(nu=0.5, across=ACROSS), "seed": 1}
+    free = pm.fit(ds, "z ~ 0 + C(species) + a", **model)
+    named = pm.fit(ds, "z ~ 0 + C(species) + a", start=free.estimates.estimate.to_series().to_dict(), **model)
+    assert float(free.diagnostics.loglik) == pytest.approx(float(named.diagnostics.loglik), abs=0.01)
+    assert (abs(free.estimates.estimate - named.estimates.estimate) < 0.1 * free.estimates.std_error).all()
+    np.testing.assert_allclose(free.correlation.estimate, named.correlation.estimate, atol=0.005)
+    free.to_netcdf(tmp_path / "fit.nc")
+    xr.testing.assert_allclose(pm.open_fit(tmp_path / "fit.nc", ds).fitted.link, named.fitted.link, atol=0.01)
+    with pytest.raises(pm.DataError, match="any loading in start="):
+        free.profile("loading[1,1]")
+    assert named.profile("loading[0,1]", level=0.5).upper > 0

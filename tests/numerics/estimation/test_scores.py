@@ -147,3 +147,22 @@ def test_the_flow_of_draws_follows_their_mean_and_covariance(name):
         np.testing.assert_allclose(
             half + half.swapaxes(1, 2), differences(covariance, model, psi), **TOLERANCE
         )
+
+
+@pytest.mark.parametrize("family", ["tweedie", "negative_binomial"])
+def test_a_large_models_curvature_in_the_rows_parameters_is_that_of_its_score(family, monkeypatch):
+    ds = pm.simulate(shape=(12, 12), family=family, dispersion=0.7, seed=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pm.FitWarning)
+        fit = pm.fit(
+            ds, "z ~ x1", family=family, spatial=pm.Lattice("y", "x"), method="laplace", fixed={"mixing": 0.7}
+        )
+    with fit._refitting("test", Silent()) as refitting:
+        at = refitting.approximation()
+        differenced = at.expansion.curvature(at.psi)
+        monkeypatch.setattr("projmcml_xr.numerics.estimation.model.LARGE", 0)
+        monkeypatch.setattr("projmcml_xr.numerics.estimation.expansion.PROBES", 400)
+        found, scale = at.expansion.curvature(at.psi), np.sqrt(np.abs(differenced.diagonal()))
+    assert not np.array_equal(found, differenced)
+    # Both are forward differences, over a step of 0.01.
+    np.testing.assert_allclose((found - differenced) / np.outer(scale, scale), 0, atol=0.03)
