@@ -15,11 +15,14 @@ from ..extensions.visits import VisitKriging, VisitKrigingBasis
 from ..parameters import Parameter, Theta
 from ..processes import Process
 from ..rows import Array, Stored
+from ..sparse.ordering import most_last
 from .neighbours import NeighbourField, stored_conditioning
 from .shapes import Shape
 
 # Time is measured against space at a lag over which the correlation has fallen by at least this much.
 LEAST_FALL = 0.1
+# A cut across the visits of one time has about so many times the root of their number.
+CUT = 8.0
 
 
 def step_length(process: Process, theta: Theta, width: float) -> float:
@@ -45,6 +48,12 @@ class VisitedField(NeighbourField):
         if not self.process.linked:
             return self.sites
         return np.column_stack([self.sites, self.functions.nodes[:, -1] * self.diameter / self.process.span])
+
+    @property
+    def turns(self) -> Array | None:
+        """Independent times one by one, unless a cut across all of them would be the smaller front."""
+        _, turns, sizes = np.unique(self.functions.nodes[:, -1], return_inverse=True, return_counts=True)
+        return None if self.process.linked or CUT * np.sqrt(sizes).sum() < most_last(sizes) else turns
 
     @property
     def sites(self) -> Array:

@@ -17,10 +17,10 @@ from ..rows import Array
 from ..sparse.complete import Complete
 from ..sparse.vecchia import Conditioning
 from ..terms.base import Term
-from ..terms.layers import changing_variance
 from .guide import Guide
 from .ladder import Shortfall, check_nodes
 from .points import PointLadder
+from .stations import economised, stand_for_sites
 
 
 @dataclass(frozen=True)
@@ -120,10 +120,12 @@ class Nodes:
         ladder, layers, theta = self.ladder, self.ladder.layers, self.ladder.theta_after(guide)
         self.check_count()
         ladder.problem.runner.report("choosing neighbours")
-        visited = None if self.revisited else self._visited(theta, guide)
+        visited = None if self.revisited else self._visited(theta)
         if visited is not None and not layers.lasting:
             return ladder.terms_of(visited, visited)
         sites = ladder.survey.distinct_sites
+        if guide is not None and visited is not None and not visited.process.linked:
+            sites, visited = economised(ladder, sites, visited, guide)
         gaps = self._gaps(sites, theta)
         field = self._field_on(SiteBasis(None, np.vstack([sites, gaps]), False), theta)
         return ladder.terms_of(replace(field, gaps=len(gaps)), visited)
@@ -137,7 +139,7 @@ class Nodes:
         lengths = np.array([summary.spacing, ladder.policy.gap_reach * longest]) / (2 * chart.radius or 1)
         return chart.unflatten(gap_nodes(chart.flatten(sites), *lengths))
 
-    def _visited(self, theta: Theta, guide: Guide | None) -> VisitedField:
+    def _visited(self, theta: Theta) -> VisitedField:
         ladder, process = self.ladder, self.ladder.layers.process
         assert process is not None
         visits, log_range = ladder.survey.visits(ladder.layers), theta[ladder.shape.range_name]
@@ -148,30 +150,10 @@ class Nodes:
         conditioning = self._conditioning(places, ends, theta, visits=True)
         if isinstance(conditioning, Conditioning):
             conditioning = conditioning.within(run)
-            if guide is not None and ladder.layers.lasting and not process.linked:
-                conditioning = self._thinned(conditioning, visits[:, :-1], guide)
         basis = VisitBasis(None, visits, False, ladder.layers.time_column, step)
         return VisitedField(
             basis, conditioning, chosen_at=theta, process=process, log_range=log_range, **ladder.description
         )
-
-    def _thinned(self, conditioning: Conditioning, sites: Array, guide: Guide) -> Conditioning:
-        """With only as many neighbours as the data can see.
-
-        A persistent field ties the times together, so that each time's neighbours widen every front of the
-        factor. With the variance d left to a node and v in a row, dropping some costs about ½·Δlog(d + v).
-        """
-        ladder, process = self.ladder, self.ladder.layers.process
-        assert process is not None
-        log_variance = guide.theta.get(changing_variance(process).name)
-        if log_variance is None or ladder.problem.control.neighbours:
-            return conditioning
-        kernel, log_range = ladder.shape.kernel(guide.theta), guide.theta[ladder.shape.range_name]
-        left = conditioning.variances_left(lambda some: kernel.between(sites[some], sites[some], log_range))
-        noise = len(sites) / (guide.mean_weight * ladder.problem.rows * np.exp(log_variance))
-        losses = len(sites) / 2 * np.mean(np.log((left + noise) / (left[:, -1:] + noise)), axis=0)
-        fewest = max(int(np.argmax(losses < ladder.policy.visible_gain)), len(losses) // 2)
-        return Conditioning(np.ascontiguousarray(conditioning.index[:, : 1 + fewest]), conditioning.sequence)
 
     def _step_length(self, theta: Theta) -> float:
         """The distance that one step in time counts as."""
@@ -236,7 +218,16 @@ class Nodes:
         """Whether the values for which the fit's neighbours were chosen are near enough to its own."""
         ladder, gaps = self.ladder, [0.0]
         for field in (term.field for term in ladder.own_terms(fit.terms)):
-            if not isinstance(field, NeighbourField) or isinstance(field.conditioning, Complete):
+            if not isinstance(field, NeighbourField):
+                continue
+            merged = (
+                type(field.basis) is SiteBasis
+                and not self.revisited
+                and field.size < len(ladder.survey.distinct_sites)
+            )
+            if merged and not stand_for_sites(ladder, field.sites, fit):
+                return False
+            if isinstance(field.conditioning, Complete):
                 continue
             both = field.chosen_at, fit.theta
             gaps.append(mismatch(*(replace(ladder.shape.kernel(each), nu=1) for each in both)))

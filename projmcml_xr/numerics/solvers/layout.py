@@ -11,11 +11,9 @@ from ..priors.base import Prior
 from ..rows import Array
 from ..running import Recent
 from ..sparse.matrices import Pattern
+from ..sparse.ordering import most_last
 from ..sparse.tree import Tree
 from .pairing import Pairing
-
-# The terms that have no turns of their own come last, if they are at most this many times the size of a turn.
-MOST_LAST = 4
 
 
 class Layout:
@@ -32,7 +30,7 @@ class Layout:
             else self.pattern.places_of(prior.pattern, at)
             for prior, at in zip(priors, self.offsets, strict=False)
         ]
-        self.tree = Tree.of(self.pattern, _places(priors), _order(priors))
+        self.tree = Tree.of(self.pattern, _places(priors), _order(self.pattern, priors))
 
 
 def _places(priors: Sequence[Prior]) -> Array | None:
@@ -52,7 +50,7 @@ def _places(priors: Sequence[Prior]) -> Array | None:
     return np.vstack(parts)
 
 
-def _order(priors: Sequence[Prior]) -> Array | None:
+def _order(pattern: Pattern, priors: Sequence[Prior]) -> Array | None:
     """By a term's `turns` and then the other terms, unless those would make too large a front at the end."""
     turns = [prior.turns for prior in priors]
     if all(each is None for each in turns):
@@ -63,8 +61,10 @@ def _order(priors: Sequence[Prior]) -> Array | None:
             for prior, own in zip(priors, turns, strict=True)
         ]
     )
-    rest = np.count_nonzero(np.isinf(whole))
-    return np.argsort(whole, kind="stable") if rest <= MOST_LAST * np.count_nonzero(whole == 0) else None
+    if np.array_equal(whole[pattern.rows], whole[pattern.columns]):  # nothing ties the turns together
+        return None
+    most = most_last(np.unique(whole[np.isfinite(whole)], return_counts=True)[1])
+    return np.argsort(whole, kind="stable") if np.count_nonzero(np.isinf(whole)) <= most else None
 
 
 class Workspace:

@@ -41,6 +41,15 @@ def dissect(pattern: Pattern, places: Array | None) -> Array:
     return order
 
 
+def most_last(sizes: Array) -> int:
+    """The order of the last front that costs as much as eliminating dense blocks of these sizes before it.
+
+    A block of order r, with as many rows beyond it, takes 7r³/3 operations, and the last front a third of its
+    cube.
+    """
+    return int(np.cbrt(7 * np.sum(sizes.astype(float) ** 3)))
+
+
 def _directions(matrix: sparse.csr_array, places: Array) -> Array:
     """Each node's position, (directions, n), along the axes and then their diagonals.
 

@@ -155,8 +155,15 @@ def test_a_large_models_curvature_in_the_rows_parameters_is_that_of_its_score(fa
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pm.FitWarning)
         fit = pm.fit(
-            ds, "z ~ x1", family=family, spatial=pm.Lattice("y", "x"), method="laplace", fixed={"mixing": 0.7}
+            ds,
+            "z ~ x1",
+            family=family,
+            spatial=pm.Lattice("y", "x"),
+            method="laplace",
+            fixed={"mixing": 0.99},
+            seed=1,
         )
+    assert not fit.estimates.boundary.any()
     with fit._refitting("test", Silent()) as refitting:
         at = refitting.approximation()
         differenced = at.expansion.curvature(at.psi)
