@@ -292,7 +292,11 @@ class Bordered:
         dense, mixed, inner = self._single if coefficients.dtype == np.float32 else self._double
         product = self.columns.lift(coefficients)
         border, rest = np.split(product, [len(dense)])
-        border[...], rest[...] = dense @ border + mixed.T @ rest, inner @ rest + (border.T @ mixed.T).T
+        collected = dense @ border + mixed.T @ rest
+        rest[...] = inner @ rest
+        if border.any():
+            rest += (border.T @ mixed.T).T
+        border[...] = collected
         return self.columns.lower(product)
 
     @cached_property

@@ -181,28 +181,38 @@ class LoadedConditional(Conditional):
         return self.information_with_dispersion(beta, names, 0.0)[:-1, :-1]
 
     def information_with_dispersion(self, beta: Array, names: Sequence[str], squares: float) -> Array:
-        """A loading moves a by ∂B·μ̃ + B·C̃·∂B′·α, where C̃ is the factors' covariance."""
+        """With P = H − HΣH, the usual average is m′Pm / 2, for the move m = ∂C·α.
+
+        A loading's move is a + b, with a = ∂B·μ̃ and b = B·C̃·∂B′·α for the factors' covariance C̃. The two have
+        the same law, but b rests on one level's residuals and is noisy. So this is a′Pm, which comes within a
+        few percent of the observed information where the average is out by a factor of two or three.
+        """
         residual, owners = self._residual(beta), [list(self._owners(name)) for name in names]
         others = [name for name, own in zip(names, owners, strict=True) if not own]
         inner = np.zeros((len(self.inner.mean(beta)), len(names) + 1))
-        inner[:, np.flatnonzero([not each for each in owners])] = self.inner.moves(beta, others)
+        inner[:, np.flatnonzero([not each for each in owners])] = self.inner.moves(beta, others) / 2
+        halves = self.loading.times(inner)
         smoothed = [
             self._smoothed(term, own[:, :, 0])
             for term, own in zip(self.solver.terms, self.loading.split(residual, 0), strict=True)
         ]
-        by_factor, means = self.loading.split(inner, 1), self.loading.split(self.inner.mean(beta)[:, None], 1)
-        for column, own in enumerate(owners):
-            for term, level, factor, unit in own:
-                by_factor[term][:, factor, column] += unit * smoothed[term][:, level]
-        by_level = self.loading.split(moves := self.loading.times(inner), 0)
+        by_level, by_factor = self.loading.split(halves, 0), self.loading.split(inner, 1)
+        means = self.loading.split(self.inner.mean(beta)[:, None], 1)
         for column, own in enumerate(owners):
             for term, level, factor, unit in own:
                 by_level[term][:, level, column] += unit * means[term][:, factor, 0]
-        pulls = self.quadratic.information @ moves
-        pulls[:, -1:] = residual
-        whole, seen = moves.T @ pulls, self.gather(pulls[len(beta) :].T)
-        whole[-1] = *whole[:-1, -1], squares
-        return (whole - seen @ seen.T) / 2
+                by_factor[term][:, factor, column] += unit * smoothed[term][:, level]
+        pulls = self.quadratic.information @ halves
+        pulls[:, -1:] = residual / 2
+        moves = self.loading.times(inner) + halves
+        # Only the factors' part of a pull is gathered, which the inner quadratic gives for the second half.
+        first = self._pulled(pulls[len(beta) :].T)
+        second = first + (self.inner.quadratic.information @ inner)[len(beta) :].T
+        seen, moved = self.inner.gather(first), self.inner.gather(second[:-1])
+        whole = np.empty((len(names) + 1,) * 2)
+        whole[:, :-1] = pulls.T @ moves[:, :-1] - seen @ moved.T
+        whole[:, -1] = *whole[-1, :-1], squares / 2 - 2 * seen[-1] @ seen[-1]
+        return (whole + whole.T) / 2
 
     def _smoothed(self, term: Term, values: Array) -> Array:
         """One factor's covariance times (functions, K)."""
