@@ -122,7 +122,9 @@ def test_a_first_level_that_hardly_loads_changes_no_correlation_and_the_loadings
     assert named.profile("loading[0,1]", level=0.5).upper > 0
 
 
-def test_the_curvature_that_serves_many_loadings_gives_the_standard_errors_of_the_observed_information(monkeypatch):
+def test_the_curvature_that_serves_many_loadings_gives_the_standard_errors_of_the_observed_information(
+    monkeypatch,
+):
     ds, model = community(14), {"spatial": pm.Matern(nu=0.5, across=ACROSS), "seed": 1}
     observed = pm.fit(ds, FORMULA, **model).estimates.std_error.to_series()
     monkeypatch.setattr("projmcml_xr.numerics.estimation.information.MOST_DIFFERENCED", 0)
