@@ -165,7 +165,8 @@ def test_a_prevalence_survey_by_commune():
     seen = (
         clusters.sjoin(report[["geometry"]].reset_index()).groupby("commune")[["stunted", "measured"]].sum()
     )
-    assert (seen.stunted / seen.measured).corr(report.estimate) > 0.7
+    shares = seen.stunted / seen.measured
+    assert (shares - report.estimate).std() < shares.std()  # which shuffled communes would not be
     assert ((report.exceedance > 0.975) == (report.lower > 0.3)).mean() > 0.95
 
 

@@ -78,7 +78,7 @@ def refreshing_plan(
 
 def _check(term: Term, options: Options, training: Training) -> None:
     rows = training.n_obs
-    if term.integrated and options.method == "park-haran":
+    if (term.integrated or len(term.prior.variances) > 1) and options.method == "park-haran":
         raise DataError(f"method='park-haran' has no {term.name}. Use method='mcml'.")
     if term.integrated and options.family.support == "real" and not options.family.concave:
         raise DataError(

@@ -4,6 +4,7 @@ import pytest
 
 import projmcml_xr as pm
 from projmcml_xr.front.description.specification import Options
+from projmcml_xr.numerics.families import find_family
 
 
 def test_only_what_was_not_given_is_eased_for_large_models():
@@ -14,5 +15,5 @@ def test_only_what_was_not_given_is_eased_for_large_models():
 
 @pytest.mark.parametrize("given", [{}, {"ess": 400}, {"mc_error": 0.03}, {"ess": 50, "mc_error": 0.03}])
 def test_a_stored_fit_remembers_what_was_given(given):
-    options = Options.checked("poisson", None, "auto", "mcml", False, None, None, pm.Control(**given))
+    options = Options.checked(find_family("poisson"), "auto", "mcml", False, None, None, pm.Control(**given))
     assert Options.from_json(options.to_json()).control == pm.Control(**given)

@@ -40,9 +40,7 @@ def effect(fit: Result, name: Any, level: Any, scale: Any = "link") -> xr.Datase
         raise DataError(f"effect takes the name of a covariate or a group, not a {type(name).__name__}.")
     if not recipe.spans and fit._data is not None and not recipe.calls:  # format 1 stored no spans
         recipe = fit._training("effect").recipe
-    terms = {
-        _bare(each): (term, each) for term in fit._surface.terms if term.call for each in term.call.effects
-    }
+    terms = {_bare(each): (term, each) for term in fit._surface.terms for each in _effects_of(term)}
     # A hurdle's parts may have other covariates.
     recipes = [recipe, *(each._specification.recipe for each in fit._parts[1:])]
     # A variable that is both a covariate and a group is the covariate, and "1|g" the group.
@@ -79,6 +77,13 @@ def effect(fit: Result, name: Any, level: Any, scale: Any = "link") -> xr.Datase
         {} if scale == "link" else {"scale": scale}
     )
     return described(ds, fit._specification.provenance() | {"effect": name, "level": level} | attrs)
+
+
+def _effects_of(term: Term) -> tuple[str, ...]:
+    """A term of the formula goes by its own name, unless it has several."""
+    if term.call is None:
+        return ()
+    return term.call.effects if len(term.call.effects) > 1 else (term.name,)
 
 
 def _bare(label: str) -> str:

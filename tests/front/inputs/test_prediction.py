@@ -41,7 +41,8 @@ def test_exposure_and_offsets_come_from_the_new_data(ds, fit, name):
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_few_rows_of_one_level_get_the_columns_of_the_fit(ds, fit, rows, lazy):
     new = ds.drop_vars("count").isel(row=rows)
-    xr.testing.assert_allclose(fit.predict(new.chunk(row=2) if lazy else new), fit.fitted.isel(row=rows))
+    expected = fit.fitted.drop_vars("log_density").isel(row=rows)
+    xr.testing.assert_allclose(fit.predict(new.chunk(row=2) if lazy else new), expected)
 
 
 def test_an_unseen_level_is_never_the_reference(ds, fit):

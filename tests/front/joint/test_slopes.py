@@ -80,6 +80,11 @@ def test_no_correlation_is_the_model_with_two_bars():
         pm.fit(rows, "z ~ a + (a|g) + (1|g)", **GAUSSIAN)
 
 
+def test_the_papers_algorithm_has_no_correlated_slopes():
+    with pytest.raises(pm.DataError, match=r"method='park-haran' has no .*a\|g"):
+        pm.fit(grouped(), "count ~ a + (a|g)", spatial=False, method="park-haran")
+
+
 def test_counts_offer_everything(tmp_path):
     rows = grouped(25, 8)
     offers_everything(pm.fit(rows, "count ~ a + (a|g)", spatial=False, seed=1), rows, tmp_path, "a", "a")

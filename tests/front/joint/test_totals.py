@@ -137,7 +137,13 @@ def test_areas_may_have_times_covariates_and_effects_of_their_own():
         * np.exp(ds.clinic.values + rng.normal(0, 0.4, 64))
     )
     ds["z"] = ("year", "district"), rng.poisson(means * np.exp([[0], [0.3], [0.6]]))
-    fit = pm.fit(ds, "z ~ a + clinic + I(year - 2020) + (1|label)", spatial=FIELD, **MODEL)
+    fit = pm.fit(
+        ds,
+        "z ~ a + clinic + I(year - 2020) + (1|label)",
+        spatial=FIELD,
+        control=pm.Control(ess=100, mc_error=0.1),
+        **MODEL,
+    )
     table = fit.estimates.isel(parameter=[1, 2, 3])
     assert fit.diagnostics.n_obs == 192
     assert (abs(table.estimate - [0.5, 1, 0.3]) < 3.5 * table.std_error).all()

@@ -133,16 +133,19 @@ def test_the_flow_of_draws_follows_their_mean_and_covariance(name):
     with away_from_the_maximum(name, laplace=False) as (expansion, psi):
         model, size = expansion.model, len(expansion.centre)
         draws = np.vstack([np.zeros(model.rank), np.eye(model.rank)])
-        moves = np.array([expansion.flow(psi, np.tile(u, (size, 1)), np.eye(size)) for u in draws]).T
+        # A few random combinations of c show an error in any of it.
+        along = np.random.default_rng(0).normal(size=(4, size)) / np.sqrt(size)
+        moves = expansion.flow(psi, np.repeat(draws, 4, axis=0), np.tile(along, (len(draws), 1)))
+        moves = moves.reshape(len(draws), 4, -1).T
 
         def root(at):
-            return np.pad(expansion.at(at.theta).spread(draws[1:]).T, ((len(at.beta), 0), (0, 0)))
+            return along @ np.pad(expansion.at(at.theta).spread(draws[1:]).T, ((len(at.beta), 0), (0, 0)))
 
         def covariance(at):
             return root(at) @ root(at).T
 
         half = (moves[..., 1:] - moves[..., :1]) @ root(psi).T
-        means = differences(lambda at: expansion.at(at.theta).mean(at.beta), model, psi)
+        means = differences(lambda at: along @ expansion.at(at.theta).mean(at.beta), model, psi)
         np.testing.assert_allclose(moves[..., 0], means, **TOLERANCE)
         np.testing.assert_allclose(
             half + half.swapaxes(1, 2), differences(covariance, model, psi), **TOLERANCE
@@ -151,7 +154,7 @@ def test_the_flow_of_draws_follows_their_mean_and_covariance(name):
 
 @pytest.mark.parametrize("family", ["tweedie", "negative_binomial"])
 def test_a_large_models_curvature_in_the_rows_parameters_is_that_of_its_score(family, monkeypatch):
-    ds = pm.simulate(shape=(12, 12), family=family, dispersion=0.7, seed=1)
+    ds = pm.simulate(shape=(16, 16), family=family, intercept=2, sigma2=0.5, dispersion=0.7, seed=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pm.FitWarning)
         fit = pm.fit(
@@ -160,7 +163,7 @@ def test_a_large_models_curvature_in_the_rows_parameters_is_that_of_its_score(fa
             family=family,
             spatial=pm.Lattice("y", "x"),
             method="laplace",
-            fixed={"mixing": 0.99},
+            fixed={"mixing": 0.99, "sigma2": 0.2},
             seed=1,
         )
     assert not fit.estimates.boundary.any()
