@@ -65,25 +65,27 @@ def fit_species(nu):
 
 
 def birds():
-    """A fifth of the sites are held out: every species there, and then one at a time."""
+    """First a fifth of the sites are held out, and then one species at every site."""
     table = real_data("birds.csv")
     ds = table[["x", "y", "elevation"]].rename_axis("site").to_xarray()
     ds["seen"] = xr.DataArray(table.iloc[:, 3:], dims=("site", "species"))
     held = xr.DataArray(np.random.default_rng(0).permutation(len(table)) % 5 == 0, dims="site")
-    turn = (np.cumsum(held) % 12) == xr.DataArray(np.arange(12), {"species": ds.species})
+    turn = (ds.site % 12) == xr.DataArray(np.arange(12), {"species": ds.species})
     terms, formula = "poly(elevation, 2)", "seen ~ 0 + species + species:poly(elevation, 2)"
 
-    def score(formula, data, hidden, **model):
-        fit = pm.fit(data.assign(seen=data.seen.where(~hidden)), formula, family="binomial", seed=1, **model)
-        return fit.predict(data).log_density.where(hidden)
+    def score(formula, data, **model):
+        hiding = data.assign(seen=data.seen.where(~data.hidden))
+        fit = pm.fit(hiding, formula, family="binomial", seed=1, **model)
+        return fit.predict(data).log_density.where(data.hidden)
 
-    apart = xr.concat(
-        [score(f"seen ~ {terms}", ds.sel(species=each), held) for each in ds.species], "species"
-    )
-    for case, hidden in (("new sites", held), ("one species hidden", held & turn)):
-        joint = score(formula, ds, hidden, spatial=shared(2, "auto"))
+    for case, hidden in (("new sites", held), ("one species hidden", turn)):
+        data = ds.assign(hidden=hidden)
+        apart = xr.concat(
+            [score(f"seen ~ {terms}", data.sel(species=each)) for each in ds.species], "species"
+        )
+        joint = score(formula, data, spatial=shared(2, "auto"))
         gain = (joint - apart).mean("species")
-        scores = {"joint": float(joint.mean()), "separate": float(apart.where(hidden).mean())}
+        scores = {"joint": float(joint.mean()), "separate": float(apart.mean())}
         show([{"case": case, **scores, "error of the gap": float(gain.std() / np.sqrt(gain.count()))}])
 
 
