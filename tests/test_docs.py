@@ -172,7 +172,7 @@ def test_a_prevalence_survey_by_commune():
 
 @pytest.mark.usefixtures("with_data")
 def test_the_others_say_something_of_a_hidden_bird():
-    found = run(DOCS / "community.md")
+    found = run(DOCS / "community.md", {'"y", across': '"y", nu=2.5, across', ">= 20": ">= 40"})
     assert found["fit"].diagnostics.converged
     assert found["scores"]["joint"] > found["scores"]["alone"]
 

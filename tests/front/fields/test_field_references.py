@@ -70,6 +70,10 @@ def test_time_and_varying_coefficients_agree(data_folder, name, options, key, er
         "zone", edges=pd.read_csv(data_folder / case["edges"]), prior="leroux", time=CHANGING
     )
     roles = {"family": case["family"], "exposure": case.get("exposure"), "spatial": spatial, "seed": 1}
+    if (
+        key == "laplace"
+    ):  # each step at full rank takes seconds, so they start from the other method's maximum
+        roles["start"] = case["exact"]["estimate"]
     fit = pm.fit(table.query(case["rows"]) if "rows" in case else table, case["formula"], **roles, **options)
     assert set(agreeing(fit, expected, errors, loglik).index) == set(expected["estimate"])
 

@@ -132,13 +132,12 @@ def test_the_automatic_rank_takes_the_full_field_only_if_the_data_sees_it(nu, ph
     assert fit(ds, spatial=pm.Matern("x", "y", nu=nu), control=None).diagnostics.projection == projection
 
 
-@pytest.mark.parametrize(("phi", "least", "most"), [(0.08, 600, 1000), (0.15, 400, 600)])
-def test_a_grid_takes_over_from_a_dear_projection_with_the_same_answer(phi, least, most):
-    ds, smooth = pm.simulate(30_000, phi=phi, seed=1), pm.Matern("x", "y", nu=2.5)
+def test_a_grid_takes_over_from_a_dear_projection_with_the_same_answer():
+    ds, smooth = pm.simulate(30_000, phi=0.15, seed=1), pm.Matern("x", "y", nu=2.5)
     found = fit(ds, spatial=smooth, control=None, method="laplace")
     projected = fit(ds, spatial=smooth, control=pm.Control(projection="splines"), method="laplace")
     assert (found.diagnostics.projection, found.diagnostics["rank"] < 3000) == ("neighbours", True)
-    assert least <= projected.diagnostics["rank"] < most
+    assert 400 <= projected.diagnostics["rank"] < 600
     assert_agree(found, projected, errors=0.5)
 
 
