@@ -110,10 +110,10 @@ def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client
 def test_a_cluster_gives_the_same_cube_though_a_worker_dies(client):
     ds, control = cube(side=8, times=4).chunk(t=2), Iterative(ess=8, mc_error=0.6)
     with dask.config.set(scheduler="threads"):
-        expected = fit_cube(ds, control, fixed={"phi": 0.3, "dispersion": 0.25})
+        expected = fit_cube(ds, control, fixed={"phi": 0.3, "sigma2_time": 0.64})
         link = expected.fitted.link.values
     killed = kill_a_worker_during(client, "residual_squares")
-    fit = fit_cube(ds, control, fixed={"phi": 0.3, "dispersion": 0.25})
+    fit = fit_cube(ds, control, fixed={"phi": 0.3, "sigma2_time": 0.64})
     assert killed
     assert fit.diagnostics.solver == "iterative"
     assert_same(expected, fit)
