@@ -96,8 +96,8 @@ class Policy:
     further_neighbours: float = 3.0
     # Visits have so many while they are few enough to scan.
     neighbours_in_time: int = 50
-    # A field of up to this many nodes costs little, and takes the most neighbours. Those reach across any
-    # gap. A grid for one time has at least half as many.
+    # A field of up to this many nodes costs little, and takes a complete factor and the most neighbours.
+    # Those reach across any gap. A grid for one time has at least half as many.
     few_nodes: int = 2000
     # Gaps get nodes at spacings of up to this many ranges, beyond which the sites say little.
     gap_reach: float = 2.0

@@ -29,6 +29,38 @@ def breadth_first(starts: Array, adjacent: Array, nodes: Array, marks: Array, fo
 
 
 @loop
+def orient(starts: Array, columns: Array, rank: Array, ends: Array, index: Array, entries: Array) -> None:
+    """List each entry below a pattern's diagonal under its node of higher `rank`, whose place is in `ends`.
+
+    `index` gets the other node, and `entries` the entry's own place.
+    """
+    for row in range(len(rank)):
+        for at in range(starts[row], starts[row + 1] - 1):
+            column = np.int64(columns[at])
+            later = row if rank[row] > rank[column] else column
+            index[ends[later]], entries[ends[later]] = row + column - later, at
+            ends[later] += 1
+
+
+@loop
+def depth_first(starts: Array, adjacent: Array, work: Array, found: Array) -> None:
+    """List each node after all that it leads to. Its own run begins with itself. `work` is zeros, (2, n)."""
+    path, visited, count = work[0], work[1], 0
+    for source in range(len(found)):
+        path[0], depth = source, -1 if visited[source] else 0
+        while depth >= 0:
+            node = path[depth]
+            visited[node] += 1
+            if starts[node] + visited[node] == starts[node + 1]:
+                found[count] = node
+                count += 1
+                depth -= 1
+            elif not visited[adjacent[starts[node] + visited[node]]]:
+                depth += 1
+                path[depth] = adjacent[starts[node] + visited[node]]
+
+
+@loop
 def best_cut(
     starts: Array, lesser: Array, nodes: Array, bins: Array, marks: Array, tally: Array
 ) -> tuple[float, int]:

@@ -1,6 +1,6 @@
 """Loops over a precision of the form (I − B)′D⁻¹(I − B), where B regresses each node on its predecessors.
 
-Arrays by node are in the order in which the nodes are taken, and `sequence` gives each one's own number.
+Arrays by node are in the order in which the nodes are taken. `Triangle` and `Cascade` name the flat ones.
 """
 
 import numpy as np
@@ -35,22 +35,69 @@ def update(pairs: Array, root: Array, sequence: Array, added: Array, left: Array
 
 
 @loop
-def substitute(index: Array, values: Array, sequence: Array, sides: Array, transposed: bool) -> None:
-    """Overwrite (n, LANES) sides with (I − B)⁻¹D^½·sides, or its transpose's product.
+def eliminate(starts: Array, index: Array, steps: Array, values: Array, work: Array) -> float:
+    """Turn a matrix's `values` into a `Triangle`'s, and return the log determinant, or NaN if there is none.
 
-    `index` and `values` are flat, and each node's run starts with itself and its D^½.
+    Nodes are eliminated from the last. Each one's row is spread out in `work`, (n,), which is zeros
+    elsewhere. So it changes only those entries of its neighbours' runs that it shares, with no search.
     """
-    count = len(sequence)
-    width = len(index) // count
+    total, one = 0.0, np.uint64(1)
+    for step in range(len(steps) - 1, -1, -1):
+        first, stop = np.uint64(starts[step]), np.uint64(starts[step + 1])
+        pivot = values[first]
+        if not pivot > 0:
+            return np.nan
+        total += np.log(pivot)
+        values[first], scale = 1 / np.sqrt(pivot), -1 / pivot
+        for at in range(first + one, stop):
+            work[index[at]] = values[at]
+            values[at] *= scale
+        for at in range(first + one, stop):
+            weight, other = values[at], np.uint64(steps[index[at]])
+            for shared in range(np.uint64(starts[other]), np.uint64(starts[other + one])):
+                values[shared] += weight * work[index[shared]]
+        for at in range(first + one, stop):
+            work[index[at]] = 0
+    return total
+
+
+@loop
+def invert(starts: Array, index: Array, steps: Array, values: Array, found: Array, work: Array) -> None:
+    """The inverse Z on the runs, by Z = D + BZ from the first node on (Takahashi). `work` is zeros, (2, n)."""
+    weights, sums, one = work[0], work[1], np.uint64(1)
+    for step in range(len(steps)):
+        first, stop = np.uint64(starts[step]), np.uint64(starts[step + 1])
+        for at in range(first + one, stop):
+            weights[index[at]], sums[index[at]] = values[at], 0
+        for at in range(first + one, stop):
+            weight, other = values[at], np.uint64(steps[index[at]])
+            total = weight * found[np.uint64(starts[other])]
+            for shared in range(np.uint64(starts[other]) + one, np.uint64(starts[other + one])):
+                node, covariance = index[shared], found[shared]
+                total += covariance * weights[node]
+                sums[node] += covariance * weight
+            sums[index[at]] += total
+        variance = values[first] ** 2
+        for at in range(first + one, stop):
+            found[at], weights[index[at]] = sums[index[at]], 0
+            variance += values[at] * found[at]
+        found[first] = variance
+
+
+@loop
+def substitute(starts: Array, index: Array, values: Array, sides: Array, transposed: bool) -> None:
+    """Overwrite (n, LANES) sides with (I − B)⁻¹D^½·sides, or its transpose's product."""
+    count = len(starts) - 1
     for turn in range(count):
         step = count - 1 - turn if transposed else turn
-        node, start = sequence[step], step * width
+        start, stop = starts[step], starts[step + 1]
+        node = np.int64(index[start])
         if transposed:
-            sparse_lanes(index, values, (start + 1, start + width), sides, sides, (node, 0), True)
+            sparse_lanes(index, values, (start + 1, stop), sides, sides, (node, 0), True)
         for lane in range(LANES):
             sides[node, lane] *= values[start]
         if not transposed:
-            sparse_lanes(index, values, (start + 1, start + width), sides, sides, (node, 0), False)
+            sparse_lanes(index, values, (start + 1, stop), sides, sides, (node, 0), False)
 
 
 @loop

@@ -17,7 +17,7 @@ from ..families import Family
 from ..rows import Array
 from ..running import generator
 from ..sparse.factor import Factor
-from ..sparse.roots import IncompleteFactor
+from ..sparse.incomplete import Triangle
 from .pivots import Pivots
 from .sites import Predictors, collected, predictors
 from .slabs import Quadratics, Slab, Time
@@ -36,7 +36,7 @@ LEAP, SHORTENING, SHORTENINGS, ACCEPTANCE = 1.4, 0.6, 6, 0.6
 
 
 def _path(
-    density: Density, root: Factor | IncompleteFactor, size: int, leap: float, rng: np.random.Generator
+    density: Density, root: Factor | Triangle, size: int, leap: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Each chain's move, which is zero if it was refused, and the chance that it had."""
     dtype, count = root.panels.dtype, math.ceil(PATH / leap)
@@ -59,7 +59,7 @@ def _path(
 
 
 def _tuned_path(
-    density: Density, root: Factor | IncompleteFactor, size: int, leap: float, rng: np.random.Generator
+    density: Density, root: Factor | Triangle, size: int, leap: float, rng: np.random.Generator
 ) -> tuple[Array, float, float]:
     """The moves, their mean chance, and the leap. A `leap` of zero is tuned first, on other paths."""
     if not leap:

@@ -20,7 +20,7 @@ from ..running import Runner
 from ..solvers.layout import Layout
 from ..sparse.factor import Factor
 from ..sparse.matrices import Pattern, Symmetric
-from ..sparse.roots import IncompleteFactor
+from ..sparse.incomplete import Triangle
 from .slabs import Quadratics
 from .terms import Parts, Precisions
 
@@ -58,7 +58,7 @@ def _factor(
     return factor.single() if single and fits else factor
 
 
-def _solved(factor: Factor | IncompleteFactor, sides: Array) -> Array:
+def _solved(factor: Factor | Triangle, sides: Array) -> Array:
     return factor.spread(factor.gather(sides))
 
 
@@ -67,13 +67,13 @@ class Pivots:
     """The factors of a slab's times."""
 
     first: int
-    factors: list[Factor | IncompleteFactor]
+    factors: list[Factor | Triangle]
 
     @staticmethod
     def of(first: int, quadratics: Quadratics, precisions: Precisions, layouts: Layouts) -> "Pivots":
         blocks, count = precisions.changing, len(quadratics.among)
         scales = np.array([_pivots_in_time(*each.bands, first, count) for each in blocks]).T
-        factors: list[Factor | IncompleteFactor] = []
+        factors: list[Factor | Triangle] = []
         for own, gram in zip(scales.tolist(), quadratics.among, strict=True):
             if layouts.incomplete:
                 assert blocks[0].root is not None

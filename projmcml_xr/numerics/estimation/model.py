@@ -192,7 +192,7 @@ class Model:
     def over(self, passes: Passes) -> "Model":
         """The model for other responses at the same rows. It shares no cache with this one."""
         terms = tuple(term.running_on(passes.runner) for term in self.terms)
-        workspace = None if self.workspace is None else Workspace(self.workspace.layout)
+        workspace = self.workspace and Workspace(self.workspace.most_complete, self.workspace.layout)
         return replace(self, passes=passes, terms=terms, workspace=workspace)
 
     def with_priors(self, terms: tuple[Term, ...]) -> "Model":

@@ -284,7 +284,10 @@ class Problem:
         affordable = gathered or passes.summed if sparse else few and cost <= MATCHING_COST
         model = Model(passes, terms, self.family, parameters, np.eye(0), np.empty(0), scale)
         matchable = affordable and keys is None and not self.family.quadratic
-        return self.freeing(replace(model, matchable=matchable, workspace=Workspace() if sparse else None))
+        # A restriction adds a dense part to the matrix, which only a complete factor takes.
+        most_complete = self.control.policy.few_nodes if columns.restriction is None else np.inf
+        workspace = Workspace(most_complete) if sparse else None
+        return self.freeing(replace(model, matchable=matchable, workspace=workspace))
 
     @property
     def may_iterate(self) -> bool:

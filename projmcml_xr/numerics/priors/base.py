@@ -113,6 +113,11 @@ class Prior(ABC):
         """When to eliminate each coefficient, (r,), if that makes a better order than dissection."""
         return None
 
+    @property
+    def coarse_to_fine(self) -> Array | None:
+        """The coefficients in an order in which Q regresses each on a few before it, if it does."""
+        return None
+
     def precision(self, theta: Theta) -> Precision:
         """Q, when σ² is 1."""
         raise self._lacks_precision()

@@ -103,6 +103,10 @@ class NeighbourField(MaternField):
         return self.basis.nodes
 
     @property
+    def coarse_to_fine(self) -> Array | None:
+        return None if isinstance(self.conditioning, Complete) else self.conditioning.sequence
+
+    @property
     def sites(self) -> Array:
         """Those of the nodes."""
         return self.basis.nodes

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,27 @@ from scipy import sparse
 
 from ..priors.base import Prior
 from ..rows import Array
-from ..running import Recent
-from ..sparse.matrices import Pattern
+from ..running import Recent, Runner
+from ..sparse.factor import Factor
+from ..sparse.incomplete import Cascade, IncompleteFactor
+from ..sparse.matrices import Pattern, Symmetric
 from ..sparse.ordering import most_last
 from ..sparse.tree import Tree
 from .pairing import Pairing
 
 
 class Layout:
-    """The pattern of P = Q + H, with the places in it of H and of each term's precision, and its tree."""
+    """The pattern of P = Q + H, with the places in it of H and of each term's precision, and its factors' plans.
 
-    def __init__(self, data: Pattern, priors: Sequence[Prior]) -> None:
-        blocks = sparse.block_diag([prior.pattern.lower() for prior in priors], format="csr")
-        self.pattern = Pattern.of(blocks + data.lower())
+    A lone field with more nodes than the `most_complete` has a `cascade`, for an incomplete factor.
+    """
+
+    def __init__(self, data: Pattern, priors: Sequence[Prior], most_complete: float = np.inf) -> None:
+        if len(priors) == 1 and len(data) == data.size:
+            self.pattern = priors[0].pattern
+        else:
+            blocks = sparse.block_diag([prior.pattern.lower() for prior in priors], format="csr")
+            self.pattern = Pattern.of(blocks + data.lower())
         self.offsets = np.cumsum([0, *(prior.size for prior in priors)]).tolist()
         self.of_data = self.pattern.places_of(data)
         self.of_terms: list[Any] = [
@@ -30,7 +39,23 @@ class Layout:
             else self.pattern.places_of(prior.pattern, at)
             for prior, at in zip(priors, self.offsets, strict=False)
         ]
-        self.tree = Tree.of(self.pattern, _places(priors), _order(self.pattern, priors))
+        self._places, self._order = _places(priors), _order(self.pattern, priors)
+        sequence = priors[0].coarse_to_fine if len(priors) == 1 and data.size > most_complete else None
+        self.cascade = None if sequence is None else Cascade.of(self.pattern, sequence)
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree.of(self.pattern, self._places, self._order)
+
+    @property
+    def stored(self) -> int:
+        """How many numbers a factor may hold. An incomplete one keeps its matrix too."""
+        return self.tree.stored if self.cascade is None or "tree" in vars(self) else 2 * len(self.pattern)
+
+    def factor(self, matrix: Symmetric, runner: Runner) -> Factor | IncompleteFactor:
+        if self.cascade is not None and (found := IncompleteFactor.of(self.cascade, matrix, runner)):
+            return found
+        return Factor.of(self.tree, matrix, runner)
 
 
 def _places(priors: Sequence[Prior]) -> Array | None:
@@ -70,10 +95,12 @@ def _order(pattern: Pattern, priors: Sequence[Prior]) -> Array | None:
 class Workspace:
     """What all the solvers of one model share: its layout, any pairing, and its last few factors."""
 
-    def __init__(self, layout: Layout | None = None) -> None:
-        self.layout, self.lock = layout, threading.RLock()
+    def __init__(self, most_complete: float, layout: Layout | None = None) -> None:
+        self.most_complete = most_complete
+        self.layout = layout
+        self.lock = threading.RLock()
         self.factors: Recent[dict[str, Any]] = Recent(1)
         self.pairing: Pairing | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Workspace, (self.layout,)
+        return Workspace, (self.most_complete, self.layout)

@@ -19,6 +19,7 @@ from ..parameters import Theta
 from ..priors.base import Precision, scaled_precision
 from ..rows import Array
 from ..sparse.factor import Factor, trace
+from ..sparse.incomplete import IncompleteFactor, Triangle
 from ..sparse.matrices import Symmetric
 from ..terms.base import Term
 from .base import Conditional, Solver
@@ -51,7 +52,8 @@ class SparseSolver(Solver):
             if self.workspace.layout is None:
                 self.passes.runner.report("ordering")
                 assert self.columns.pattern is not None
-                self.workspace.layout = Layout(self.columns.pattern, [each.prior for each in self.interior])
+                priors = [each.prior for each in self.interior]
+                self.workspace.layout = Layout(self.columns.pattern, priors, self.workspace.most_complete)
             return self.workspace.layout
 
     def condition(self, quadratic: Quadratic, theta: Theta) -> "SparseConditional":
@@ -66,8 +68,7 @@ class SparseSolver(Solver):
                 prior = system.prior(term)
                 pull[own], log_det = prior.matrix @ centre[own], log_det + prior.log_det
             sides = np.column_stack([quadratic.score[columns.interior] - pull, -cross])
-            whitened = system.factor.gather(sides)
-            form, loads = whitened.T @ whitened, system.factor.spread(whitened)
+            form, loads = system.factor.solve(sides)
             form[0, 0] += 2 * quadratic.value - centre @ pull + log_det
             form[1:, 0] += quadratic.score[columns.border]
             form[1:, 1:] -= border
@@ -118,13 +119,13 @@ class _System:
         return replace(self.quadratic, centre=centre, score_gap=flat, **parts)
 
     @property
-    def factor(self) -> Factor:
-        def work() -> Factor:
+    def factor(self) -> Factor | IncompleteFactor:
+        def work() -> Factor | IncompleteFactor:
             layout = self.solver.layout
             priors = (self.prior(term).matrix for term in self.solver.interior)
             parts = [*zip(priors, layout.of_terms, layout.offsets, strict=False)]
             parts.append((self.quadratic.information.blocks()[2], layout.of_data, 0))
-            return Factor.of(layout.tree, Symmetric.added(layout.pattern, parts), self.solver.passes.runner)
+            return layout.factor(Symmetric.added(layout.pattern, parts), self.solver.passes.runner)
 
         return self._kept("factor", work)
 
@@ -133,10 +134,10 @@ class _System:
         return self._kept("inverse", lambda: self.factor.inverse())
 
     @property
-    def quick_factor(self) -> Factor:
+    def quick_factor(self) -> Factor | Triangle:
         """The factor with which to shape draws. float32 holds its range if η has no units."""
         theta = np.array([term.prior.log_variance(self.theta) for term in self.solver.interior])
-        if self.solver.layout.tree.stored < SINGLE_PRECISION or np.abs(theta).max() > 30:
+        if self.solver.layout.stored < SINGLE_PRECISION or np.abs(theta).max() > 30:
             return self.factor
         return self._kept("single", lambda: self.factor.single(), replacing="factor")
 
@@ -146,14 +147,14 @@ class _System:
         key = tuple(self.theta.values()) if self.solver.quadratic else self.token
         with workspace.lock:
             workspace.factors.keep = int(
-                np.clip(KEPT_NUMBERS // self.solver.layout.tree.stored, 1, MOST_KEPT)
+                np.clip(KEPT_NUMBERS // self.solver.layout.stored, 1, MOST_KEPT)
             )
             # Putting the new entry first frees the oldest factor before this one is made.
             if (known := workspace.factors.get(key)) is None:
                 known = workspace.factors.put(key, {})
             if what not in known:
                 known[what] = work()
-                if self.solver.layout.tree.stored > KEPT_NUMBERS:
+                if self.solver.layout.stored > KEPT_NUMBERS:
                     known.pop(replacing or "", None)
             return known[what]
 
@@ -267,8 +268,8 @@ class SparseConditional(Conditional):
         if columns.restriction is not None:
             # η has (A − XG)s, so the sparse part Σ of P⁻¹ also gives it X·(GΣG′·X′ − 2·GΣ·A′).
             along = columns.restriction[:, columns.interior - p]
-            factor = replace(self.system.factor, stretches=np.empty(0))
-            solved = factor.spread(factor.gather(along.T))
+            assert isinstance(self.system.factor, Factor)
+            solved = replace(self.system.factor, stretches=np.empty(0)).solve(along.T)[1]
             left.append(np.eye(len(root), p))
             right.append(np.vstack([along @ solved, np.zeros((len(columns.border) - p, p)), -2 * solved]))
         values = inverse.values[self.system.solver.layout.of_data]
@@ -338,9 +339,13 @@ class SparseConditional(Conditional):
             moves = np.pad(self.moves(beta, names), ((0, 0), (0, 1)))
             pulls = quadratic.information @ moves
             pulls[:, -1] = quadratic.score - quadratic.information @ (mean - quadratic.centre)
-            whole, seen = moves.T @ pulls, self.gather(pulls[p:].T)
+            whole = moves.T @ pulls
             whole[-1] = *whole[:-1, -1], 0.0
-            return ((whole - seen @ seen.T) / 2,)
+            whole -= system.factor.solve(pulls[p:][self._places[1]])[0]
+            if len(self._places[0]):
+                seen = self.inner.gather(self._carried(pulls[p:].T))
+                whole -= seen @ seen.T
+            return (whole / 2,)
 
         information = system.remember("information less squares", work, beta, tuple(names))[0].copy()
         information[-1, -1] += squares / 2

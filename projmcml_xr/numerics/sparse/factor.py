@@ -7,6 +7,7 @@ import numpy as np
 from .. import compiled
 from ..rows import Array
 from ..running import Runner
+from .incomplete import Triangle
 from .matrices import Symmetric
 from .tree import Subtree, Tree
 
@@ -81,6 +82,11 @@ class Factor:
         """S′·sides."""
         return self._stretched(self._substituted(self._copied(sides), False))
 
+    def solve(self, sides: Array) -> tuple[Array, Array]:
+        """sides′·P⁻¹·sides and P⁻¹·sides."""
+        whitened = self.gather(sides)
+        return whitened.T @ whitened, self.spread(whitened)
+
     def inverse(self) -> Symmetric:
         """P⁻¹, with its sparse part known only on P's pattern. It takes twice the factorisation's work."""
         values, edges = np.empty(len(self.tree.pattern)), dict[int, Array]()
@@ -126,7 +132,7 @@ class Factor:
         sides[:, run] = self._substituted(some, transposed)[:, :width]
 
 
-def trace(inverse: Symmetric, matrix: Symmetric, places: Array | slice, offset: int, factor: Factor) -> float:
+def trace(inverse: Symmetric, matrix: Symmetric, places: Array | slice, offset: int, factor: Factor | Triangle) -> float:
     """tr(P⁻¹·matrix), where its entries have these places in P's pattern, `offset` down the diagonal."""
     total, own = matrix.pattern.trace(inverse.values[places], matrix.values), slice(offset, None)
     if inverse.middle.size:

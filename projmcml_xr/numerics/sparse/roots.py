@@ -1,12 +1,14 @@
 """A precision given as U′U with U sparse and triangular, and incomplete factors that keep U's pattern."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .. import compiled
-from ..algebra import on_cache_line
 from ..rows import Array
+from ..running import Runner
+from .incomplete import Triangle
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,37 +34,16 @@ class SparseRoot:
         values = self.values.astype(sides.dtype, copy=False)
         compiled.triangles.add_square(self.index.ravel(), values.ravel(), sides, work, total)
 
-    def updated(self, scale: float, diagonal: Array) -> "IncompleteFactor":
-        """That of scale·U′U + diag(diagonal). It is exact where nothing is added, and where much is."""
+    def updated(self, scale: float, diagonal: Array) -> Triangle:
+        """A root for scale·U′U + diag(diagonal). It is exact where nothing is added, and where much is."""
         sequence, found = np.ascontiguousarray(self.index[:, 0]), np.empty(self.values.shape)
         root = self.values.astype(float) * np.sqrt(scale)
         compiled.triangles.update(self.pairs, root, sequence, diagonal, np.zeros(self.entries), found)
         log_det = -float(np.log(found[:, 0]).sum())
         found[:, 0] = np.sqrt(found[:, 0])
-        # Subnormal numbers would slow every product a hundredfold.
-        found[np.abs(found) < 1e-18] = 0
-        return IncompleteFactor(self.index, sequence, found.astype(self.values.dtype), log_det)
+        whole = Triangle(self._starts, self.index.ravel(), found.ravel(), log_det, Runner())
+        return whole.single() if self.values.dtype == np.float32 else whole
 
-
-@dataclass(frozen=True, eq=False)
-class IncompleteFactor:
-    """A root S of the inverse of a matrix near the one that was asked for, with the methods of a `Factor`."""
-
-    index: Array
-    sequence: Array
-    panels: Array
-    log_det: float
-
-    def spread(self, sides: Array) -> Array:
-        """S·sides."""
-        return self._substituted(sides, False)
-
-    def gather(self, sides: Array) -> Array:
-        """S′·sides."""
-        return self._substituted(sides, True)
-
-    def _substituted(self, sides: Array, transposed: bool) -> Array:
-        sides = on_cache_line(sides, self.panels.dtype)
-        arrays = self.index.ravel(), self.panels.ravel(), self.sequence
-        compiled.triangles.substitute(*arrays, sides, transposed)
-        return sides
+    @cached_property
+    def _starts(self) -> Array:
+        return np.arange(len(self.index) + 1) * self.index.shape[1]
