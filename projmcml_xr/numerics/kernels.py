@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -28,6 +28,9 @@ class Kernel(Protocol):
     def between(self, first: Array, second: Array, log_range: float) -> Array:
         """Its values for two sets of sites, (n, k) and (l, k), as an (n, l) matrix."""
 
+    def across(self, steps: Array, log_range: float) -> Array:
+        """Its values for n pairs of sites, from the steps between them, (k, n)."""
+
 
 @dataclass(frozen=True)
 class MaternKernel:
@@ -43,7 +46,7 @@ class MaternKernel:
         if self.nu == np.inf:
             return _decay(distance**2 / 2)
         if self.nu not in (0.5, 1.5, 2.5):
-            return _tabulated(self.nu, distance)
+            return np.where(distance > 0, _tabulated(_table(self.nu), distance), 1.0)
         # Fits spend most of their time here, so the arithmetic is in place.
         exponent = -math.sqrt(2 * self.nu) * distance
         np.maximum(exponent, -_DEEPEST, out=exponent)
@@ -61,7 +64,7 @@ class MaternKernel:
         if self.nu == np.inf:
             return distance**2 * _decay(distance**2 / 2)
         if self.nu not in (0.5, 1.5, 2.5):
-            (cubic, square, linear, _), offset = _pieces(self.nu, distance)
+            (cubic, square, linear, _), offset = _pieces(_table(self.nu), distance)
             return np.where(distance > 0, -((3 * cubic * offset + 2 * square) * offset + linear), 0.0)
         x = np.sqrt(2 * self.nu) * distance
         return _decay(x) * (x if self.nu == 0.5 else x * x if self.nu == 1.5 else x * x * (1 + x) * (1 / 3))
@@ -69,6 +72,14 @@ class MaternKernel:
     def between(self, first: Array, second: Array, log_range: float) -> Array:
         """The correlations of two sets of sites, (n, k) and (l, k), as an (n, l) matrix."""
         return _pairwise(self, *self.placed(first, second, log_range), np.float64)
+
+    def across(self, steps: Array, log_range: float) -> Array:
+        return self(self.lengths(steps, log_range))
+
+    def lengths(self, steps: Array, log_range: float) -> Array:
+        """The d of steps (k, n)."""
+        steps = steps if self.stretch is None else np.array(self.stretch).T @ steps
+        return np.sqrt(np.einsum("kn,kn->n", steps, steps)) * math.exp(-log_range)
 
     def roughly_between(self, first: Array, second: Array, log_range: float) -> Array:
         """The same correlations in float32, free of the tiny ones whose products would be subnormal."""
@@ -101,11 +112,15 @@ class Mixture:
         return total
 
     def between(self, first: Array, second: Array, log_range: float) -> Array:
-        """Unlike the other methods, this serves anisotropic kernels too."""
+        """Unlike a call, this serves anisotropic kernels too."""
         total = np.zeros((len(first), len(second)))
         for kernel, weight, multiple in zip(self.kernels, self.weights, self.multiples, strict=True):
             total += weight * kernel.between(first, second, log_range + math.log(multiple))
         return total
+
+    def across(self, steps: Array, log_range: float) -> Array:
+        parts = zip(self.kernels, self.weights, np.log(self.multiples), strict=True)
+        return np.add.reduce([weight * kernel.across(steps, log_range + more) for kernel, weight, more in parts])
 
     def placed(self, first: Array, second: Array, log_range: float) -> tuple[Array, Array]:
         return self.kernels[0].placed(first, second, log_range)
@@ -133,6 +148,9 @@ class RangeDerivative:
     def between(self, first: Array, second: Array, log_range: float) -> Array:
         return _pairwise(self.kernel.derivative, *self.kernel.placed(first, second, log_range), np.float64)
 
+    def across(self, steps: Array, log_range: float) -> Array:
+        return self.kernel.derivative(self.kernel.lengths(steps, log_range))
+
 
 @dataclass(frozen=True)
 class SmoothnessDerivative:
@@ -141,10 +159,17 @@ class SmoothnessDerivative:
     kernel: MaternKernel
 
     def between(self, first: Array, second: Array, log_range: float) -> Array:
-        below, above = (
-            replace(self.kernel, nu=self.kernel.nu * float(np.exp(step))).between(first, second, log_range)
-            for step in (-_SMOOTHNESS_STEP, _SMOOTHNESS_STEP)
-        )
+        return _pairwise(self._at, *self.kernel.placed(first, second, log_range), np.float64)
+
+    def across(self, steps: Array, log_range: float) -> Array:
+        return self._at(self.kernel.lengths(steps, log_range))
+
+    def _at(self, distance: Array) -> Array:
+        return np.where(distance > 0, _tabulated(self._table, distance), 0.0)
+
+    @functools.cached_property
+    def _table(self) -> Array:
+        below, above = (_table(self.kernel.nu * math.exp(side * _SMOOTHNESS_STEP)) for side in (-1, 1))
         return (above - below) / (2 * _SMOOTHNESS_STEP)
 
 
@@ -160,18 +185,17 @@ class StretchDerivative:
     strain: Array
 
     def between(self, first: Array, second: Array, log_range: float) -> Array:
-        first, second = self.kernel.placed(first, second, log_range)
-        rates, axes = np.linalg.eigh((self.strain + self.strain.T) / 2)
-        first, second = first @ axes, second @ axes
         result, height = np.empty((len(first), len(second))), max(_CACHED // len(second), 1)
         for top in range(0, len(first), height):
-            parts = [
-                np.subtract.outer(*pair) ** 2
-                for pair in zip(first[top : top + height].T, second.T, strict=True)
-            ]
-            square, growth = np.sum(parts, axis=0), np.tensordot(rates, parts, axes=1)
-            result[top : top + height] = -self.kernel.derivative(np.sqrt(square)) * growth / (square + 1e-300)
+            pairs = zip(first[top : top + height].T, second.T, strict=True)
+            steps = np.array([np.subtract.outer(*pair).ravel() for pair in pairs])
+            result[top : top + height] = self.across(steps, log_range).reshape(-1, len(second))
         return result
+
+    def across(self, steps: Array, log_range: float) -> Array:
+        steps = (np.array(self.kernel.stretch).T * math.exp(-log_range)) @ steps
+        square, growth = (np.einsum("kn,kn->n", steps, each) for each in (steps, self.strain @ steps))
+        return -self.kernel.derivative(np.sqrt(square)) * growth / (square + 1e-300)
 
 
 def _decay(x: Array) -> Array:
@@ -179,19 +203,19 @@ def _decay(x: Array) -> Array:
     return np.exp(exponent, out=exponent)
 
 
-def _tabulated(nu: float, distance: Array) -> Array:
+def _tabulated(table: Array, distance: Array) -> Array:
     """Cubic interpolation in log distance: good to 1e-11, and thirty times faster than Bessel functions."""
-    (cubic, square, linear, constant), offset = _pieces(nu, distance)
-    return np.where(distance > 0, ((cubic * offset + square) * offset + linear) * offset + constant, 1.0)
+    (cubic, square, linear, constant), offset = _pieces(table, distance)
+    return ((cubic * offset + square) * offset + linear) * offset + constant
 
 
-def _pieces(nu: float, distance: Array) -> tuple[list[Array], Array]:
+def _pieces(table: Array, distance: Array) -> tuple[list[Array], Array]:
     """The coefficients of the cubic that covers each distance, and the place within it."""
     start, spacing = _LOG_DISTANCES[0], _LOG_DISTANCES[1] - _LOG_DISTANCES[0]
     offset = np.minimum(np.log(np.maximum(distance, np.exp(start))), _LOG_DISTANCES[-2]) - start
     index = (offset / spacing).astype(np.intp)
     offset -= index * spacing
-    return [row.take(index) for row in _table(nu)], offset
+    return [row.take(index) for row in table], offset
 
 
 @functools.lru_cache(maxsize=8)

@@ -135,6 +135,9 @@ class Recent(Generic[R]):
     def __reduce__(self) -> tuple[object, ...]:
         return Recent, (self.keep,)
 
+    def __len__(self) -> int:
+        return len(self._values)
+
     def get(self, key: Hashable) -> R | None:
         value = self._values.pop(key, None)
         return None if value is None else self.put(key, value)

@@ -30,6 +30,8 @@ FIRST_BATCH = {"independent": 1.7, "hmc": 0.5}
 LEAST_STEPS, MOST_FIRST_PATHS = 12, 200
 # All the rounds together may evaluate the density this often for each draw that one round may keep.
 LEAPS_FOR_EACH_DRAW = 10
+# The first batch is short, and may overstate the draws that are needed by this factor.
+FIRST_DOUBT = 5.0
 # Of a model with many coefficients, only the last so many scores are watched.
 WATCHED_SCORES = 20
 
@@ -128,7 +130,7 @@ def drive(
         trial = running.advance(steps)
         first, done = not done, done + steps
         shortage = trial.shortage(control)
-        hopeless = not first and not shortage * done < 2 * most
+        hopeless = not shortage * done < (FIRST_DOUBT if first else 1) * 2 * most
         if replaceable and (hopeless or trial.acceptance < LEAST_ACCEPTANCE):
             return drive(start, replace(control, sampler="hmc"), allowance, far)
         if shortage <= 1 or done >= most or hopeless or far(trial):

@@ -1,5 +1,6 @@
 """A model: a family and a list of terms, with its rows prepared for passes."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,15 +38,20 @@ def declared(
 
     The `sensitivity` is that of its passes.
     """
-    of_terms, found = (
-        (each for term in terms for each in term.prior.parameters(scale)),
-        dict[str, Parameter](),
-    )
+    of_terms, found = list[Parameter](), dict[str, Parameter]()
+    for members, run in itertools.groupby(terms, lambda term: term.field.members if term.field else ()):
+        own = [each for term in run for each in term.prior.parameters(scale)]
+        of_terms += sorted(own, key=lambda each: _member(each.name, members))
     for each in (*of_terms, *family.parameters(scale * sensitivity**2)):
         if (first := found.get(each.name)) is not None:  # terms share it
             each = replace(first, entangles=(*first.entangles, *each.entangles))
         found[each.name] = each
     return tuple(found.values())
+
+
+def _member(name: str, members: tuple[str, ...]) -> int:
+    """Which field of a sum a parameter belongs to. θ is in the same order whether they are summed or not."""
+    return next((place for place in range(1, len(members)) if name.endswith(f"[{members[place]}]")), 0)
 
 
 def site_keys_of(terms: tuple[Term, ...]) -> SiteKeys | None:

@@ -7,6 +7,9 @@ from ..rows import Array
 from .base import Excess, Family
 from .exponentials import expm1, log1p
 
+# At this logit the rarer outcome has a chance of 1e-13.
+CERTAIN = 30.0
+
 
 class Binomial(Family):
     """ℓ = z log p + (trials − z) log(1 − p)."""
@@ -50,9 +53,11 @@ class Logit(Binomial):
     def excess(self, z: Array, trials: Array, eta: Array, step: Array) -> Excess:
         # The density is symmetric about η = 0. Working from the rarer outcome keeps log1p away from −1.
         side = np.where(eta > 0, -1, 1).astype(step.dtype)
-        rare = self.inverse_link(-np.abs(eta)).astype(step.dtype)
+        rare = self.inverse_link(-np.minimum(np.abs(eta), CERTAIN)).astype(step.dtype)
         step = side * step
-        growth = rare * expm1(step)
+        # Beyond certainty a row only has further to go before its wall, and exp would overflow on the way.
+        beyond = np.maximum(np.abs(eta) - CERTAIN, 0).astype(step.dtype)
+        growth = rare * expm1(np.maximum(step - beyond, -CERTAIN) if beyond.any() else step)
         value = log1p(growth) - rare * step
         return Excess(-trials, value, side * (1 - rare) * growth / (1 + growth))
 

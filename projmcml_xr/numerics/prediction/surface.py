@@ -18,6 +18,7 @@ from ..parameters import Parameter, Values
 from ..rows import Array, Rows
 from ..running import Runner, Source
 from ..terms.base import Term
+from ..terms.layers import with_field
 from .products import UncertainMean
 from .separation import Separation, root_given
 
@@ -215,7 +216,7 @@ class Surface:
             if term.field is None or set(term.field.members).isdisjoint(names):
                 kept[place] = term
             elif not set(term.field.members) <= set(names):
-                kept[place] = replace(term, prior=term.field.without(names))
+                kept[place] = with_field(term, term.field.without(names))
         return self._with_terms(kept)
 
     def _with_terms(self, kept: Mapping[int, Term]) -> "Surface":

@@ -1,5 +1,6 @@
 """A Matérn field at full resolution, with a sparse nearest-neighbour precision."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -9,7 +10,6 @@ import numpy as np
 from ..bases.grid import Grid
 from ..bases.nodes import GridBasis, SiteBasis
 from ..extensions.local_kriging import LocalKriging
-from ..kernels import Kernel
 from ..parameters import Theta
 from ..rows import Array, Stored
 from ..running import Recent, Runner
@@ -19,44 +19,19 @@ from ..sparse.roots import SparseRoot
 from ..sparse.vecchia import Conditioning
 from .base import Precision
 from .matern import MaternField
+from .pairs import Pairs
 from .shapes import Shape
 
-# Covariances are evaluated in tasks of this many pairs.
-PAIRS_AT_ONCE = 2**16
-
-
-class Pairs:
-    """The pairs of nodes whose covariances a precision needs. A kernel needs only the steps between them.
-
-    On a plane's grid, pairs at the same offset are the same step apart, and one of each kind stands for all.
-    """
-
-    def __init__(self, basis: SiteBasis | GridBasis, sites: Array, pattern: Pattern, isotropic: bool) -> None:
-        first, second = pattern.rows, pattern.columns
-        self.isotropic = isotropic
-        self.grid = basis if isinstance(basis, GridBasis) else None
-        self.kinds: Array | None = None
-        if self.grid is not None and not self.grid.grid.chart.radius:
-            example, self.kinds = self.grid.kinds(first, second)
-            first, second = first[example], second[example]
-        self.lags = first[:0] if self.grid is None else self.grid.lags(first, second)
-        self.steps = sites[first] - sites[second]
-        if isotropic:
-            self.steps = np.linalg.norm(self.steps, axis=1, keepdims=True)
-
-    def covariances(self, kernel: Kernel, log_range: float, runner: Runner) -> Array:
-        runs = np.array_split(self.steps, 1 + len(self.steps) // PAIRS_AT_ONCE)
-        values = np.concatenate(runner.here().each(_at_steps, runs, kernel, log_range))
-        if self.grid is not None:
-            values += self.grid.correction(kernel, log_range, self.isotropic).take(self.lags)
-        return values if self.kinds is None else values.take(self.kinds)
+# What is made at the last two values of θ is kept, unless the precision has more entries than this.
+KEPT_ENTRIES = 4e6
 
 
 @dataclass
 class _AtTheta:
-    """The rows of U at one θ, and whatever has been made of them."""
+    """The rows of U at one θ; their `changes` in each parameter, if known; and what has been made of them."""
 
     rows: Array
+    changes: dict[str, Array]
     precision: Precision | None = None
     derivatives: dict[str, Precision] = field(default_factory=dict)
 
@@ -121,12 +96,11 @@ class NeighbourField(MaternField):
     def precision_derivative(self, theta: Theta, name: str) -> Precision:
         """∂Q = ∂U′·U + U′·∂U. Every parameter's is found at once, since they share the kriging systems."""
         known = self._at(theta)
-        if not known.derivatives:
-            changes = [self.covariance_derivatives(theta, each) for each in self.shaping]
-            rows, *derivatives = self.conditioning.rows([self.covariances(theta), *changes], self.runner)
-            for each, change in zip(self.shaping, derivatives, strict=True):
-                matrix = Symmetric(self.pattern, self.conditioning.product(rows, 2 * change, self.runner))
-                known.derivatives[each] = Precision(matrix, 2 * float(np.sum(change[:, 0] / rows[:, 0])))
+        if name not in known.derivatives:
+            known.changes = known.changes or self._kriged(theta, self.shaping).changes
+            rows, change = known.rows, known.changes.pop(name)
+            matrix = Symmetric(self.pattern, self.conditioning.product(rows, 2 * change, self.runner))
+            known.derivatives[name] = Precision(matrix, 2 * float(np.sum(change[:, 0] / rows[:, 0])))
         return known.derivatives[name]
 
     def sparse_root(self, theta: Theta) -> SparseRoot | None:
@@ -137,19 +111,23 @@ class NeighbourField(MaternField):
     def correlated(self, theta: Theta, sides: Array, transposed: bool = False) -> Array:
         return self.conditioning.solve(self._at(theta).rows, sides, transposed)
 
-    def covariances(self, theta: Theta) -> Array:
-        """Those of the pairs of nodes on the pattern, when σ² is 1."""
-        return self._pairs.covariances(*self.correlation(theta), self.runner)
+    def covariances(self, theta: Theta, names: Sequence[str]) -> Array:
+        """Those of the pairs of nodes on the pattern, when σ² is 1, and then their derivatives in these."""
+        kernels = (1.0, *self.correlation(theta)), *(self.correlation_derivative(theta, n) for n in names)
+        return self._pairs.covariances(kernels, self.runner)
 
-    def covariance_derivatives(self, theta: Theta, name: str) -> Array:
-        weight, kernel, log_range = self.correlation_derivative(theta, name)
-        return weight * self._pairs.covariances(kernel, log_range, self.runner)
+    def _kriged(self, theta: Theta, names: Sequence[str]) -> _AtTheta:
+        rows, *changes = self.conditioning.rows(self.covariances(theta, names), self.runner)
+        return _AtTheta(rows, dict(zip(names, changes, strict=True)))
 
     def _at(self, theta: Theta) -> _AtTheta:
         key = tuple(theta[name] for name in self.shaping)
         if (known := self._known.get(key)) is None:
-            rows = self.conditioning.rows([self.covariances(theta)], self.runner)[0]
-            known = self._known.put(key, _AtTheta(rows))
+            # A climb that asked for the last derivatives will ask for these.
+            climbing = bool(self._known) and bool(self._known.latest.derivatives)
+            if len(self.pattern) > KEPT_ENTRIES:
+                self._known.clear()
+            known = self._known.put(key, self._kriged(theta, self.shaping if climbing else ()))
         return known
 
     @cached_property
@@ -210,7 +188,3 @@ def stored_conditioning(stored: Stored, nodes: int) -> Conditioning | Complete:
     if stored["blocks"][-1] != nodes or np.diff(stored["blocks"], prepend=0).min() < 1:
         raise ValueError("The blocks do not hold the nodes.")
     return Complete(stored["blocks"], sequence)
-
-
-def _at_steps(steps: Array, kernel: Kernel, log_range: float) -> Array:
-    return kernel.between(np.zeros((1, steps.shape[1])), steps, log_range)[0]

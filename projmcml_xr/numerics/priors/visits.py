@@ -4,6 +4,7 @@ A survey that goes to new sites each time has far fewer visits than sites × tim
 product of the field's and the process's, and each is kriged on its nearest predecessors in space and time.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
@@ -62,13 +63,12 @@ class VisitedField(NeighbourField):
     def parameters(self, scale: float) -> tuple[Parameter, ...]:
         return *super().parameters(scale), *self.process.parameters
 
-    def covariances(self, theta: Theta) -> Array:
-        return super().covariances(theta) * self.process.covariance(theta, *self._times)
-
-    def covariance_derivatives(self, theta: Theta, name: str) -> Array:
-        if name in self.process.names:
-            return super().covariances(theta) * self.process.derivative(theta, name, *self._times)
-        return super().covariance_derivatives(theta, name) * self.process.covariance(theta, *self._times)
+    def covariances(self, theta: Theta, names: Sequence[str]) -> Array:
+        """The process's parameters are the last of the names."""
+        in_time = [name for name in names if name in self.process.names]
+        found = super().covariances(theta, names[: len(names) - len(in_time)])
+        changes = [found[0] * self.process.derivative(theta, name, *self._times) for name in in_time]
+        return np.vstack([found * self.process.covariance(theta, *self._times), *changes])
 
     @cached_property
     def _times(self) -> tuple[Array, Array]:

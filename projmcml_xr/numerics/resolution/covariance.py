@@ -99,8 +99,7 @@ class Openings:
 
 def _beside(layers: Layers, name: str) -> Layers:
     """Those of a further field, which changes over time if this one does."""
-    process = layers.process and replace(layers.process, field_name=name)
-    return replace(layers, name=name, process=process, covariates=())
+    return replace(layers.renamed(name), covariates=())
 
 
 @dataclass(frozen=True)

@@ -260,7 +260,7 @@ def _exchanged(found: Resolved) -> Iterator[Guide]:
 
 def _can_be_summed(first: MaternLadder, second: MaternLadder) -> bool:
     """Whether two fields can share their coefficients. A sum is never projected."""
-    same = replace(first.layers, name="") == replace(second.layers, name="") and first.layers.plain
+    same = first.layers.sum_with(second.layers)
     isotropic = all(each.plane is None for each in (*first.shapes, *second.shapes))
     storable = all(each.nu is not None for each in second.shapes)
     return same and isotropic and storable and (first.full or first.may_leave_projection)

@@ -60,4 +60,4 @@ class PointLadder(Ladder):
 
     def variances(self, guide: Guide, shape: Shape) -> tuple[float, float]:
         """As `Layers.variances`, for one field of the sum."""
-        return self.layers.variances(guide.theta, qualified(VARIANCE, shape.name))
+        return self.layers.renamed(shape.name).variances(guide.theta, qualified(VARIANCE, shape.name))

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..kernels import Mixture
 from ..parameters import qualified
-from ..priors.base import VARIANCE
 from ..priors.visits import VisitedField
 from ..rows import Array
 from ..running import Runner
 from ..sparse.complete import Complete
 from ..sparse.ordering import most_last
 from ..sparse.vecchia import Conditioning, coarse_to_fine
-from ..terms.layers import changing_variance
+from ..terms.layers import CHANGING_VARIANCE
 from .guide import Guide
 from .points import PointLadder
 
@@ -41,27 +41,30 @@ def economised(
 
 def stand_for_sites(ladder: PointLadder, nodes: Array, guide: Guide) -> bool:
     """Whether the lasting terms differ too little between a site and its nearest node for the data to see."""
-    sites = ladder.survey.distinct_sites
-    kernel, log_range = ladder.shape.kernel(guide.theta), guide.theta[ladder.shape.range_name]
-    here, there = kernel.placed(sites, nodes, log_range)
-    variance = replace(ladder.layers, process=None).variances(
-        guide.theta, qualified(VARIANCE, ladder.shape.name)
-    )[0]
-    omitted = 2 * variance * np.mean(1 - kernel(KDTree(there).query(here)[0]))
+    lasting, omitted = replace(ladder, layers=replace(ladder.layers, process=None)), 0.0
+    for shape in ladder.shapes:
+        kernel = shape.kernel(guide.theta)
+        here, there = kernel.placed(ladder.survey.distinct_sites, nodes, guide.theta[shape.range_name])
+        omitted += 2 * lasting.variances(guide, shape)[0] * np.mean(1 - kernel(KDTree(there).query(here)[0]))
     # What its neighbours leave of a visit's own effect hides that too.
-    visits, process = ladder.survey.visits(ladder.layers), ladder.layers.process
-    assert process is not None
+    visits = ladder.survey.visits(ladder.layers)
     some = visits[visits[:, -1] == visits[len(visits) // 2, -1], :-1]
     left = _variances_left(
         ladder, Conditioning.of(some, ladder.policy.neighbours[-1][1], Runner()), some, guide
     )
-    hiding = np.exp(guide.theta.get(changing_variance(process).name, -np.inf)) * np.median(left[:, -1])
-    return bool(omitted < ladder.policy.faint_ratio * (hiding + 1 / guide.mean_weight))
+    return bool(omitted < ladder.policy.faint_ratio * (np.median(left[:, -1]) + 1 / guide.mean_weight))
 
 
 def _variances_left(ladder: PointLadder, conditioning: Conditioning, sites: Array, guide: Guide) -> Array:
-    kernel, log_range = ladder.shape.kernel(guide.theta), guide.theta[ladder.shape.range_name]
-    return conditioning.variances_left(lambda some: kernel.between(sites[some], sites[some], log_range))
+    """`Conditioning.variances_left`, for the changing field at the guide's values."""
+    theta, shapes = guide.theta, ladder.shapes
+    variances = np.exp([theta[qualified(CHANGING_VARIANCE, each.name)] for each in shapes])
+    kernel = Mixture(
+        tuple(each.kernel(theta) for each in shapes),
+        tuple(variances / variances.sum()),
+        tuple(np.exp([theta[each.range_name] for each in shapes])),
+    )
+    return variances.sum() * conditioning.variances_left(lambda some: kernel.between(sites[some], sites[some], 0.0))
 
 
 def _thinned(ladder: PointLadder, conditioning: Conditioning, sites: Array, guide: Guide) -> Conditioning:
@@ -70,13 +73,10 @@ def _thinned(ladder: PointLadder, conditioning: Conditioning, sites: Array, guid
     Each time's neighbours widen every front of the factor. With the variance d left to a node and v in a
     row, dropping some costs about ½·Δlog(d + v).
     """
-    process = ladder.layers.process
-    assert process is not None
-    log_variance = guide.theta.get(changing_variance(process).name)
-    if log_variance is None or ladder.problem.control.neighbours:
+    if ladder.problem.control.neighbours:
         return conditioning
     left = _variances_left(ladder, conditioning, sites, guide)
-    noise = len(sites) / (guide.mean_weight * ladder.problem.rows * np.exp(log_variance))
+    noise = len(sites) / (guide.mean_weight * ladder.problem.rows)
     losses = len(sites) / 2 * np.mean(np.log((left + noise) / (left[:, -1:] + noise)), axis=0)
     fewest = max(int(np.argmax(losses < ladder.policy.visible_gain)), len(losses) // 2)
     return Conditioning(np.ascontiguousarray(conditioning.index[:, : 1 + fewest]), conditioning.sequence)

@@ -1,7 +1,7 @@
 """The exact precision of a few nodes, in the form that a nearest-neighbour one has."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,7 +40,7 @@ class Complete:
     def pattern(self) -> Pattern:
         return Pattern.of_blocks(self.ends)
 
-    def rows(self, covariances: Sequence[Array], runner: Runner) -> Array:
+    def rows(self, covariances: Array, runner: Runner) -> list[Array]:
         """U, then its derivatives −Φ(U·∂K·U′)·U. Φ keeps the lower triangle, with half the diagonal."""
         found = np.zeros((len(covariances), self.ends[-1], 1 + np.diff(self.ends, prepend=0).max()))
         for nodes, entries, lower in self._blocks():
@@ -57,7 +57,7 @@ class Complete:
                 parts.append(linalg.blas.dtrmm(-1.0, inner, inverse, lower=1))
             for own, part in zip(found[:, nodes], parts, strict=True):
                 own[:, 0], own[:, 1 : 1 + len(part)] = part.diagonal(), part
-        return found
+        return list(found)
 
     def product(self, left: Array, right: Array, runner: Runner) -> Array:
         """(left′·right + right′·left) / 2 on the pattern."""

@@ -4,7 +4,9 @@ With the weights B and the variances D that are left, Q = U′U for U = D^−½(
 coarse to fine, which is far more accurate than a sweep across them (Guinness 2018).
 """
 
-from collections.abc import Callable, Sequence
+import functools
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -111,17 +113,22 @@ class Conditioning:
     def _pairs(self) -> Array:
         return self.pattern.pairs(self.index)
 
-    def rows(self, covariances: Sequence[Array], runner: Runner) -> Array:
-        """U's entries by `index`, and their derivatives, from the pattern's covariances and theirs."""
-        stacked, counts = np.array(covariances), 1 + np.sum(self.index[:, 1:] != self.index[:, :1], axis=1)
-        stacked[:, self.pattern.diagonal] *= 1 + JITTER
-        parts = runner.here().each(_standardised, self._halves, self._pairs, counts, stacked)
-        return np.concatenate(parts, axis=1)
+    @cached_property
+    def _counts(self) -> Array:
+        return 1 + np.sum(self.index[:, 1:] != self.index[:, :1], axis=1)
+
+    def rows(self, covariances: Array, runner: Runner) -> list[Array]:
+        """U's entries by `index`, and their derivatives, from the pattern's covariances and theirs.
+
+        It adds the jitter to those in place.
+        """
+        covariances[:, self.pattern.diagonal] *= 1 + JITTER
+        parts = runner.here().each(_standardised, self._halves, self._pairs, self._counts, covariances)
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
     def product(self, left: Array, right: Array, runner: Runner) -> Array:
         """(left′·right + right′·left) / 2 on the pattern, for matrices given as `rows` gives them."""
-        parts = runner.here().each(self._product, self._halves, left, right)
-        return sum(parts[1:], parts[0])
+        return functools.reduce(operator.iadd, runner.here().each(self._product, self._halves, left, right))
 
     def root(self, rows: Array) -> SparseRoot:
         return SparseRoot(self._in_sequence[0], rows[self.sequence], self._in_sequence[1], len(self.pattern))

@@ -15,7 +15,7 @@ from ..parameters import Parameter, Theta, qualified
 from ..priors.base import VARIANCE, Field
 from ..priors.kronecker import Changing
 from ..priors.loaded import Loaded
-from ..priors.matern import MaternField
+from ..priors.solved import Solved
 from ..priors.visits import VisitedField
 from ..processes import Process
 from .base import Term
@@ -45,14 +45,18 @@ class Covariate:
 
 def persistent(field: Field, sites: tuple[int, ...] = ()) -> Term:
     """`sites` are the columns of `Rows.inputs` that hold the field's sites, unless they are the rows' own."""
-    names = [each.name for each in field.shapes] if isinstance(field, MaternField) else [field.name]
-    name = " + ".join(each or "field" for each in names)
-    return Term(name, View(sites).of(field.basis), field.with_variances(*field.own_variances))
+    return Term(_label(field), View(sites).of(field.basis), field.with_variances(*field.own_variances))
+
+
+def _label(field: Field) -> str:
+    return " + ".join(each or "field" for each in field.members)
 
 
 def changing(field: Field, process: Process, column: int, sites: tuple[int, ...] = ()) -> Term:
     """The field at each of a process's times. A field on visits has those already."""
-    field, name = field.with_variances(changing_variance(process)), f"changing {field.name or 'field'}"
+    names = process.field_name, *field.members[1:]
+    variances = (changing_variance(replace(process, field_name=each)) for each in names)
+    field, name = field.with_variances(*variances), f"changing {_label(field)}"
     if isinstance(field, VisitedField):
         return Term(name, View(sites).of(field.basis), field)
     basis = SlicedBasis(field.basis, column, process)
@@ -89,6 +93,9 @@ def loaded(term: Term, loadings: Loadings, unit_variance: str) -> Term:
 
 def with_field(term: Term, field: Field) -> Term:
     """The term with another law on the same basis."""
+    if isinstance(term.prior, Solved):
+        inner = replace(term.prior.changing, field=field)
+        return replace(term, prior=replace(term.prior, changing=inner))
     if isinstance(term.prior, Changing):
         return replace(term, prior=replace(term.prior, field=field, variances=field.variances))
     return replace(term, prior=field)
@@ -123,10 +130,23 @@ class Layers:
     restricted: bool = False
     loadings: Loadings | None = None
 
+    def renamed(self, name: str) -> "Layers":
+        """The same for another field."""
+        return replace(self, name=name, process=self.process and replace(self.process, field_name=name))
+
     @property
     def plain(self) -> bool:
         """Whether there is just the field."""
         return self.process is None and not self.covariates and self.loadings is None
+
+    def sum_with(self, other: "Layers") -> bool:
+        """Whether each term can be summed with the other's. A process's parameters would tell them apart."""
+        own, others = (replace(each, name="", process=None) for each in (self, other))
+        if own != others or not own.plain:
+            return False
+        if self.process is None or other.process is None:
+            return self.process is other.process
+        return type(self.process) is type(other.process) and not self.process.parameters
 
     @property
     def times(self) -> int:

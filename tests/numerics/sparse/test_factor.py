@@ -86,7 +86,7 @@ def test_the_precision_from_neighbours_is_near_the_true_one(neighbours, divergen
         MaternKernel(0.5).between(sites, sites, -1),
     )
     pattern = conditioning.pattern
-    (rows,) = conditioning.rows([true[pattern.rows, pattern.columns]], Runner())
+    (rows,) = conditioning.rows(true[None, pattern.rows, pattern.columns], Runner())
     ratio = Symmetric(pattern, conditioning.product(rows, rows, Runner())) @ true
     assert abs(ratio.trace() - len(sites) - np.linalg.slogdet(ratio)[1]) / 2 < divergence
 
