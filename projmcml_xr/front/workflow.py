@@ -258,6 +258,8 @@ def _estimate(
         problem = replace(plan.problem, reml=fitted.reml, runaway=fitted.runaway)
         inference = Inference.of(maximum, problem, options.method, seed)
         runaway = runaway_directions(maximum.approximation, problem)
+        for term in fitted.terms:
+            term.prior.release()
         surface = Surface.of(maximum, problem.whitening, runaway)
         surface = surface if problem.totals else surface.separated(problem.source, runaway)
         surface = with_alternatives(surface, maximum, inference, runaway)

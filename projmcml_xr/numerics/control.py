@@ -19,6 +19,8 @@ NUGGET_ROW_LIMIT = 200_000
 ESS, MC_ERROR = 400.0, 0.03
 # A Monte Carlo error of this share of a standard error adds 0.5% to the two together.
 LARGE_MC_ERROR = 0.1
+# This share adds 1%, and so few chains reach that and this effective size together.
+WALLED_MC_ERROR, WALLED_ESS, WALLED_CHAINS = 0.15, 100.0, 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +37,7 @@ class Control:
     mc_error : float, optional
         It also goes on until every Monte Carlo error is below this share of its standard error. By default
         that is 0.03, or 0.1 for a field at full resolution or groups with over 2,000 coefficients, or 0.15 on
-        the iterative solver.
+        the iterative solver and for a large field that decides the responses by itself.
     epsilon : float
         The search for the importance function stops when a round gains less log-likelihood than this.
     sampler : {"auto", "independent", "hmc"}
@@ -108,3 +110,8 @@ class Control:
     def for_large_models(self, kept: int) -> "Control":
         """With the defaults for where each draw is costly, and only so many can be `kept`."""
         return replace(self, mc_error=self.mc_error or LARGE_MC_ERROR, ess=self.ess or min(ESS, kept))
+
+    def between_walls(self) -> "Control":
+        """With the defaults for a large field that decides its responses, whose draws cost ten times more."""
+        chains, ess = self.chains or WALLED_CHAINS, self.ess or WALLED_ESS
+        return replace(self, chains=chains, ess=ess, mc_error=self.mc_error or WALLED_MC_ERROR)

@@ -120,7 +120,7 @@ def _given_data(fit: Result, streams: Sequence[np.random.Generator]) -> Array:
         beta, root = np.split(surface.spread, [len(surface.whitening)])
         root = root[:, np.count_nonzero(beta.any(axis=0)) :]  # β stays at its estimate
         noise = np.column_stack([rng.standard_normal(root.shape[1]) for rng in streams])
-        return surface.delta[:, None] + root @ noise
+        return surface.delta[:, None] + root @ noise.astype(root.dtype)
 
     if not chains.size:
         return normal()

@@ -116,11 +116,12 @@ def draws(specification: Specification, maximum: Maximum, surface: Surface) -> x
         rooted(term.prior.reported(root).astype(own.dtype), own[: term.prior.components])
         for term, root, own in owners
     ]
-    shown = np.concatenate([flat[:0], *parts])
-    delta = shown.T.reshape(*sampled.shape[:2], len(shown)).swapaxes(0, 1)
+    by_chain = [part.T.reshape(*sampled.shape[:2], len(part)).swapaxes(0, 1) for part in (flat[:0], *parts)]
+    delta = np.empty((*by_chain[0].shape[:2], sum(map(len, parts))), flat.dtype)
+    np.concatenate(by_chain, axis=2, out=delta)
     dims = ("chain", "draw", "component")
     ds = xr.Dataset(
-        {"delta": (dims, np.ascontiguousarray(delta))},
+        {"delta": (dims, delta)},
         {dim: np.arange(size) for dim, size in zip(dims, delta.shape, strict=True)},
     )
     if (

@@ -11,15 +11,15 @@ from .calls import LANES, sparse_lanes
 
 
 @loop
-def update(pairs: Array, root: Array, sequence: Array, added: Array, left: Array, found: Array) -> None:
+def update(pairs: Array, root: Array, sequence: Array, added: Array, left: Array, found: Array, row: Array) -> None:
     """An incomplete factor of root′·root + diag(added), on the root's own pattern.
 
     Nodes are eliminated from the last. What the root's rows give a pair of nodes, and the factor's rows do
     not, is `left` on the product's pattern, which starts as zeros. A node's row takes up what is left between
     it and its neighbours, and the rest is dropped. `found` gets each node's D, followed by its row of B.
+    `row` is room for one of those.
     """
     width = root.shape[1]
-    row = np.empty(width)
     for step in range(len(root) - 1, -1, -1):
         own, places = root[step], pairs[step]
         pivot = own[0] ** 2 + added[sequence[step]] + max(left[places[0]], 0.0)
@@ -35,13 +35,17 @@ def update(pairs: Array, root: Array, sequence: Array, added: Array, left: Array
 
 
 @loop
-def eliminate(starts: Array, index: Array, steps: Array, values: Array, work: Array) -> float:
-    """Turn a matrix's `values` into a `Triangle`'s, and return the log determinant, or NaN if there is none.
+def eliminate(
+    starts: Array, index: Array, steps: Array, entries: Array, matrix: Array, values: Array, work: Array
+) -> float:
+    """Make a `Triangle`'s `values` from a `matrix`, and return the log determinant, or NaN if there is none.
 
     Nodes are eliminated from the last. Each one's row is spread out in `work`, (n,), which is zeros
     elsewhere. So it changes only those entries of its neighbours' runs that it shares, with no search.
     """
     total, one = 0.0, np.uint64(1)
+    for at in range(len(values)):
+        values[at] = matrix[entries[at]]
     for step in range(len(steps) - 1, -1, -1):
         first, stop = np.uint64(starts[step]), np.uint64(starts[step + 1])
         pivot = values[first]
@@ -62,8 +66,13 @@ def eliminate(starts: Array, index: Array, steps: Array, values: Array, work: Ar
 
 
 @loop
-def invert(starts: Array, index: Array, steps: Array, values: Array, found: Array, work: Array) -> None:
-    """The inverse Z on the runs, by Z = D + BZ from the first node on (Takahashi). `work` is zeros, (2, n)."""
+def invert(
+    starts: Array, index: Array, steps: Array, entries: Array, values: Array, found: Array, matrix: Array, work: Array
+) -> None:
+    """The inverse Z, `found` on the runs and copied to the `matrix`. `work` is zeros, (2, n).
+
+    Z = D + BZ gives each node's run from those before it (Takahashi).
+    """
     weights, sums, one = work[0], work[1], np.uint64(1)
     for step in range(len(steps)):
         first, stop = np.uint64(starts[step]), np.uint64(starts[step + 1])
@@ -82,6 +91,8 @@ def invert(starts: Array, index: Array, steps: Array, values: Array, found: Arra
             found[at], weights[index[at]] = sums[index[at]], 0
             variance += values[at] * found[at]
         found[first] = variance
+    for at in range(len(found)):
+        matrix[entries[at]] = found[at]
 
 
 @loop

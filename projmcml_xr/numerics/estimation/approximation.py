@@ -5,6 +5,7 @@ it does not, expectation propagation (EP) is.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..rows import Array
 from .expansion import Expansion, profiled
 from .model import Model
 from .optimise import Anderson, Evaluation, difference_steps, maximise
+from .stretching import Stretch, stretched
 
 # A parameter whose working value has a standard error above this is not identified, and stays where it is.
 FLAT = 4.0
@@ -323,14 +325,22 @@ def expectation_propagation(start: Approximation, tolerance: float = TOLERANCE) 
     its exact gradient. The expansion's curvature is too great, and the optimiser's secants correct it.
     """
     free, variances = start.model.free, start.model.near_zero_flat
+    settled_to = tolerance if start.model.huge else min(tolerance, TOLERANCE)
+    stretch: Stretch | None = None
+
+    def derivatives(at: Approximation) -> tuple[Array, Array]:
+        nonlocal stretch
+        gradient, curvature = at.expansion.profile_derivatives(at.psi)
+        stretch = Stretch.of(at.expansion, at.psi, curvature)
+        return gradient, curvature if stretch is None else stretch.curvature
 
     def evaluate(x: Array, best: Approximation | None) -> Evaluation:
-        near = best or start
-        expansion, psi = match_moments(
-            near.expansion, near.psi.with_theta(free, x), min(tolerance, TOLERANCE)
-        )
+        expansion, psi = (best or start).expansion, (best or start).psi
+        if stretch is not None:
+            expansion, psi = stretched(expansion, psi, np.exp(stretch.shares @ (x - psi.theta[free])))
+        expansion, psi = match_moments(expansion, psi.with_theta(free, x), settled_to)
         found = replace(start, expansion=expansion, psi=psi)
-        return Evaluation(found.loglik, lambda: expansion.profile_derivatives(psi), found)
+        return Evaluation(found.loglik, partial(derivatives, found), found)
 
     optimum = maximise(evaluate, start.psi.theta[free], start.model.bounds[free], variances, tolerance)
     return replace(optimum.result, information=optimum.curvature)

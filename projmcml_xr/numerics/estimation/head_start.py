@@ -14,6 +14,7 @@ from ..parameters import Values
 from ..rows import Array
 from .approximation import MODE_TOLERANCE, Approximation, Sweep, newton_step
 from .expansion import Expansion
+from .near_separation import is_nearly_separated
 from .optimise import Anderson, corrected, loose_variables, step_within
 
 # It takes at most so many steps, and none moves a working value further than this.
@@ -67,6 +68,9 @@ def _matched_steps(start: Approximation, tolerance: float) -> Approximation:
         else:
             moved, promised, scale = _step(expansion, psi)
             if max(promised, sweep.distance / SETTLING) < tolerance:
+                break
+            # Near separation these steps only creep, and a climb knows how to stretch.
+            if promised < 1 and is_nearly_separated(checked):
                 break
             mixer = mixer if promised < little else Anderson(DEPTH)
             pairs = (theta, sweep.before), (moved, sweep.after), (scale, sweep.scale)

@@ -51,7 +51,8 @@ def estimate(
     maximum = None if separated and found.model.large else _sampled(found, control, seed, complete, keys)
     if separated and (maximum is None or maximum.warnings):
         edge = at_edge_of_plateau(found, control.policy.visible_gain)
-        maximum = maximum if edge is None else _sampled(edge, control, seed, complete, keys)
+        if edge is not None:
+            maximum = _sampled(edge, control.between_walls() if edge.model.large else control, seed, complete, keys)
     return _within_one_turn(maximum or _sampled(found, control, seed, complete, keys))
 
 

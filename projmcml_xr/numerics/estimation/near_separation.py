@@ -22,20 +22,15 @@ from .maximum import Maximum, Round, Sample, curvature_warnings
 from .remainder import Remainder
 from .runaways import measurable
 from .settling import settled_information
+from .stretching import WALL_VARIANCE, weighted_variance
 
-# The rows that carry the weight have η this uncertain, in variance: three times what one presence can
-# resolve.
-WALL_VARIANCE = 3.0
 # EP is settled to this tolerance wherever its score is differenced, over this step in θ.
 TOLERANCE, THETA_STEP = 1e-6, 0.1
 HALVINGS = 4
 
 
 def is_nearly_separated(at: Approximation) -> bool:
-    if at.expansion.cavities is None:
-        return False
-    conditional = at.expansion.at(at.psi.theta)
-    return bool(conditional.freedom > WALL_VARIANCE * conditional.quadratic.weight)
+    return at.expansion.cavities is not None and weighted_variance(at.expansion, at.psi) > WALL_VARIANCE
 
 
 def maximise(at: Approximation, control: Control, seed: int, complete: bool) -> Maximum:

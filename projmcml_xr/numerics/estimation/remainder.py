@@ -93,6 +93,21 @@ def _steps(expansion: Expansion, psi: Values, u: Array) -> Array:
     return steps
 
 
+def scale_control(density: Remainder, expansion: Expansion, psi: Values, draws: Draws) -> Array:
+    """(K,): a control variate for the scores, whose mean is zero.
+
+    The scores let draws flow with the expansion. Where rows are walls, as presences of a certain field are,
+    that carries draws across them, and the score for the scale of η is mostly noise. Stretching η moves no
+    draw across a wall. The two flows differ by ½Σy, where y is H·c less the quadratic's gradient at the mean.
+    By Stein's identity, ½y·(Σ∇ρ − a + μ) + ½tr(ΣH) then has no mean.
+    """
+    conditional, p = expansion.at(psi.theta), len(psi.beta)
+    quadratic, apart = conditional.quadratic, density.loading.spread(draws.u)
+    steady = quadratic.information @ (2 * conditional.mean(psi.beta) - quadratic.centre) - quadratic.score
+    y = (np.pad(apart, ((0, 0), (p, 0))).astype(float) @ quadratic.information + steady)[:, p:]
+    return (np.einsum("ki,ki->k", y, density.loading.spread(draws.slope) - apart) + conditional.freedom) / 2
+
+
 @dataclass(frozen=True)
 class Scores:
     """What each draw adds to the expansion's score, (K, ψ), and its part ∂ρ/∂θ at a fixed c, (K, d).

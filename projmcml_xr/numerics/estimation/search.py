@@ -126,11 +126,12 @@ def _peaks_along(start: Approximation, place: int, effort: Effort) -> list[Appro
 def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
     """The nearest maximum: by PQL, and then, if that is too rough, by EP or by Laplace."""
     start = _off_plateaus(start)
+    tolerance = max(tolerance, HUGE_TOLERANCE) if start.model.huge else tolerance
     if start.model.cube is not None:
         return climb_cube(start)
     if start.model.huge and start.model.observation(start.psi.theta).quadratic:
         start = near_mode(start)
-        psi, optimum = start.expansion.maximise(start.psi, tolerance=HUGE_TOLERANCE, cautious=True)
+        psi, optimum = start.expansion.maximise(start.psi, tolerance=tolerance, cautious=True)
         return replace(start, psi=psi, information=optimum.curvature)
     # PQL could lead far from a start that is already good by a better approximation.
     if start.model.laplace and start.model.matchable:

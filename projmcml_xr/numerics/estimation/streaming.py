@@ -19,7 +19,7 @@ from ..sampling.chains import Draws, Hamiltonian, Independent, standard_error
 from ..sampling.evidence import Tempered
 from .approximation import Approximation
 from .driver import Trial
-from .remainder import Remainder, Scores
+from .remainder import Remainder, Scores, scale_control
 
 # A task holds the draws of so many numbers at once. Independent proposals get more, as each run is a pass,
 # and so many times more again if a pass must prepare its rows afresh.
@@ -52,8 +52,8 @@ class Batch:
         Where the chains are.
     value, accepted, proposed : (steps, chains)
         ρ; the share accepted; and the log ratios of independent proposals.
-    scores, leading : (steps, chains, ψ) and (steps, chains, 2)
-        `Scores.total`, and the first components of u.
+    scores, leading : (steps, chains, ψ + 1) and (steps, chains, 2)
+        `Scores.total` followed by the `scale_control`, and the first components of u.
     delta : (kept steps, chains, m)
     slope, reshaping : (1, groups, m) and (1, groups, r)
         The sum of ρ's gradients in u. Over the kept draws, the sum of (a − μ)·Σ∇ρ, whose mean is what the
@@ -135,7 +135,7 @@ class Stream:
             return tuple(vars(Batch.beside(parts)).values())
 
         runner.report("sampling")
-        batch = Batch(*runner.remember((*_signature(self.at), self.u, steps, kept, path), work))
+        batch = Batch(*runner.remember((*_signature(self.at), "draws", self.u, steps, kept, path), work))
         return replace(self, u=batch.last[0]), batch
 
     def _walk(
@@ -160,6 +160,7 @@ class Stream:
     ) -> Batch:
         (expansion, psi), shape, flat = (self.at.expansion, self.at.psi), draws.value.shape, draws.flat()
         scores = Scores.of(expansion, psi, flat.u, flat.gradient).total
+        scores = np.column_stack([scores, scale_control(density, expansion, psi, flat)])
         first = draws.pick(slice(kept)).flat()
         apart, pulled = density.loading.spread(first.u), density.loading.spread(first.slope)
         return Batch(
@@ -230,7 +231,7 @@ class StreamedChains:
         self.batch: Batch = self.batch.then(fresh) if self._done else fresh
         self._done += steps
         batch, at = self.batch, self.stream.at
-        totals = batch.scores.reshape(batch.value.size, len(self._gradient))
+        totals = _controlled(batch.scores.reshape(batch.value.size, -1))
         draws, scores = (
             Draws(batch.leading, batch.value, batch.leading, batch.leading),
             Scores(totals, totals),
@@ -238,6 +239,12 @@ class StreamedChains:
         return Trial(
             at, self._gradient, self._information, self.sampler, draws, scores, batch.accepted.mean()
         )
+
+
+def _controlled(scores: Array) -> Array:
+    """The scores, less their regressions on the last column."""
+    control = scores[:, -1] - scores[:, -1].mean()
+    return scores[:, :-1] - np.outer(scores[:, -1], control @ scores[:, :-1] / (control @ control + 1e-300))
 
 
 def _density(at: Approximation) -> Remainder:

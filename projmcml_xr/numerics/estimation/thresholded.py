@@ -10,12 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..parameters import Values
+from ..algebra import made_definite
 from .approximation import TOLERANCE, Approximation, expectation_propagation, match_moments
-from .expansion import Expansion
+from .search import HUGE_TOLERANCE
+from .stretching import WALL_VARIANCE, stretched, weighted_variance
 
 # The scale has no upper limit if this many times the variances lie inside a 95% likelihood-ratio interval.
 FURTHER, INSIDE = 4.0, 1.92
+# At this many times the variance that makes a wall, chance has under a tenth of the say in a response. Any
+# maximum in the scale then rests on less than the approximation's own error.
+DECIDING = 10.0
 
 
 def at_edge_of_plateau(found: Approximation, allowed_loss: float) -> Approximation | None:
@@ -23,17 +27,18 @@ def at_edge_of_plateau(found: Approximation, allowed_loss: float) -> Approximati
     model = found.model
     if len(model.loadings) or not np.isin(model.variances, model.free).all():
         return None
-    further = _scaled(found, FURTHER)
-    expansion, psi = match_moments(further.expansion, further.psi, TOLERANCE)
-    if expansion.cavities is None or expansion.loglik(psi) < found.loglik - INSIDE:
-        return None
-    # Holding the variance that the data sees best leaves the others no way to restore the scale.
-    names = [model.names[place] for place in model.variances]
-    seen = found.expansion.at(found.psi.theta).average_information(found.psi.beta, names).diagonal()
-    held = model.variances[np.argmax(seen)]
+    if weighted_variance(found.expansion, found.psi) < DECIDING * WALL_VARIANCE:
+        further = _scaled(found, FURTHER)
+        expansion, psi = match_moments(further.expansion, further.psi, TOLERANCE)
+        if expansion.cavities is None or expansion.loglik(psi) < found.loglik - INSIDE:
+            return None
+    # Holding the variance that nothing can stand in for leaves the others no way to restore the scale.
+    curvature = made_definite(found.expansion.profile_derivatives(found.psi)[1])
+    errors = dict(zip(model.free, np.linalg.inv(curvature).diagonal(), strict=True))
+    held = min(model.variances, key=errors.__getitem__)
     edge = found.under(model.holding(held))
     while edge.psi.theta[held] > np.log(2):
-        lower = expectation_propagation(_scaled(edge, 0.5))
+        lower = expectation_propagation(_scaled(edge, 0.5), HUGE_TOLERANCE if model.huge else TOLERANCE)
         if lower.expansion.cavities is None or lower.loglik < found.loglik - allowed_loss:
             break
         edge = lower
@@ -41,12 +46,5 @@ def at_edge_of_plateau(found: Approximation, allowed_loss: float) -> Approximati
 
 
 def _scaled(at: Approximation, factor: float) -> Approximation:
-    """The start for a model whose η has so many times the variance."""
-    model, root = at.model, np.sqrt(factor)
-    beta = at.psi.beta + (root - 1) * model.directions @ (model.directions.T @ at.psi.beta)
-    psi = Values(beta, at.psi.theta).with_theta(
-        model.variances, at.psi.theta[model.variances] + np.log(factor)
-    )
-    assert at.expansion.cavities is not None
-    cavities = at.expansion.cavities * np.array([root, factor, root, factor])[:, None]
-    return replace(at, expansion=Expansion(model, root * at.expansion.centre, cavities), psi=psi)
+    expansion, psi = stretched(at.expansion, at.psi, factor)
+    return replace(at, expansion=expansion, psi=psi)

@@ -42,7 +42,10 @@ class Logit(Binomial):
 
     def derivatives(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
         small = np.exp(-np.abs(eta))
-        return z - trials * self.inverse_link(eta), trials * small / (1 + small) ** 2
+        return self.score(z, trials, eta), trials * small / (1 + small) ** 2
+
+    def score(self, z: Array, trials: Array, eta: Array) -> Array:
+        return z - trials * self.inverse_link(eta)
 
     def inverse_link(self, eta: Array) -> Array:
         return 1 / (1 + np.exp(np.minimum(-eta, 700)))

@@ -175,6 +175,9 @@ class Prior(ABC):
         """Its functions at any rows, if the term's own basis will not do there."""
         return None
 
+    def release(self) -> None:
+        """Drop any great arrays that only a search needs. They are made again if they are asked for."""
+
     def running_on(self, runner: Runner) -> Self:
         """A copy that does its own work on this runner, and may be used in another thread."""
         return self

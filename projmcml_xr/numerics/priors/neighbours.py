@@ -134,6 +134,11 @@ class NeighbourField(MaternField):
     def _pairs(self) -> Pairs:
         return Pairs(self.basis, self.sites, self.pattern, self.shapes[0].plane is None)
 
+    def release(self) -> None:
+        if isinstance(self.conditioning, Conditioning) and len(self.pattern) > KEPT_ENTRIES:
+            self._known.clear()
+            self.conditioning.release()
+
     def running_on(self, runner: Runner) -> Self:
         copy = replace(self, runner=runner)
         if "_pairs" in vars(self):

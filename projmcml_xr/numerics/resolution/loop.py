@@ -166,10 +166,12 @@ def resolve_after(plan: Plan, guide: Guide | None, most: Effort = Effort.THOROUG
     starts = [] if settled else list(_exchanged(found))
     if most > Effort.CLIMB:
         starts += _at_short_ranges(found)
+    # What a pilot barely prefers says nothing of the whole.
+    margin = plan.problem.control.policy.visible_gain if plan.problem.pilot else 0.0
     for start in starts:
         other = _settled(plan, start, most if start.has_rivals else Effort.CLIMB)
         # A projection's likelihood may be a little too high, but a scan of exact fields is the last word.
-        if other.loglik > found.fit.loglik or (start.has_rivals and plan.can_be_exact):
+        if other.loglik > found.fit.loglik + margin or (start.has_rivals and plan.can_be_exact):
             found = Resolved(plan, other)
     return found
 

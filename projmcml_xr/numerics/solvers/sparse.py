@@ -33,6 +33,7 @@ SINGLE_PRECISION = 200_000
 # The interior's covariance is kept as so many draws: as many as this budget of numbers allows, within the
 # limits. With K draws, the standard error of a total is uncertain by 1/√(2K) of itself, which is 3% to 5%.
 SPREAD_NUMBERS, SPREAD_DRAWS = 2e7, (200, 512)
+SPREAD_AT_ONCE = 32
 
 
 class SparseSolver(Solver):
@@ -233,13 +234,17 @@ class SparseConditional(Conditional):
         moved = self._coupling @ self.inner.loading
         means = self.means[self._places[1], 1:] @ beta_root
         # The draws are a part of the model's representation, like a random projection, and so have no seed.
-        rng = np.random.default_rng(0)
-        root = factor.spread(
-            np.eye(size) if size <= count else rng.standard_normal((size, count), np.float32)
-        )
+        rng, known = np.random.default_rng(0), np.hstack([means, moved])
+        whole = np.empty((size, known.shape[1] + min(size, count)), factor.panels.dtype)
+        whole[:, : known.shape[1]], root = known, whole[:, known.shape[1] :]
+        if size <= count:
+            root[...] = factor.spread(np.eye(size))
+        else:
+            for run in np.hsplit(root, range(SPREAD_AT_ONCE, count, SPREAD_AT_ONCE)):
+                run[...] = factor.spread(rng.standard_normal(run.shape, np.float32))
         root *= np.sqrt(variances / (np.einsum("ij,ij->i", root, root, dtype=float) + 1e-300))[:, None]
         border = np.pad(border, ((0, 0), (0, root.shape[1]))).astype(root.dtype)
-        return self._by_term(border, np.hstack([means, moved, root], dtype=root.dtype))
+        return self._by_term(border, whole)
 
     def _by_term(self, border: Array, interior: Array) -> Array:
         """The rows of δ in the order of the terms."""

@@ -82,11 +82,14 @@ class Cascade:
         Which run is each node's.
     """
 
-    pattern: Pattern
     starts: Array
     index: Array
     entries: Array
     steps: Array
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        return self.starts, self.index, self.steps, self.entries
 
     @staticmethod
     def of(pattern: Pattern, sequence: Array) -> "Cascade":
@@ -111,7 +114,7 @@ class Cascade:
         compiled.graphs.depth_first(by_node, index, np.zeros((2, n), np.int64), order)
         starts, steps = np.append(0, np.cumsum(lengths[order])), np.argsort(order)
         listed(starts[steps])
-        return Cascade(pattern, starts, index, entries, steps)
+        return Cascade(starts, index, entries, steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,9 +127,9 @@ class IncompleteFactor(Triangle):
     @staticmethod
     def of(cascade: Cascade, matrix: Symmetric, runner: Runner) -> "IncompleteFactor | None":
         """None unless it is as good as the complete one."""
-        panels, runs = matrix.values.take(cascade.entries), (cascade.starts, cascade.index)
-        log_det = compiled.triangles.eliminate(*runs, cascade.steps, panels, np.zeros(matrix.pattern.size))
-        factor = IncompleteFactor(*runs, panels, log_det, runner.here(), cascade, matrix)
+        panels, work = np.empty(len(matrix.pattern)), np.zeros(matrix.pattern.size)
+        log_det = compiled.triangles.eliminate(*cascade.arrays, matrix.values, panels, work)
+        factor = IncompleteFactor(cascade.starts, cascade.index, panels, log_det, runner.here(), cascade, matrix)
         return factor if np.isfinite(log_det) and factor._is_accurate() else None
 
     def _is_accurate(self) -> bool:
@@ -157,18 +160,18 @@ class IncompleteFactor(Triangle):
                 return
             turn = sizes[-1] / (sizes[max(len(sizes) - 2, 0)] + 1e-300)
             compiled.triangles.add_multiples(self.spread(whitened), direction, direction, turn)
+            del whitened  # several of these take as much memory as the factor
             pushed = self.matrix @ direction
             length = sizes[-1] / (np.einsum("ij,ij->j", direction, pushed) + 1e-300)
             compiled.triangles.add_multiples(solution, direction, solution, length)
             compiled.triangles.add_multiples(residual, pushed, residual, -length)
+            del pushed
         raise np.linalg.LinAlgError("Conjugate gradients did not converge.")
 
     def inverse(self) -> Symmetric:
         """P⁻¹ on P's pattern, as the exact derivative of `log_det`. So scores suit the log-likelihood."""
-        cascade, (by_run, values) = self.cascade, (np.empty(len(self.panels)) for _ in range(2))
-        work = np.zeros((2, cascade.pattern.size))
-        compiled.triangles.invert(self.starts, self.index, cascade.steps, self.panels, by_run, work)
-        values[cascade.entries] = by_run
+        values, work = np.empty_like(self.panels), np.zeros((2, self.matrix.pattern.size))
+        compiled.triangles.invert(*self.cascade.arrays, self.panels, np.empty_like(values), values, work)
         return replace(self.matrix, values=values)
 
 

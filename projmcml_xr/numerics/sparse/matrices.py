@@ -71,7 +71,7 @@ class Pattern:
 
     def trace(self, first: Array, second: Array) -> float:
         """That of the product of two symmetric matrices, from their values."""
-        return float(2 * first @ second - first[self.diagonal] @ second[self.diagonal])
+        return float(2 * (first @ second) - first[self.diagonal] @ second[self.diagonal])
 
     def _locate(self, index: Array, pairs: Array) -> Array:
         found = np.empty((len(index), pairs.shape[1]), np.int32)

@@ -38,7 +38,8 @@ class SparseRoot:
         """A root for scale·U′U + diag(diagonal). It is exact where nothing is added, and where much is."""
         sequence, found = np.ascontiguousarray(self.index[:, 0]), np.empty(self.values.shape)
         root = self.values.astype(float) * np.sqrt(scale)
-        compiled.triangles.update(self.pairs, root, sequence, diagonal, np.zeros(self.entries), found)
+        left, row = np.zeros(self.entries), np.empty(root.shape[1])
+        compiled.triangles.update(self.pairs, root, sequence, diagonal, left, found, row)
         log_det = -float(np.log(found[:, 0]).sum())
         found[:, 0] = np.sqrt(found[:, 0])
         whole = Triangle(self._starts, self.index.ravel(), found.ravel(), log_det, Runner())

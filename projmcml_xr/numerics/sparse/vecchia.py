@@ -124,11 +124,16 @@ class Conditioning:
         """
         covariances[:, self.pattern.diagonal] *= 1 + JITTER
         parts = runner.here().each(_standardised, self._halves, self._pairs, self._counts, covariances)
+        del covariances  # they are larger than the result
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
     def product(self, left: Array, right: Array, runner: Runner) -> Array:
         """(left′·right + right′·left) / 2 on the pattern, for matrices given as `rows` gives them."""
         return functools.reduce(operator.iadd, runner.here().each(self._product, self._halves, left, right))
+
+    def release(self) -> None:
+        """Drop the largest of what it has worked out."""
+        vars(self).pop("_pairs", None)
 
     def root(self, rows: Array) -> SparseRoot:
         return SparseRoot(self._in_sequence[0], rows[self.sequence], self._in_sequence[1], len(self.pattern))
