@@ -56,7 +56,9 @@ def cod():
 def cloud():
     ds = xr.load_dataset(harness.data_path("cloud.nc"))
     seen = ds.train_block == 1
-    fit, seconds = processor_time(pm.fit, ds.assign(z=ds.cloud.where(seen)), "z ~ 1", family="binomial", seed=1)
+    fit, seconds = processor_time(
+        pm.fit, ds.assign(z=ds.cloud.where(seen)), "z ~ 1", family="binomial", seed=1
+    )
     errors = (fit.predict(ds).response - ds.cloud).where(~seen)
     return described(fit, seconds) | {"Brier": float((errors**2).mean())}
 
@@ -64,7 +66,9 @@ def cloud():
 def satellite(**field):
     ds = xr.load_dataset(harness.data_path("satellite.nc"))
     spatial = pm.Matern("x", "y", **field)
-    fit, seconds = processor_time(pm.fit, ds, "temperature ~ x + y", family="gaussian", spatial=spatial, seed=1)
+    fit, seconds = processor_time(
+        pm.fit, ds, "temperature ~ x + y", family="gaussian", spatial=spatial, seed=1
+    )
     errors = fit.predict(ds).response - ds.held_out
     return described(fit, seconds) | {"RMSE": float((errors**2).mean() ** 0.5)}
 

@@ -120,7 +120,9 @@ class Mixture:
 
     def across(self, steps: Array, log_range: float) -> Array:
         parts = zip(self.kernels, self.weights, np.log(self.multiples), strict=True)
-        return np.add.reduce([weight * kernel.across(steps, log_range + more) for kernel, weight, more in parts])
+        return np.add.reduce(
+            [weight * kernel.across(steps, log_range + more) for kernel, weight, more in parts]
+        )
 
     def placed(self, first: Array, second: Array, log_range: float) -> tuple[Array, Array]:
         return self.kernels[0].placed(first, second, log_range)

@@ -35,7 +35,7 @@ _ADVICE: dict[Boundary, str] = {
     "flat": "{names} not identified by this data, and treated as at a boundary, with no interval. Fix it, "
     "or simplify the model.",
     "deciding": "{names} at a boundary, with no interval: the random terms decide the responses almost by "
-    "themselves, so the data sets no upper limit on the scale of the link. It is held where the likelihood "
+    "themselves, so the data says next to nothing of the scale of the link. It is held where the likelihood "
     "has levelled off. Read probabilities and the signs of effects as usual, but not the sizes of effects.",
     "entangled": "",  # the other parameter's advice covers it
     "absent": "The data shows little or no spatial signal: {names} at or near the boundary, with no "

@@ -15,7 +15,8 @@ from llvmlite import binding
 
 # Sums may be reordered, so that they vectorise, but NaN keeps its meaning.
 OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-# No loop makes an array or is called from C. Without the code for either, they compile in two thirds of the time.
+# No loop makes an array or is called from C. Without the code for either, they compile in two thirds of the
+# time.
 OPTIONS |= {"_nrt": False, "no_cfunc_wrapper": True}
 # A loop takes in code and constants from any file of this folder, but numba watches only the loop's own.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))

@@ -1,4 +1,8 @@
-"""How a compiled loop calls SciPy's BLAS and LAPACK on parts of an array, and uses vector instructions."""
+"""How a compiled loop calls SciPy's BLAS and LAPACK on parts of an array, and uses vector instructions.
+
+Each piece is here because plain numba takes longer: 1.5 times as long for a factorisation by its own linear
+algebra, 8 times for `block_product`, 3 times for `sparse_lanes`, and twice for `add_outer`.
+"""
 
 from typing import Any
 
@@ -80,26 +84,6 @@ def block_product(_: Any, matrix: Any, across: Any, along: Any, count: Any, side
 
     whole = numba.types.int64
     return numba.types.void(matrix, whole, whole, whole, sides, out), generate
-
-
-@intrinsic
-def move_lanes(_: Any, source: Any, origin: Any, target: Any, place: Any, add: Any) -> Any:
-    """Copy or add a row of LANES numbers in one instruction. The compiler would not, lest they overlap."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = ir.VectorType(context.get_data_type(source.dtype), LANES).as_pointer()
-        arrays = (context.make_array(signature.args[at])(context, builder, values[at]).data for at in (0, 2))
-        start, end = (
-            builder.gep(builder.bitcast(each, vector), [at])
-            for each, at in zip(arrays, values[1::2], strict=True)
-        )
-        row = builder.load(start, align=4)
-        builder.store(
-            builder.select(values[4], builder.fadd(row, builder.load(end, align=4)), row), end, align=4
-        )
-
-    whole = numba.types.int64
-    return numba.types.void(source, whole, target, whole, numba.types.boolean), generate
 
 
 @intrinsic

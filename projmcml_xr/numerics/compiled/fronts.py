@@ -18,7 +18,6 @@ from .calls import (
     TRANSPOSED,
     blas,
     block_product,
-    move_lanes,
 )
 
 # The columns of a tree's table.
@@ -179,9 +178,10 @@ def substitute_few(
         listed = rows[table[t, ROWS] :]
         inputs, outputs = (height, own) if transposed else (own, height)
         for row in range(inputs):
-            move_lanes(sides, listed[row], taken, row, False)
-        for at in range(np.uint64((outputs + LANES) * LANES)):
-            made[at] = 0
+            for k in range(LANES):
+                taken[np.uint64(row * LANES + k)] = sides[np.uint64(listed[row] * LANES + k)]
+        for place in range(np.uint64((outputs + LANES) * LANES)):
+            made[place] = 0
         for start in range(0, own, LANES if transposed else STREAMS):
             corner, first = panel[start * (height + 1) :], taken[start * LANES :]
             if transposed:
@@ -191,4 +191,6 @@ def substitute_few(
                     corner[row - start :], 1, height, min(own - start, STREAMS), first, made[row * LANES :]
                 )
         for row in range(outputs):
-            move_lanes(made, row, sides, listed[row], row >= own)
+            for k in range(LANES):
+                at = np.uint64(listed[row] * LANES + k)
+                sides[at] = made[np.uint64(row * LANES + k)] + (sides[at] if row >= own else np.float32(0))

@@ -11,7 +11,9 @@ from .calls import LANES, sparse_lanes
 
 
 @loop
-def update(pairs: Array, root: Array, sequence: Array, added: Array, left: Array, found: Array, row: Array) -> None:
+def update(
+    pairs: Array, root: Array, sequence: Array, added: Array, left: Array, found: Array, row: Array
+) -> None:
     """An incomplete factor of root′·root + diag(added), on the root's own pattern.
 
     Nodes are eliminated from the last. What the root's rows give a pair of nodes, and the factor's rows do
@@ -67,7 +69,14 @@ def eliminate(
 
 @loop
 def invert(
-    starts: Array, index: Array, steps: Array, entries: Array, values: Array, found: Array, matrix: Array, work: Array
+    starts: Array,
+    index: Array,
+    steps: Array,
+    entries: Array,
+    values: Array,
+    found: Array,
+    matrix: Array,
+    work: Array,
 ) -> None:
     """The inverse Z, `found` on the runs and copied to the `matrix`. `work` is zeros, (2, n).
 

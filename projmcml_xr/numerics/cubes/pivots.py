@@ -19,8 +19,8 @@ from ..rows import Array
 from ..running import Runner
 from ..solvers.layout import Layout
 from ..sparse.factor import Factor
-from ..sparse.matrices import Pattern, Symmetric
 from ..sparse.incomplete import Triangle
+from ..sparse.matrices import Pattern, Symmetric
 from .slabs import Quadratics
 from .terms import Parts, Precisions
 

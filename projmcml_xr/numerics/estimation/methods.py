@@ -52,7 +52,9 @@ def estimate(
     if separated and (maximum is None or maximum.warnings):
         edge = at_edge_of_plateau(found, control.policy.visible_gain)
         if edge is not None:
-            maximum = _sampled(edge, control.between_walls() if edge.model.large else control, seed, complete, keys)
+            maximum = _sampled(
+                edge, control.between_walls() if edge.model.large else control, seed, complete, keys
+            )
     return _within_one_turn(maximum or _sampled(found, control, seed, complete, keys))
 
 

@@ -43,26 +43,27 @@ def monte_carlo_newton(start: Approximation, control: Control, seed: int, comple
     at, information = informed(start)
     control = control.for_large_models(kept_draws(at.model.rank)) if at.model.large else control
     stream, history, gained, matrix = None, list[Round](), 0.0, made_definite(information)
-    allowance, before = allowed_leaps(control), None
+    allowance = allowed_leaps(control)
+    way: tuple[Array, Array] | None = None
     for index in range(control.max_iterations):
         last = index == control.max_iterations - 1
-        begin = partial(StreamedChains, at, matrix, (seed, index), stream, complete)
+        newton_matrix = partial(_with_secant, matrix, way)
+        begin = partial(StreamedChains, at, newton_matrix, (seed, index), stream, complete)
         running, trial = drive(begin, control, allowance, partial(_hurried, control=control, last=last))
         stream, batch = running.stream, running.batch
         gradient, allowance = trial.gradient + trial.scores.total.mean(axis=0), allowance - trial.leaps
-        if before is not None and history[-1].gain > control.epsilon:
-            # A long step shows the true curvature along itself, above the noise of the draws.
-            secant = at.model.displacement(before[0], at.psi), before[1] - gradient
-            trial = replace(trial, information=(matrix := corrected(matrix, [secant])))
+        matrix = trial.information
         step = bounded_step(at, trial.covariance @ gradient) * (trial.error <= USABLE_ERROR)
         psi, gain = at.model.moved(at.psi, step), float(step @ (gradient - matrix @ step / 2))
         history.append(Round(psi, gain, trial.ess, batch.value.size))
         near = gain < LAST_GAIN * control.epsilon + _noise(trial)
         if last or allowance < trial.leaps or (near and not _hurried(trial, control, last)):
             break
-        before = at.psi, gradient
+        before = at.psi
         shortened = (_checked_move(at, step / 2**halvings, gain) for halvings in range(HALVINGS))
         at = next(filter(None, shortened), at)
+        # A long step shows the true curvature along itself, above the noise of the draws.
+        way = (at.model.displacement(before, at.psi), gradient) if gain > control.epsilon else None
         gained += gain
         if gained > STALE_GAIN and gain < STALE_GAIN:
             information, gained = information_at(settled(at, at.psi, tolerance_for(at)), information), 0.0
@@ -89,6 +90,11 @@ def monte_carlo_newton(start: Approximation, control: Control, seed: int, comple
         u_mean=batch.slope.sum(axis=(0, 1)) / batch.value.size,  # E[u] = E[∇ρ], by Stein's identity
         reshaping=batch.reshaping.sum(axis=(0, 1)) / batch.delta[..., 0].size,
     )
+
+
+def _with_secant(matrix: Array, way: tuple[Array, Array] | None, gradient: Array) -> Array:
+    """Corrected for any `way` that led to this gradient: a step, and the gradient at its start."""
+    return matrix if way is None else corrected(matrix, [(way[0], way[1] - gradient)])
 
 
 def bounded_step(at: Approximation, step: Array) -> Array:

@@ -126,8 +126,9 @@ class Scores:
         direct = np.zeros((len(u), len(model.free)))
         if model.observation(theta).quadratic:
             return Scores(np.zeros((len(u), model.moving + len(model.free))), direct)
-        for index in np.flatnonzero(np.isin(model.free, model.of_rows)):
-            place, steps = model.free[index], _steps(expansion, psi, u)
+        of_rows = np.flatnonzero(np.isin(model.free, model.of_rows))
+        steps = _steps(expansion, psi, u) if len(of_rows) else u
+        for index, place in zip(of_rows, model.free[of_rows], strict=True):
             around = (psi.with_theta(place, theta[place] + each).theta for each in (ROW_STEP, -ROW_STEP))
             up, down = (rows.model.passes.excess(model.observation(x), rows.centre, steps)[0] for x in around)
             shortfall = rows.quadratic_slope(theta, place).shortfall(steps)[0]

@@ -6,6 +6,7 @@ each batch goes to the journal as it ends.
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -207,12 +208,15 @@ class Stream:
 
 
 class StreamedChains:
-    """A `Stream` with the `batch` of all its steps so far, and its first draws if it is to `keep` any."""
+    """A `Stream` with the `batch` of all its steps so far, and its first draws if it is to `keep` any.
+
+    The `information` is a function of the gradient that the draws show.
+    """
 
     def __init__(
         self,
         at: Approximation,
-        information: Array,
+        information: Callable[[Array], Array],
         path: tuple[int, int],
         previous: Stream | None,
         keep: bool,
@@ -236,9 +240,8 @@ class StreamedChains:
             Draws(batch.leading, batch.value, batch.leading, batch.leading),
             Scores(totals, totals),
         )
-        return Trial(
-            at, self._gradient, self._information, self.sampler, draws, scores, batch.accepted.mean()
-        )
+        information = self._information(self._gradient + totals.mean(axis=0))
+        return Trial(at, self._gradient, information, self.sampler, draws, scores, batch.accepted.mean())
 
 
 def _controlled(scores: Array) -> Array:

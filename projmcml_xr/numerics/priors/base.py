@@ -175,7 +175,7 @@ class Prior(ABC):
         """Its functions at any rows, if the term's own basis will not do there."""
         return None
 
-    def release(self) -> None:
+    def release(self) -> None:  # noqa: B027
         """Drop any great arrays that only a search needs. They are made again if they are asked for."""
 
     def running_on(self, runner: Runner) -> Self:

@@ -20,7 +20,7 @@ from ..terms.base import Term
 from .guide import Guide
 from .ladder import Shortfall, check_nodes
 from .points import PointLadder
-from .stations import economised, stand_for_sites
+from .stations import economised, has_enough_neighbours, stand_for_sites
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,9 @@ class Nodes:
             return ladder.terms_of(visited, visited)
         sites = ladder.survey.distinct_sites
         if guide is not None and visited is not None and not visited.process.linked:
-            sites, visited = economised(ladder, sites, visited, guide)
+            asked = self.full or ladder.problem.control.neighbours is not None
+            thin = not asked and len(sites) + visited.size > ladder.policy.few_nodes
+            sites, visited = economised(ladder, sites, visited, guide, thin)
         gaps = self._gaps(sites, theta)
         field = self._field_on(SiteBasis(None, np.vstack([sites, gaps]), False), theta)
         return ladder.terms_of(replace(field, gaps=len(gaps)), visited)
@@ -229,6 +231,12 @@ class Nodes:
                 return False
             if isinstance(field.conditioning, Complete):
                 continue
+            if (
+                isinstance(field, VisitedField)
+                and not field.process.linked
+                and not has_enough_neighbours(ladder, field, fit)
+            ):
+                return False
             both = field.chosen_at, fit.theta
             gaps.append(mismatch(*(replace(ladder.shape.kernel(each), nu=1) for each in both)))
             if isinstance(field, VisitedField) and field.process.linked:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..extensions.visits import placed
 from ..kernels import Mixture
 from ..parameters import qualified
 from ..priors.visits import VisitedField
@@ -22,21 +23,35 @@ CENTRINGS = 4
 
 
 def economised(
-    ladder: PointLadder, sites: Array, visited: VisitedField, guide: Guide
+    ladder: PointLadder, sites: Array, visited: VisitedField, guide: Guide, thin: bool
 ) -> tuple[Array, VisitedField]:
     """The nodes of the lasting terms, and the field on the visits.
 
     A survey that aims at the same stations each year misses them by a little. If the persistent field can
-    do with a node for each station, the times are eliminated one by one, which costs far less.
+    do with a node for each station, the times are eliminated one by one, which costs far less. Otherwise
+    each time's neighbours widen every front of the factor, so it may `thin` them to those that the data sees.
     """
     if (turns := visited.turns) is not None:
         if len(sites) <= (most := most_last(np.bincount(turns))):
             return sites, visited
         if stand_for_sites(ladder, stations := _merged(sites, most), guide):
             return stations, visited
-    if isinstance(visited.conditioning, Complete):
+    if not thin:
         return sites, visited
-    return sites, replace(visited, conditioning=_thinned(ladder, visited.conditioning, visited.sites, guide))
+    whole = _within_times(ladder, visited, guide)
+    index = np.ascontiguousarray(whole.index[:, : 1 + _neighbours_seen(ladder, whole, visited.sites, guide)])
+    return sites, replace(visited, conditioning=Conditioning(index, whole.sequence))
+
+
+def has_enough_neighbours(ladder: PointLadder, visited: VisitedField, fit: Guide) -> bool:
+    """Whether a field that may have been thinned at other values suits the fit's."""
+    if isinstance(visited.conditioning, Complete) or ladder.problem.control.neighbours:
+        return True
+    count = visited.conditioning.index.shape[1] - 1
+    if count >= ladder.policy.neighbours[0][1]:
+        return True
+    wanted = _neighbours_seen(ladder, _within_times(ladder, visited, fit), visited.sites, fit)
+    return wanted <= ladder.policy.enough * count
 
 
 def stand_for_sites(ladder: PointLadder, nodes: Array, guide: Guide) -> bool:
@@ -64,22 +79,26 @@ def _variances_left(ladder: PointLadder, conditioning: Conditioning, sites: Arra
         tuple(variances / variances.sum()),
         tuple(np.exp([theta[each.range_name] for each in shapes])),
     )
-    return variances.sum() * conditioning.variances_left(lambda some: kernel.between(sites[some], sites[some], 0.0))
+    return variances.sum() * conditioning.variances_left(
+        lambda some: kernel.between(sites[some], sites[some], 0.0)
+    )
 
 
-def _thinned(ladder: PointLadder, conditioning: Conditioning, sites: Array, guide: Guide) -> Conditioning:
-    """With only as many neighbours as the data can see.
+def _within_times(ladder: PointLadder, visited: VisitedField, guide: Guide) -> Conditioning:
+    """With as many neighbours as any visit could need."""
+    visits, kernel = visited.functions.nodes, ladder.shape.kernel(guide.theta)
+    places = placed(visits, visits[0], kernel, 0.0, visited.functions.step_length)
+    return Conditioning.of(places, ladder.policy.neighbours[1][1], ladder.problem.runner).within(
+        visits[:, -1]
+    )
 
-    Each time's neighbours widen every front of the factor. With the variance d left to a node and v in a
-    row, dropping some costs about ½·Δlog(d + v).
-    """
-    if ladder.problem.control.neighbours:
-        return conditioning
+
+def _neighbours_seen(ladder: PointLadder, conditioning: Conditioning, sites: Array, guide: Guide) -> int:
+    """With the variance d left to a node and v in a row, dropping some costs it about ½·Δlog(d + v)."""
     left = _variances_left(ladder, conditioning, sites, guide)
     noise = len(sites) / (guide.mean_weight * ladder.problem.rows)
     losses = len(sites) / 2 * np.mean(np.log((left + noise) / (left[:, -1:] + noise)), axis=0)
-    fewest = max(int(np.argmax(losses < ladder.policy.visible_gain)), len(losses) // 2)
-    return Conditioning(np.ascontiguousarray(conditioning.index[:, : 1 + fewest]), conditioning.sequence)
+    return max(int(np.argmax(losses < ladder.policy.thinning_loss)), len(losses) // 3)
 
 
 def _merged(sites: Array, count: int) -> Array:

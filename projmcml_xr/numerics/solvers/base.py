@@ -168,10 +168,14 @@ class Conditional(ABC):
 
     def data_flow(self, beta: Array, slope: Quadratic, u: Array, gradient: Array) -> Array:
         """As `prior_flow`, (K,), for a parameter that changes the quadratic."""
-        p = len(beta)
+        p, root = len(beta), self.for_flows(u)
         pull = (slope.score - slope.information @ (self.mean(beta) - self.quadratic.centre))[p:]
-        pull = pull - (np.pad(self.spread(u), ((0, 0), (p, 0))) @ slope.information)[:, p:] / 2
-        return np.einsum("ij,ij->i", self.spread(self.gather(gradient)), pull)
+        pull = pull - (np.pad(root.spread(u), ((0, 0), (p, 0))).astype(float) @ slope.information)[:, p:] / 2
+        return np.einsum("ij,ij->i", root.spread(root.gather(gradient)), pull)
+
+    def for_flows(self, u: Array) -> "Root | Conditional":
+        """S, as exactly as the flows of these draws need it."""
+        return self
 
 
 class Solver(ABC):

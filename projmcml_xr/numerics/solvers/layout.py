@@ -20,7 +20,7 @@ from .pairing import Pairing
 
 
 class Layout:
-    """The pattern of P = Q + H, with the places in it of H and of each term's precision, and its factors' plans.
+    """The pattern of P = Q + H, the places in it of H and of each term's precision, and how to factorise it.
 
     A lone field with more nodes than the `most_complete` has a `cascade`, for an incomplete factor.
     """

@@ -147,9 +147,7 @@ class _System:
         workspace = self.solver.workspace
         key = tuple(self.theta.values()) if self.solver.quadratic else self.token
         with workspace.lock:
-            workspace.factors.keep = int(
-                np.clip(KEPT_NUMBERS // self.solver.layout.stored, 1, MOST_KEPT)
-            )
+            workspace.factors.keep = int(np.clip(KEPT_NUMBERS // self.solver.layout.stored, 1, MOST_KEPT))
             # Putting the new entry first frees the oldest factor before this one is made.
             if (known := workspace.factors.get(key)) is None:
                 known = workspace.factors.put(key, {})
@@ -213,6 +211,10 @@ class SparseConditional(Conditional):
 
     def for_draws(self, unitless: bool) -> "_Quick":
         return _Quick(self)
+
+    def for_flows(self, u: Array) -> "_Quick | SparseConditional":
+        """Laplace's method, whose only draw is zero, needs every digit."""
+        return _Quick(self) if u.any() else self
 
     def delta(self, beta: Array, u: Array) -> Array:
         flat = u.reshape(u.size // u.shape[-1], u.shape[-1])
@@ -360,8 +362,9 @@ class SparseConditional(Conditional):
         """For a parameter of the interior, the draw a moves by −Σ·∂Q·(μ + a)/2."""
         system, interior = self.system, self._places[1]
         found = self.inner.prior_flow(beta, names, u[:, : len(self.inner.scales)], self._carried(gradient))
-        pulled = self.spread(self.gather(gradient, bool(u.any())), bool(u.any()))[:, interior].T
-        middle = (self.mean(beta)[len(beta) :] + self.spread(u, bool(u.any())) / 2)[:, interior].T
+        root = self.for_flows(u)
+        pulled = root.spread(root.gather(gradient))[:, interior].T
+        middle = (self.mean(beta)[len(beta) :] + root.spread(u) / 2)[:, interior].T
         for column, name in enumerate(names):
             for term, own in system.terms(name):
                 found[:, column] -= np.einsum(

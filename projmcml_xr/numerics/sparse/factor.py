@@ -132,7 +132,9 @@ class Factor:
         sides[:, run] = self._substituted(some, transposed)[:, :width]
 
 
-def trace(inverse: Symmetric, matrix: Symmetric, places: Array | slice, offset: int, factor: Factor | Triangle) -> float:
+def trace(
+    inverse: Symmetric, matrix: Symmetric, places: Array | slice, offset: int, factor: Factor | Triangle
+) -> float:
     """tr(P⁻¹·matrix), where its entries have these places in P's pattern, `offset` down the diagonal."""
     total, own = matrix.pattern.trace(inverse.values[places], matrix.values), slice(offset, None)
     if inverse.middle.size:

@@ -129,7 +129,9 @@ class IncompleteFactor(Triangle):
         """None unless it is as good as the complete one."""
         panels, work = np.empty(len(matrix.pattern)), np.zeros(matrix.pattern.size)
         log_det = compiled.triangles.eliminate(*cascade.arrays, matrix.values, panels, work)
-        factor = IncompleteFactor(cascade.starts, cascade.index, panels, log_det, runner.here(), cascade, matrix)
+        factor = IncompleteFactor(
+            cascade.starts, cascade.index, panels, log_det, runner.here(), cascade, matrix
+        )
         return factor if np.isfinite(log_det) and factor._is_accurate() else None
 
     def _is_accurate(self) -> bool:
