@@ -59,7 +59,7 @@ def timed(function, *arguments, **options):
 def data_path(name):
     folder = os.environ.get("PROJMCML_DATA")
     if not folder:
-        raise SystemExit(f"This benchmark needs {name}. Set PROJMCML_DATA to its folder; see docs/paper.md.")
+        raise SystemExit(f"This benchmark needs {name}. Set PROJMCML_DATA to its folder; see docs/data.md.")
     return Path(folder) / name
 
 

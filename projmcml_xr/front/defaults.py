@@ -92,7 +92,7 @@ def openings(training: Training, options: Options, plan: Plan) -> list[Openings]
             if each.locator.has_sites_of(field.locator) and (each.time is None) == (field.time is None)
         ]
         taken = [name for each in found for name in each.added_names]
-        # Only fields that do not change can be summed, and a third would otherwise cost too much.
+        # A third field would cost too much beside further terms for times or coefficients.
         wanted = ADDED_NAMES[: 2 if field.plain else 1]
         # A further field would take up what a variance is fixed to leave out.
         variances = {qualified(each, field.name) for each in (VARIANCE, CHANGING_VARIANCE)}

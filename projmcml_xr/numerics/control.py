@@ -12,6 +12,8 @@ RANK_LIMIT = 6000
 # Work grows as the cube of the neighbours, and accuracy has long stopped growing here.
 NEIGHBOUR_LIMIT = 100
 NODE_LIMIT = 1_200_000
+# A lone rough field has an incomplete factor and few neighbours, and takes about 4 kB for each site.
+ROUGH_NODE_LIMIT = 3_000_000
 # The bytes of a sparse factor with its working space. That many nodes on a plane stay within it.
 FACTOR_LIMIT = 16e9
 NUGGET_ROW_LIMIT = 200_000
@@ -30,10 +32,11 @@ class Control:
     Parameters
     ----------
     chains : int, optional
-        Markov chains. By default 4 for independent proposals and 16 for the other samplers.
+        Markov chains. By default 4 for independent proposals and 16 for the other samplers, or 8 for a large
+        field that decides the responses by itself.
     ess : float, optional
         Sampling goes on until the effective sample size reaches this. By default it is 400, or the number
-        of draws that are kept, which falls to 100 for the largest fields.
+        of draws that are kept, which falls to 100 for the largest fields and for those with 8 chains.
     mc_error : float, optional
         It also goes on until every Monte Carlo error is below this share of its standard error. By default
         that is 0.03, or 0.1 for a field at full resolution or groups with over 2,000 coefficients, or 0.15 on

@@ -29,6 +29,7 @@ STORED = {
     "6": ["mixed.nc", "summed.nc", "changing.nc", "store"],
     "7": ["cube.nc", "store"],
     "7-joint": ["across.nc", "kinds.nc", "slopes.nc", "totals.nc", "presence.nc"],
+    "8": ["changing.nc", "visits.nc", "store"],
 }
 # The call that made each version's store.
 CALLS = {
@@ -39,6 +40,7 @@ CALLS = {
     5: {"formula": "z ~ x1", "rank": 6, "weights": "w", "control": pm.Control(ess=400)},
     6: {"formula": "z ~ x1"},
     7: {"formula": "z ~ x1", "rank": 6},
+    8: {"formula": "z ~ x1", "rank": 6},
 }
 VERSIONS = range(1, FORMAT_VERSION + 1)
 

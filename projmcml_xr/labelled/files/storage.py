@@ -27,7 +27,7 @@ from ...numerics.workers import Shelf
 from . import version_1, version_2, version_5
 from .manifest import SHELVED
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 FORMAT_MARK, SPECIFICATION_MARK = "projmcml_format", "projmcml_specification"
 
 

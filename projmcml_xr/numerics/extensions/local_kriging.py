@@ -46,7 +46,8 @@ def _cubics(kernel: Correlation) -> Array:
 @dataclass(frozen=True, eq=False)
 class KrigingBasis(Basis):
     """The weights that krige from `nodes`, which differ from the field by independent errors of variance
-    `noise`. `sequence` orders them from coarse to fine."""
+    `noise`. `sequence` orders them from coarse to fine. With a `part` of a sum's kernel, they krige only
+    that."""
 
     nodes: Array
     sequence: Array
@@ -54,6 +55,7 @@ class KrigingBasis(Basis):
     log_range: float
     noise: float
     narrow: bool = field(default=False, kw_only=True)
+    part: Mixture | None = field(default=None, kw_only=True)
     _last: Recent[tuple[Array, ...]] = field(default_factory=lambda: Recent(4), init=False, repr=False)
 
     @property
@@ -75,6 +77,9 @@ class KrigingBasis(Basis):
         """Those of each pair of each row's placed points, which are (n, k, dimensions)."""
         found = np.empty((len(points), points.shape[1] * (points.shape[1] + 1) // 2))
         compiled.stencils.correlate(points, _cubics(self.kernel), found)
+        if self.part is not None:
+            with_first = np.cumsum(np.arange(points.shape[1]))
+            found[:, with_first] = self.part(np.linalg.norm(points - points[:, :1], axis=2))
         return found
 
     def squares(self, sites: Array, side: float) -> Array:
@@ -152,18 +157,6 @@ def _distinct_first(index: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class PartKrigingBasis(KrigingBasis):
-    """The weights that krige some of the fields in a sum, whose kernel is this `part` of the nodes' own."""
-
-    part: Mixture
-
-    def covariances(self, points: Array) -> Array:
-        found, with_first = super().covariances(points), np.cumsum(np.arange(points.shape[1]))
-        found[:, with_first] = self.part(np.linalg.norm(points - points[:, :1], axis=2))
-        return found
-
-
-@dataclass(frozen=True, eq=False)
 class LocalKriging(Extension):
     """A grid's own splines wherever it has them, and kriging `anywhere` else."""
 
@@ -199,7 +192,7 @@ class LocalKriging(Extension):
     ) -> "LocalKriging":
         """For some of the fields in a sum, which must be kriged even at a node."""
         noise = JITTER if grid is None else max(grid.shares(kernel, log_range)[1], JITTER)
-        anywhere = PartKrigingBasis(nodes, sequence, kernel, log_range, noise, part)
+        anywhere = KrigingBasis(nodes, sequence, kernel, log_range, noise, part=part)
         return LocalKriging((anywhere,), np.ones(len(nodes)), anywhere, variance, 1.0)
 
     def narrowed(self) -> "LocalKriging":

@@ -17,6 +17,7 @@ from ..parameters import Parameter, Theta
 from ..processes import Process
 from ..rows import Array, Stored
 from ..sparse.ordering import most_last
+from ..sparse.vecchia import JITTER
 from .neighbours import NeighbourField, stored_conditioning
 from .shapes import Shape
 
@@ -79,8 +80,9 @@ class VisitedField(NeighbourField):
     def extension(self, theta: Theta, root: Array) -> VisitKriging:
         (kernel, log_range), visits = self.correlation(theta), self.functions
         step = step_length(self.process, theta, self.diameter / np.exp(log_range))
-        space = visits.nodes, self.conditioning.sequence, kernel, log_range, 0.0
-        basis = VisitKrigingBasis(*space, self.process, theta, visits.column, step)
+        part = self.kept_part(kernel)  # which must be kriged even at a node
+        space = visits.nodes, self.conditioning.sequence, kernel, log_range, 0.0 if part is None else JITTER
+        basis = VisitKrigingBasis(*space, self.process, theta, visits.column, step, part=part)
         return VisitKriging((basis,), np.ones(self.size), basis, float(np.exp(self.log_variance(theta))), 1.0)
 
     def stored(self) -> Stored:

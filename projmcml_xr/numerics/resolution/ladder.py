@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import DataError
 from ..bases.base import Basis
-from ..control import NODE_LIMIT, RANK_LIMIT
+from ..control import FACTOR_LIMIT, NODE_LIMIT, RANK_LIMIT
 from ..cubes.costs import most_tied_nodes
 from ..estimation.approximation import Approximation
 from ..estimation.problem import MATRICES, Problem
@@ -24,9 +24,6 @@ from ..rows import Array
 from ..terms.base import Term
 from ..terms.layers import Layers
 from .guide import Guide
-
-# A field of n nodes takes about this many bytes times n·log n.
-NODE_BYTES = 1200
 
 
 @dataclass(frozen=True)
@@ -184,10 +181,10 @@ def check_rank(rank: int) -> None:
         )
 
 
-def check_nodes(nodes: int, reason: str, remedy: str) -> None:
+def check_nodes(nodes: int, reason: str, remedy: str, limit: int = NODE_LIMIT) -> None:
     """Refuse a field at full resolution that would not fit, before any work on it."""
-    if nodes > NODE_LIMIT:
+    if nodes > limit:
         raise DataError(
-            f"{reason}, which makes {nodes:,}. The limit is {NODE_LIMIT:,} nodes, and these would need about "
-            f"{NODE_BYTES * nodes * np.log(nodes) / 1e9:,.0f} GB of memory. {remedy}"
+            f"{reason}, which makes {nodes:,}. The limit is {limit:,} nodes, and these would need about "
+            f"{FACTOR_LIMIT * nodes / limit / 1e9:,.0f} GB of memory. {remedy}"
         )

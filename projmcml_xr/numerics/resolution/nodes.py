@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..bases.nodes import GridBasis, SiteBasis, VisitBasis
-from ..control import NODE_LIMIT
+from ..control import NODE_LIMIT, ROUGH_NODE_LIMIT
 from ..extensions.visits import placed
 from ..likelihood.wide import CROWDED
 from ..parameters import Theta
@@ -83,7 +83,21 @@ class Nodes:
     @property
     def affordable(self) -> bool:
         """Whether the nodes may follow the data."""
+        if self._is_lone_and_rough and self.ladder.problem.control.max_rank is None:
+            return self.width <= min(
+                0.9 * ROUGH_NODE_LIMIT, self.ladder.most_seen
+            ) or self._suit_sparse_solver(self.width)
         return self._suit_sparse_solver(self.width) or (self.revisited and self.width <= self.cap)
+
+    @property
+    def _is_lone_and_rough(self) -> bool:
+        ladder, (roughest, fewest) = self.ladder, self.ladder.policy.neighbours[0]
+        if not ladder.layers.plain or ladder.layers.restricted:
+            return False
+        if any(term.basis.form.eliminable for term in ladder.problem.terms):
+            return False
+        rough = any(each.nu is not None and each.nu <= roughest for each in ladder.shapes)
+        return rough and (ladder.problem.control.neighbours or fewest) <= fewest
 
     def _suit_sparse_solver(self, width: float) -> bool:
         """For so many at each time. A few thousand in all cost no more than its cap does."""
@@ -111,7 +125,8 @@ class Nodes:
             remedy = (
                 "Use rank='auto', which takes a grid." if self.full else "Thin the sites, or pass a rank."
             )
-            check_nodes(ladder.sites.distinct, "The field has a node for each site", remedy)
+            limit = ROUGH_NODE_LIMIT if self._is_lone_and_rough else NODE_LIMIT
+            check_nodes(ladder.sites.distinct, "The field has a node for each site", remedy, limit)
         else:
             reason = "The field has a node for each site at each of its times"
             check_nodes(int(self.width * layers.times), reason, "Merge times, or pass a rank.")

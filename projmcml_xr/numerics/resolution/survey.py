@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..bases.viewed import View
-from ..control import NODE_LIMIT
+from ..control import NODE_LIMIT, ROUGH_NODE_LIMIT
 from ..estimation.problem import Problem
 from ..keys import Lowest, cell_keys, scramble, uniforms
 from ..policy import Policy
@@ -208,7 +208,7 @@ def _numbered(rows: Rows) -> Rows:
 
 
 def _sites(rows: Rows, box: Box) -> Lowest:
-    return Lowest.of(box.keys(rows.sites), rows.sites, rows.sites[:, :0], 2 * NODE_LIMIT)
+    return Lowest.of(box.keys(rows.sites), rows.sites, rows.sites[:, :0], 2 * ROUGH_NODE_LIMIT)
 
 
 def _visits(rows: Rows, box: Box, column: int, limit: int) -> Lowest:

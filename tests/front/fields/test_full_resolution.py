@@ -12,6 +12,8 @@ from projmcml_xr.execution import runner
 from projmcml_xr.numerics.estimation import model, remainder, search, streaming
 from projmcml_xr.numerics.likelihood import wide
 from projmcml_xr.numerics.projection import gaps
+from projmcml_xr.numerics.resolution import nodes
+from projmcml_xr.numerics.sampling import chains
 from projmcml_xr.numerics.sparse import tree
 from projmcml_xr.numerics.sparse.factor import Factor
 from projmcml_xr.numerics.uncertainty import boundaries
@@ -252,3 +254,21 @@ def test_a_factor_that_would_not_fit_is_refused(counts, monkeypatch):
 def test_refusals(counts, options, message):
     with pytest.raises(pm.DataError, match=message):
         fit(counts, **options)
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")
+def test_the_control_for_the_scale_has_no_mean_and_takes_out_noise(monkeypatch):
+    ds, seen = pm.simulate(400, nu=0.5, phi=0.2, sigma2=40, family="binomial", seed=1), []
+    controlled = streaming._controlled
+    monkeypatch.setattr(streaming, "_controlled", lambda scores: seen.append(scores) or controlled(scores))
+    fit(ds, family="binomial", fixed={"phi": 0.2})
+    scores = seen[-1]
+    assert abs(scores[:, -1].mean()) < 4 * chains.standard_error(scores[:, -1].reshape(-1, 16))
+    assert controlled(scores)[:, -1].std() < 0.7 * scores[:, -2].std()
+
+
+def test_a_lone_rough_field_may_have_more_nodes(counts, monkeypatch):
+    monkeypatch.setattr(nodes, "NODE_LIMIT", 100)
+    assert fit(counts, rank="full", method="laplace").diagnostics["rank"] == 300
+    with pytest.raises(pm.DataError, match="The limit is 100 nodes"):
+        fit(counts, rank="full", spatial=pm.Matern("x", "y", nu=1.5))
