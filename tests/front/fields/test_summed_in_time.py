@@ -48,7 +48,9 @@ def test_it_has_the_dense_likelihood_and_parts(revisited, tmp_path, at_estimates
     assert float(fit.diagnostics.loglik) > stats.multivariate_normal.logpdf(rows.z, cov=whole(rows, TRUTH))
     part = at_estimates(fit).predict(rows, without="fine")
     kriged = covariance(rows, values, "wide") @ np.linalg.solve(summed, left)
-    assert (abs(part.field - kriged) < 0.3 * part.link_sd).all()
+    # A part is kriged from a few dozen nodes, which may add a twentieth to its variance.
+    exact = np.diag((own := covariance(rows, values, "wide")) - own @ np.linalg.solve(summed, own))
+    assert np.mean((part.field - kriged).values ** 2) < exact.mean() / 20
 
     fit.to_netcdf(tmp_path / "fit.nc")
     later = rows.assign(year=rows.year + 1)
