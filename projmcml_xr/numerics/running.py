@@ -135,16 +135,18 @@ class Recent(Generic[R]):
     def __reduce__(self) -> tuple[object, ...]:
         return Recent, (self.keep,)
 
-    def __len__(self) -> int:
-        return len(self._values)
-
     def get(self, key: Hashable) -> R | None:
         value = self._values.pop(key, None)
         return None if value is None else self.put(key, value)
 
     @property
+    def values(self) -> list[R]:
+        """From the oldest to the latest."""
+        return list(self._values.values())
+
+    @property
     def latest(self) -> R:
-        return list(self._values.values())[-1]
+        return self.values[-1]
 
     def clear(self) -> None:
         self._values.clear()

@@ -161,7 +161,9 @@ class Stream:
     ) -> Batch:
         (expansion, psi), shape, flat = (self.at.expansion, self.at.psi), draws.value.shape, draws.flat()
         scores = Scores.of(expansion, psi, flat.u, flat.gradient).total
-        scores = np.column_stack([scores, scale_control(density, expansion, psi, flat)])
+        # Where independent proposals serve, the scores have too little noise to be worth a control.
+        control = scale_control(density, expansion, psi, flat) if self.angle else np.zeros(len(scores))
+        scores = np.column_stack([scores, control])
         first = draws.pick(slice(kept)).flat()
         apart, pulled = density.loading.spread(first.u), density.loading.spread(first.slope)
         return Batch(

@@ -97,8 +97,12 @@ class NeighbourField(MaternField):
         """∂Q = ∂U′·U + U′·∂U. Every parameter's is found at once, since they share the kriging systems."""
         known = self._at(theta)
         if name not in known.derivatives:
-            known.changes = known.changes or self._kriged(theta, self.shaping).changes
-            rows, change = known.rows, known.changes.pop(name)
+            # Each change is dropped once it is used, and another thread may just have taken this one.
+            if (change := known.changes.pop(name, None)) is None:
+                changes = self._kriged(theta, self.shaping).changes
+                change = changes.pop(name)
+                known.changes = changes
+            rows = known.rows
             matrix = Symmetric(self.pattern, self.conditioning.product(rows, 2 * change, self.runner))
             known.derivatives[name] = Precision(matrix, 2 * float(np.sum(change[:, 0] / rows[:, 0])))
         return known.derivatives[name]
@@ -124,7 +128,7 @@ class NeighbourField(MaternField):
         key = tuple(theta[name] for name in self.shaping)
         if (known := self._known.get(key)) is None:
             # A climb that asked for the last derivatives will ask for these.
-            climbing = bool(self._known) and bool(self._known.latest.derivatives)
+            climbing = any(each.derivatives for each in self._known.values[-1:])
             if len(self.pattern) > KEPT_ENTRIES:
                 self._known.clear()
             known = self._known.put(key, self._kriged(theta, self.shaping if climbing else ()))

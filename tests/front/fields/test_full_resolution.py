@@ -1,5 +1,7 @@
 """The Matérn field by nearest neighbours, and groups of very many levels: all that uses the sparse solver."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +15,11 @@ from projmcml_xr.numerics.estimation import model, remainder, search, streaming
 from projmcml_xr.numerics.likelihood import wide
 from projmcml_xr.numerics.projection import gaps
 from projmcml_xr.numerics.resolution import nodes
+from projmcml_xr.numerics.running import Runner
 from projmcml_xr.numerics.sampling import chains
 from projmcml_xr.numerics.sparse import tree
 from projmcml_xr.numerics.sparse.factor import Factor
+from projmcml_xr.numerics.sparse.vecchia import Conditioning
 from projmcml_xr.numerics.uncertainty import boundaries
 
 ROUGH, FORCED = pm.Matern("x", "y", nu=0.5), pm.Control(projection="neighbours")
@@ -272,3 +276,15 @@ def test_a_lone_rough_field_may_have_more_nodes(counts, monkeypatch):
     assert fit(counts, rank="full", method="laplace").diagnostics["rank"] == 300
     with pytest.raises(pm.DataError, match="The limit is 100 nodes"):
         fit(counts, rank="full", spatial=pm.Matern("x", "y", nu=1.5))
+
+
+def test_threads_may_ask_for_one_derivative_at_once(fitted, monkeypatch):
+    prior, theta = fitted._surface.terms[0].prior.running_on(Runner()), fitted._surface.theta
+    expected = prior.running_on(Runner()).precision_derivative(theta, "phi").matrix.values
+    prior.precision_derivative(theta | {"phi": 0.0}, "phi")
+    prior.precision(theta)
+    both, product = threading.Barrier(2, timeout=30), Conditioning.product
+    monkeypatch.setattr(Conditioning, "product", lambda *given: (both.wait(), product(*given))[1])
+    with ThreadPoolExecutor(2) as pool:
+        for each in pool.map(prior.precision_derivative, [theta] * 2, ["phi"] * 2):
+            np.testing.assert_array_equal(each.matrix.values, expected)
