@@ -36,7 +36,8 @@ class Control:
         field that decides the responses by itself.
     ess : float, optional
         Sampling goes on until the effective sample size reaches this. By default it is 400, or the number
-        of draws that are kept, which falls to 100 for the largest fields and for those with 8 chains.
+        of draws that are kept, which falls to 100 for the largest fields. It is 100 too for a large
+        field that decides the responses by itself.
     mc_error : float, optional
         It also goes on until every Monte Carlo error is below this share of its standard error. By default
         that is 0.03, or 0.1 for a field at full resolution or groups with over 2,000 coefficients, or 0.15 on

@@ -94,8 +94,8 @@ class Policy:
     # factor of e with every six neighbours, so each factor of e in the rows takes this many more.
     unbiased_rows: float = 24_000
     further_neighbours: float = 3.0
-    # Beside a persistent field, independent times keep only the neighbours that lose this much
-    # log-likelihood, which is less than the Monte Carlo error of such a fit's.
+    # Beside a persistent field, independent times drop neighbours for as long as that loses less
+    # log-likelihood than this, which is about the Monte Carlo error of such a fit's.
     thinning_loss: float = 0.25
     # Visits have so many while they are few enough to scan.
     neighbours_in_time: int = 50

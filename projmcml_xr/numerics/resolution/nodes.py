@@ -83,11 +83,10 @@ class Nodes:
     @property
     def affordable(self) -> bool:
         """Whether the nodes may follow the data."""
+        cap = self.cap
         if self._is_lone_and_rough and self.ladder.problem.control.max_rank is None:
-            return self.width <= min(
-                0.9 * ROUGH_NODE_LIMIT, self.ladder.most_seen
-            ) or self._suit_sparse_solver(self.width)
-        return self._suit_sparse_solver(self.width) or (self.revisited and self.width <= self.cap)
+            cap = min(0.9 * ROUGH_NODE_LIMIT, self.ladder.most_seen)
+        return self._suit_sparse_solver(self.width) or (self.revisited and self.width <= cap)
 
     @property
     def _is_lone_and_rough(self) -> bool:

@@ -281,15 +281,11 @@ class Hamiltonian:
             # A chain that is stuck at a bad start would shorten the leaps of all, so it joins one that moves.
             if (moved := sampler.last.value != before).any():
                 own = np.arange(len(moved))
-                sampler = replace(
-                    sampler, last=sampler.last.pick(np.where(moved, own, np.resize(own[moved], len(own))))
-                )
+                joined = np.where(moved, own, np.resize(own[moved], len(own)))
+                sampler = replace(sampler, last=sampler.last.pick(joined))
             # Rejections grow with the square of the angle. A batch is short, so its advice is tempered.
-            change = np.clip(
-                np.sqrt(TARGET_REJECTION / max(1 - accepted, 0.01)),
-                0.45,
-                1.5 if sampler.leaps > UNEVEN_LEAPS else 1.25,
-            )
+            most = 1.5 if sampler.leaps > UNEVEN_LEAPS else 1.25
+            change = np.clip(np.sqrt(TARGET_REJECTION / max(1 - accepted, 0.01)), 0.45, most)
             sampler = replace(sampler, angle=float(np.clip(sampler.angle * change, LEAST_ANGLE, MOST_ANGLE)))
             # Between walls, chains that have settled can take far longer leaps than they could at first.
             timid = 1 - accepted < RARE_REJECTION and sampler.leaps > UNEVEN_LEAPS

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,15 +41,19 @@ class Layout:
         self._places, self._order = _places(priors), _order(self.pattern, priors)
         sequence = priors[0].coarse_to_fine if len(priors) == 1 and data.size > most_complete else None
         self.cascade = None if sequence is None else Cascade.of(self.pattern, sequence)
+        # Where it is sure to be needed it is made at once, or each worker of a cluster would make its own.
+        self._tree = Tree.of(self.pattern, self._places, self._order) if self.cascade is None else None
 
-    @cached_property
+    @property
     def tree(self) -> Tree:
-        return Tree.of(self.pattern, self._places, self._order)
+        if self._tree is None:
+            self._tree = Tree.of(self.pattern, self._places, self._order)
+        return self._tree
 
     @property
     def stored(self) -> int:
         """How many numbers a factor may hold. An incomplete one keeps its matrix too."""
-        return self.tree.stored if self.cascade is None or "tree" in vars(self) else 2 * len(self.pattern)
+        return 2 * len(self.pattern) if self._tree is None else self._tree.stored
 
     def factor(self, matrix: Symmetric, runner: Runner) -> Factor | IncompleteFactor:
         if self.cascade is not None and (found := IncompleteFactor.of(self.cascade, matrix, runner)):

@@ -33,6 +33,7 @@ SINGLE_PRECISION = 200_000
 # The interior's covariance is kept as so many draws: as many as this budget of numbers allows, within the
 # limits. With K draws, the standard error of a total is uncertain by 1/√(2K) of itself, which is 3% to 5%.
 SPREAD_NUMBERS, SPREAD_DRAWS = 2e7, (200, 512)
+# They are made so many at a time, which spares a copy of them all.
 SPREAD_AT_ONCE = 32
 
 

@@ -17,9 +17,9 @@ from ..running import Runner
 from .matrices import Pattern, Symmetric
 
 # S′PS is the identity for an exact root S. Its rows may differ from that by these lengths, in root mean
-# square and at most. The first moves no estimate by a twentieth of a standard error at a million nodes.
+# square and at most. Rough fields come to a twentieth of the first, and smooth ones to half of it.
 USUAL_ERROR, LARGEST_ERROR = 0.01, 0.3
-# A solve ends when its squared error has fallen to this share, which takes two to six steps.
+# A solve ends when its squared error has fallen to this share.
 FALL, MOST_STEPS = 1e-12, 60
 
 
