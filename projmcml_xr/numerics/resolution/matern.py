@@ -24,23 +24,29 @@ from .projections import Demand, Projections
 
 @dataclass(frozen=True)
 class MaternLadder(PointLadder):
-    """If it is `full`, every site has a coefficient of its own, however many there are."""
+    """If it is `full`, every site has a coefficient of its own, however many there are.
+
+    It is `beneath` if a smoother field lies over the same sites and times. Two low projections could then
+    all but cancel, and reach by vast variances the scales that neither holds. So this one starts on nodes.
+    """
 
     full: bool = False
+    beneath: bool = False
 
     def __post_init__(self) -> None:
         if self.full:  # before any pilot is fitted
             self._nodes.check_count()
 
     def first(self, guide: Guide | None) -> Rung:
-        scans_coarsely = guide is None and self._may_project and self._is_costly_to_scan
+        starts_projected = self._may_project and not (self.beneath and self.may_leave_projection)
+        scans_coarsely = guide is None and starts_projected and self._is_costly_to_scan
         if self._ends_on_data and not scans_coarsely:
             return self._on_data(guide)
         if guide is not None:
             rung = self._next(guide, None)
             assert rung is not None
             return rung
-        if self._may_project:
+        if starts_projected:
             return self._projected(self._projections.first_rank, None)
         if self.can_be_exact or self._follows_data(self.policy.scanned_nodes):
             return self._on_data(None)
