@@ -106,10 +106,11 @@ class Batch:
         self.shift, gradient, own = self.chains.corrections(names[of_cube].tolist(), families)
         # The dense terms' mean moves too, and with it every score.
         conditional, still = expansion.at(psi.theta), np.zeros((LANES, model.rank))
-        scores = conditional.prior_flow(psi.beta, names.tolist(), still, gradient[p:].T)
+        draws = conditional.flowing(still, gradient.T)
+        scores = conditional.prior_flow(psi.beta, names.tolist(), draws)
         for index in np.flatnonzero(of_cube):
             slope = expansion.quadratic_slope(psi.theta, model.free[index])
-            scores[:, index] += conditional.data_flow(psi.beta, slope, still, gradient[p:].T)
+            scores[:, index] += conditional.data_flow(psi.beta, slope, draws)
         scores[:, of_cube] += own[: of_cube.sum()].T
         for index, whole in zip(np.flatnonzero(of_rows), own[of_cube.sum() :], strict=True):
             scores[:, index] = whole - expansion.quadratic_slope(psi.theta, model.free[index]).value

@@ -17,7 +17,7 @@ from ..likelihood.passes import Passes, Quadratic
 from ..parameters import Values
 from ..rows import Array
 from ..running import Recent
-from ..solvers.base import Conditional, Solver
+from ..solvers.base import Conditional, Flowing, Solver
 from ..terms.base import Term
 from .model import Model
 from .optimise import Evaluation, Optimum, maximise
@@ -213,7 +213,7 @@ class Expansion:
         u = antithetic(conditional.for_draws(False).size, PROBES, np.random.default_rng(0)).T
         moved = np.pad(conditional.spread(u), ((0, 0), (len(psi.beta), 0))) + self.step_to_mean(psi)
         gradients = np.vstack([each.score - moved @ each.information for each in slopes])
-        flows = self.flow(psi, np.tile(u, (len(places), 1)), gradients)[:, model.moving :]
+        flows = self.flow(psi, self.flowing(psi, np.tile(u, (len(places), 1)), gradients))[:, model.moving :]
         found = flows.reshape(len(places), PROBES, -1).mean(axis=1)
         found[:, chosen] += second / CURVATURE_STEP
         return -found
@@ -311,17 +311,21 @@ class Expansion:
             beta = self.model.integrable @ np.linalg.inv(root).T
         return self.at(theta).covariance(beta)
 
-    def flow(self, psi: Values, u: Array, gradient: Array) -> Array:
-        """(K, ψ): each gradient in c, (K, q), times how the draw u moves with ψ if it is to keep its law."""
-        model, conditional, p = self.model, self.at(psi.theta), len(psi.beta)
-        result, of_priors = np.empty((len(u), len(model.free))), ~np.isin(model.free, model.of_rows)
+    def flowing(self, psi: Values, u: Array, gradient: Array) -> Flowing:
+        """Draws at these values, with their gradients in c, (K, q)."""
+        return self.at(psi.theta).flowing(u, gradient)
+
+    def flow(self, psi: Values, draws: Flowing) -> Array:
+        """(K, ψ): each gradient times how its draw moves with ψ, if that is to keep its law."""
+        model, conditional = self.model, self.at(psi.theta)
+        result, of_priors = np.empty((len(draws.u), len(model.free))), ~np.isin(model.free, model.of_rows)
         names = [model.names[place] for place in model.free[of_priors]]
         if names:
-            result[:, of_priors] = conditional.prior_flow(psi.beta, names, u, gradient[:, p:])
+            result[:, of_priors] = conditional.prior_flow(psi.beta, names, draws)
         for index in np.flatnonzero(~of_priors):
             slope = self.quadratic_slope(psi.theta, model.free[index])
-            result[:, index] = conditional.data_flow(psi.beta, slope, u, gradient[:, p:])
-        along = gradient[:, :p] + conditional.beta_flow(gradient[:, p:])
+            result[:, index] = conditional.data_flow(psi.beta, slope, draws)
+        along = draws.along_beta + conditional.beta_flow(draws.gradient)
         return np.hstack([along @ model.directions, result])
 
 

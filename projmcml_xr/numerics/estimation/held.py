@@ -49,7 +49,7 @@ class HeldChains:
         self.sampler, draws, accepted = self.sampler.run(
             self._density, steps, self._runner, *self._stream, self._batches
         )
-        scores = Scores.of(expansion, psi, draws.flat().u, draws.flat().gradient)
+        scores = Scores.of(expansion, psi, expansion.flowing(psi, draws.flat().u, draws.flat().gradient))
         if before is not None:
             accepted = float(np.average([before.acceptance, accepted], weights=[len(before.draws.u), steps]))
             draws, scores = Draws.join([before.draws, draws]), Scores.join([before.scores, scores])

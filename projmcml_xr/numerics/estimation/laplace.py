@@ -109,7 +109,7 @@ def score(at_mode: Approximation) -> Array:
         gradient = model.passes.determinant_gradient(
             observation, expansion.centre, expansion.covariance(psi.theta)
         )
-        return (expansion.flow(psi, np.zeros((1, model.rank)), gradient[None])[0],)
+        return (expansion.flow(psi, expansion.flowing(psi, np.zeros((1, model.rank)), gradient[None]))[0],)
 
     key = *model.passes.signature, "determinant", expansion.centre, psi.beta, psi.theta, model.free
     return expansion.score(psi) + model.passes.runner.remember(key, along_path)[0]

@@ -116,7 +116,8 @@ def _maximise(
             if insist:  # no round is left to check so long a step
                 best, value = psi, expansion.loglik(psi)
             break
-        local = _Reweighted.of(trial, best, moved, Scores.of(expansion, best, moved.u, moved.gradient), noise)
+        scores = Scores.of(expansion, best, expansion.flowing(best, moved.u, moved.gradient))
+        local = _Reweighted.of(trial, best, moved, scores, noise)
     gain = value + local.level - at.loglik
     if not (arrived and near) and not insist:
         return best, gain, None

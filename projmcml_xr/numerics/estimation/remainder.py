@@ -15,8 +15,9 @@ from ..parameters import Values
 from ..rows import Array
 from ..running import Runner
 from ..sampling.chains import Draws
-from ..solvers.base import Root
+from ..solvers.base import Flowing, Root
 from .expansion import Expansion
+from .kicks import Kicks
 
 # Below this many entries in the design a step is mostly the interpreter's work, which threads cannot share.
 DIVISIBLE = 300_000
@@ -37,6 +38,7 @@ class Remainder:
     quadratic: Quadratic
     offset: Array
     loading: Root
+    kicks: Kicks | None = None
 
     @staticmethod
     def at(expansion: Expansion, psi: Values) -> "Remainder":
@@ -49,7 +51,7 @@ class Remainder:
     def __reduce__(self) -> tuple[object, ...]:
         """Chains on a worker leave the progress bar and the checkpoints behind."""
         passes = replace(self.passes, runner=Runner())
-        return Remainder, (passes, self.observation, self.quadratic, self.offset, self.loading)
+        return Remainder, (passes, self.observation, self.quadratic, self.offset, self.loading, self.kicks)
 
     @property
     def size(self) -> int:
@@ -75,6 +77,11 @@ class Remainder:
             slope = self.loading.gather(gradient[:, p:])
             return Draws(u, value, np.ascontiguousarray(slope, u.dtype), gradient)
 
+    def kick(self, u: Array) -> Array:
+        return (
+            self(u).slope if self.kicks is None else self.loading.gather(self.kicks(self.loading.spread(u)))
+        )
+
 
 def _remainder(
     passes: Passes, observation: Observation, quadratic: Quadratic, steps: Array
@@ -87,13 +94,16 @@ def _remainder(
 
 
 def _steps(expansion: Expansion, psi: Values, u: Array) -> Array:
-    conditional = expansion.at(psi.theta)
-    steps = np.tile(expansion.step_to_mean(psi), (len(u), 1))
-    steps[:, len(psi.beta) :] += conditional.spread(u)
+    return _from_centre(expansion, psi, expansion.at(psi.theta).spread(u))
+
+
+def _from_centre(expansion: Expansion, psi: Values, apart: Array) -> Array:
+    steps = np.tile(expansion.step_to_mean(psi), (len(apart), 1))
+    steps[:, len(psi.beta) :] += apart
     return steps
 
 
-def scale_control(density: Remainder, expansion: Expansion, psi: Values, draws: Draws) -> Array:
+def scale_control(expansion: Expansion, psi: Values, draws: Flowing) -> Array:
     """(K,): a control variate for the scores, whose mean is zero.
 
     The scores let draws flow with the expansion. Where rows are walls, as presences of a certain field are,
@@ -102,10 +112,10 @@ def scale_control(density: Remainder, expansion: Expansion, psi: Values, draws: 
     By Stein's identity, ½y·(Σ∇ρ − a + μ) + ½tr(ΣH) then has no mean.
     """
     conditional, p = expansion.at(psi.theta), len(psi.beta)
-    quadratic, apart = conditional.quadratic, density.loading.spread(draws.u)
+    quadratic, apart = conditional.quadratic, draws.apart
     steady = quadratic.information @ (2 * conditional.mean(psi.beta) - quadratic.centre) - quadratic.score
     y = (np.pad(apart, ((0, 0), (p, 0))).astype(float) @ quadratic.information + steady)[:, p:]
-    return (np.einsum("ki,ki->k", y, density.loading.spread(draws.slope) - apart) + conditional.freedom) / 2
+    return (np.einsum("ki,ki->k", y, draws.pulled - apart) + conditional.freedom) / 2
 
 
 @dataclass(frozen=True)
@@ -120,20 +130,20 @@ class Scores:
     direct: Array
 
     @staticmethod
-    def of(expansion: Expansion, psi: Values, u: Array, gradient: Array) -> "Scores":
+    def of(expansion: Expansion, psi: Values, draws: Flowing) -> "Scores":
         """Only the rows' own parameters need further passes."""
-        model, theta, rows = expansion.model, psi.theta, expansion.for_draws
+        model, theta, rows, u = expansion.model, psi.theta, expansion.for_draws, draws.u
         direct = np.zeros((len(u), len(model.free)))
         if model.observation(theta).quadratic:
             return Scores(np.zeros((len(u), model.moving + len(model.free))), direct)
         of_rows = np.flatnonzero(np.isin(model.free, model.of_rows))
-        steps = _steps(expansion, psi, u) if len(of_rows) else u
+        steps = _from_centre(expansion, psi, draws.apart) if len(of_rows) else u
         for index, place in zip(of_rows, model.free[of_rows], strict=True):
             around = (psi.with_theta(place, theta[place] + each).theta for each in (ROW_STEP, -ROW_STEP))
             up, down = (rows.model.passes.excess(model.observation(x), rows.centre, steps)[0] for x in around)
             shortfall = rows.quadratic_slope(theta, place).shortfall(steps)[0]
             direct[:, index] = (up - down) / (2 * ROW_STEP) + shortfall
-        total = expansion.flow(psi, u, gradient)
+        total = expansion.flow(psi, draws)
         total[:, model.moving :] += direct
         return Scores(total, direct)
 
@@ -250,10 +260,11 @@ def _score_changes(
         quadratic = rows.quadratic(points[members[0]].theta)
         gradients = np.split(_remainder(rows.model.passes, observation, quadratic, moves)[1], len(members))
         for index, gradient in zip(members, gradients, strict=True):
+            flowing = expansion.flowing(points[index], u, gradient)
             scores[index] = (
-                Scores.of(expansion, points[index], u, gradient).total
+                Scores.of(expansion, points[index], flowing).total
                 if index < 2 * len(steps)
-                else expansion.under(model.holding(*model.free)).flow(points[index], u, gradient)
+                else expansion.under(model.holding(*model.free)).flow(points[index], flowing)
             )
     found, ends = [scores[index] for index in range(len(points))], 2 * len(steps)
     along_theta = _slopes(steps, found[:ends]).reshape(len(steps), len(u), p + len(steps))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..control import Control
+from ..likelihood.blocks import Block
 from ..rows import Array
 from ..running import InMemory, Runner
 from ..sampling import chains
@@ -20,6 +21,7 @@ from ..sampling.chains import Draws, Hamiltonian, Independent, standard_error
 from ..sampling.evidence import Tempered
 from .approximation import Approximation
 from .driver import Trial
+from .kicks import Kicks
 from .remainder import Remainder, Scores, scale_control
 
 # A task holds the draws of so many numbers at once. Independent proposals get more, as each run is a pass,
@@ -151,21 +153,19 @@ class Stream:
                 density, min(length, steps - done), Runner(), *path, number, done
             )
             proposed = getattr(sampler, "proposed", draws.value.ravel())[-draws.value.size :]
-            batch = self._reduced(draws, density, accepted, proposed, max(kept - done, 0))
+            batch = self._reduced(draws, accepted, proposed, max(kept - done, 0))
             total = batch if total is None else total.then(batch)
         assert total is not None
         return total
 
-    def _reduced(
-        self, draws: Draws, density: Remainder, accepted: float, proposed: Array, kept: int
-    ) -> Batch:
+    def _reduced(self, draws: Draws, accepted: float, proposed: Array, kept: int) -> Batch:
         (expansion, psi), shape, flat = (self.at.expansion, self.at.psi), draws.value.shape, draws.flat()
-        scores = Scores.of(expansion, psi, flat.u, flat.gradient).total
+        flowing = expansion.flowing(psi, flat.u, flat.gradient)
+        scores = Scores.of(expansion, psi, flowing).total
         # Where independent proposals serve, the scores have too little noise to be worth a control.
-        control = scale_control(density, expansion, psi, flat) if self.angle else np.zeros(len(scores))
+        control = scale_control(expansion, psi, flowing) if self.angle else np.zeros(len(scores))
         scores = np.column_stack([scores, control])
-        first = draws.pick(slice(kept)).flat()
-        apart, pulled = density.loading.spread(first.u), density.loading.spread(first.slope)
+        apart, pulled = (each[: kept * shape[1]] for each in (flowing.apart, flowing.pulled))
         return Batch(
             draws.u[-1:].copy(),
             draws.value,
@@ -256,9 +256,11 @@ def _density(at: Approximation) -> Remainder:
     """ρ, with passes that keep no journal of their own."""
     density = Remainder.at(at.expansion, at.psi)
     passes = replace(density.passes, runner=Runner())
-    if passes.product_cost <= GATHERED:
-        passes = replace(passes, source=InMemory(passes.source.reduce(list)))
-    return replace(density, passes=passes)
+    if passes.product_cost > GATHERED and not at.model.matchable:
+        return replace(density, passes=passes)
+    blocks: list[Block] = passes.source.reduce(list)
+    kicks = Kicks.of(at.expansion, at.psi, blocks) if passes.kind is Block else None
+    return replace(density, passes=replace(passes, source=InMemory(blocks)), kicks=kicks)
 
 
 def _signature(at: Approximation) -> tuple[object, ...]:

@@ -5,6 +5,7 @@ from scipy import special
 
 from ..rows import Array
 from .base import Excess, LogMean
+from .exponentials import expm1
 
 
 class Gamma(LogMean):
@@ -38,7 +39,7 @@ class Gamma(LogMean):
         return _above_zero(special.gammaincinv(1 / self.dispersion, uniform) * self.dispersion * np.exp(eta))
 
     def excess(self, z: Array, trials: Array, eta: Array, step: Array) -> Excess:
-        fall = np.expm1(-step)
+        fall = expm1(-step)
         return Excess(-z * np.exp(-eta) / self.dispersion, fall + step, -fall)
 
 

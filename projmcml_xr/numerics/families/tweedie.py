@@ -8,6 +8,7 @@ from scipy import special
 from ..parameters import Between, Boundary, Parameter
 from ..rows import Array
 from .base import Excess, LogMean
+from .exponentials import expm1
 from .poisson import poisson_quantile
 
 # The dispersion has the response's units to the power 2 − p, so its limits must allow for any units.
@@ -117,6 +118,9 @@ class Tweedie(LogMean):
         up, down = self._pulls(z, eta)
         return up - down, (self.power - 1) * up + (2 - self.power) * down
 
+    def score(self, z: Array, trials: Array, eta: Array) -> Array:
+        return np.subtract(*self._pulls(z, eta))
+
     def guess(self, z: Array, trials: Array) -> Array:
         # A zero suggests a mean at which zeros are common: one where λ is 1/2, unless that is far from 1.
         common = np.log(self.dispersion * (2 - self.power) / 2) / (2 - self.power)
@@ -160,5 +164,5 @@ class Tweedie(LogMean):
         up, down = self._pulls(z, eta)
         share = (up / (up + down)).astype(step.dtype)
         falling, rising = float(1 - self.power), float(2 - self.power)
-        fall, rise = share * np.expm1(falling * step), (1 - share) * np.expm1(rising * step)
+        fall, rise = share * expm1(falling * step), (1 - share) * expm1(rising * step)
         return Excess(up + down, fall / falling - rise / rising - (2 * share - 1) * step, fall - rise)

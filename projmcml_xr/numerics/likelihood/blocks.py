@@ -167,7 +167,7 @@ class Block:
         value, score = true.value.sum(), self.design.collect(true.score)
         beyond = 0.0, np.zeros(len(score))
         if cavities is not None:
-            used = self._quadratics(observation.family, centre, cavities).about(true.at)
+            used = self.quadratics(observation.family, centre, cavities).about(true.at)
             beyond = used.value.sum() - value, self.design.collect(used.score) - score
         return value, score, *beyond, used.weight.sum(), *self.design.gram(used.weight)
 
@@ -192,7 +192,7 @@ class Block:
     ) -> tuple[list[Array]]:
         """By row, when the coefficients have this mean and covariance root: the position, the four columns of
         the new `Cavities`, and the score and the weight of the row's present quadratic."""
-        used = self._quadratics(observation.family, centre, cavities)
+        used = self.quadratics(observation.family, centre, cavities)
         found = used.removed_from(self.offset + self.design.times(mean), self.design.variances(root))
         columns = (*found, used.about(found.marginal_mean).score, used.weight)
         return ([np.array([self.rows.position, *map(self.design.restore, columns)])],)
@@ -212,7 +212,7 @@ class Block:
         value, score, weight = family.expanded(self.response, self.trials, eta := self.predictor(centre))
         return RowQuadratics(eta, *(self.weights * each for each in (value, score, family.usable(weight))))
 
-    def _quadratics(self, family: Family, centre: Array, cavities: Array | None) -> RowQuadratics:
+    def quadratics(self, family: Family, centre: Array, cavities: Array | None) -> RowQuadratics:
         """Taylor's at the centre, or those matched to `cavities`, which are listed by position."""
         if cavities is None:
             return self._taylor(family, centre)

@@ -43,7 +43,6 @@ class Draws(NamedTuple):
         return Draws(*(np.where(where, new.T, old.T).T for old, new in zip(self, other, strict=True)))
 
 
-Target = Callable[[Array], Draws]
 # A path needs more leaps than this only between steep walls, where the longest leap is what fails.
 UNEVEN_LEAPS = 8
 
@@ -62,7 +61,7 @@ def independent(log_weight: Array, proposed: Array, log_uniform: Array) -> Array
 
 
 def hamiltonian(
-    target: Target, state: Draws, momentum: Array, log_uniform: Array, angle: Array, leaps: int
+    target: "Density", state: Draws, momentum: Array, log_uniform: Array, angle: Array, leaps: int
 ) -> tuple[Draws, Array]:
     """Rotate (u, momentum) through each chain's angle, and kick with the gradient of ρ on the way.
 
@@ -73,14 +72,18 @@ def hamiltonian(
     def energy(draws: Draws, momentum: Array) -> Array:
         return np.sum(draws.u**2 + momentum**2, axis=1, dtype=float) / 2 - draws.value
 
-    before, proposal, angle = energy(state, momentum), state, angle[:, None].astype(state.u.dtype)
+    before, u, angle = energy(state, momentum), state.u.copy(), angle[:, None].astype(state.u.dtype)
     turns, kicks = _schedule(leaps)
     with np.errstate(all="ignore"):  # a diverging path ends in NaN, and is rejected
-        momentum = momentum + kicks[0] * angle * proposal.slope
-        for turn, kick in zip(turns, kicks[1:], strict=True):
-            u, cosine, sine = proposal.u, np.cos(turn * angle), np.sin(turn * angle)
-            proposal = target(cosine * u + sine * momentum)
-            momentum = cosine * momentum - sine * u + kick * angle * proposal.slope
+        momentum, work = momentum + kicks[0] * angle * state.slope, np.empty_like(u)
+        for leap, (turn, kick) in enumerate(zip(turns, kicks[1:], strict=True), start=1):
+            # A rotation is three shears, which need no copy.
+            half, sine = np.tan(turn * angle / 2), np.sin(turn * angle)
+            u += np.multiply(half, momentum, out=work)
+            momentum -= np.multiply(sine, u, out=work)
+            u += np.multiply(half, momentum, out=work)
+            slope = target.kick(u) if leap < leaps else (proposal := target(u)).slope
+            momentum += np.multiply(kick * angle, slope, out=work)
         accept = log_uniform < before - energy(proposal, momentum)
     return state.replaced(accept, proposal), accept
 
@@ -208,6 +211,9 @@ class Density(Protocol):
         """What tells this density from others."""
 
     def __call__(self, u: Array) -> Draws: ...
+
+    def kick(self, u: Array) -> Array:
+        """The gradient alone, for the inside of a path. Any function of u near that would do."""
 
 
 def log_ratio(draws: Draws, shift: Array) -> Array:

@@ -110,3 +110,7 @@ class Tempered:
         return Draws(
             u, self.heat * draws.value + u @ pull, self.heat * draws.slope + pull, draws.gradient[:, :0]
         )
+
+    def kick(self, u: Array) -> Array:
+        kick = self.heat * self.density.kick(u)
+        return kick + (1 - self.heat) * self.shift if self.shift.any() else kick

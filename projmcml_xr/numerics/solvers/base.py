@@ -9,6 +9,7 @@ that factorisation.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -32,6 +33,24 @@ class Root(Protocol):
     def spread(self, u: Array) -> Array: ...
 
     def gather(self, gradient: Array) -> Array: ...
+
+
+class Flowing:
+    """Draws `u`, (K, m), each with a gradient in β and in a, and the solves that all their flows share."""
+
+    def __init__(self, root: "Root | Conditional", u: Array, gradient: Array, covariates: int = 0) -> None:
+        self.root, self.u = root, u
+        self.along_beta, self.gradient = gradient[:, :covariates], gradient[:, covariates:]
+
+    @cached_property
+    def apart(self) -> Array:
+        """a − μ."""
+        return self.root.spread(self.u)
+
+    @cached_property
+    def pulled(self) -> Array:
+        """Σ·gradient."""
+        return self.root.spread(self.root.gather(self.gradient))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +161,8 @@ class Conditional(ABC):
         """
 
     @abstractmethod
-    def prior_flow(self, beta: Array, names: Sequence[str], u: Array, gradient: Array) -> Array:
-        """(K, names): each gradient (K, r), times how its draw must move to keep its law as a parameter does.
+    def prior_flow(self, beta: Array, names: Sequence[str], draws: Flowing) -> Array:
+        """(K, names): each gradient in a, times how its draw must move to keep its law as a parameter does.
 
         The draw moves by ∂μ + ½·∂Σ·Σ⁻¹(a − μ), which needs no derivative of a Cholesky factor.
         """
@@ -166,14 +185,18 @@ class Conditional(ABC):
         derivative[0, 0] += 2 * slope.value - self.covariance_trace(slope)
         return derivative
 
-    def data_flow(self, beta: Array, slope: Quadratic, u: Array, gradient: Array) -> Array:
+    def data_flow(self, beta: Array, slope: Quadratic, draws: Flowing) -> Array:
         """As `prior_flow`, (K,), for a parameter that changes the quadratic."""
-        p, root = len(beta), self.for_flows(u)
+        p = len(beta)
         pull = (slope.score - slope.information @ (self.mean(beta) - self.quadratic.centre))[p:]
-        pull = pull - (np.pad(root.spread(u), ((0, 0), (p, 0))).astype(float) @ slope.information)[:, p:] / 2
-        return np.einsum("ij,ij->i", root.spread(root.gather(gradient)), pull)
+        pull = pull - (np.pad(draws.apart, ((0, 0), (p, 0))).astype(float) @ slope.information)[:, p:] / 2
+        return np.einsum("ij,ij->i", draws.pulled, pull)
 
-    def for_flows(self, u: Array) -> "Root | Conditional":
+    def flowing(self, u: Array, gradient: Array) -> Flowing:
+        """For gradients in c, (K, q), or in a alone."""
+        return Flowing(self._for_flows(u), u, gradient, gradient.shape[1] - len(self.means))
+
+    def _for_flows(self, u: Array) -> "Root | Conditional":
         """S, as exactly as the flows of these draws need it."""
         return self
 

@@ -20,7 +20,7 @@ from ..parameters import Theta
 from ..rows import Array
 from ..running import Recent
 from ..terms.base import Term
-from .base import Conditional, Solver
+from .base import Conditional, Flowing, Solver
 
 # Added to the information on β, relative to its trace, so that a separated coefficient leaves it invertible.
 RIDGE = 1e-13
@@ -276,12 +276,13 @@ class DenseConditional(Conditional):
         border = (np.append(alpha @ moves, squares) - seen @ seen[-1]) / 2
         return np.block([[self.average_information(beta, names), border[:-1, None]], [border]])
 
-    def prior_flow(self, beta: Array, names: Sequence[str], u: Array, gradient: Array) -> Array:
+    def prior_flow(self, beta: Array, names: Sequence[str], draws: Flowing) -> Array:
         """The draw moves by (I − ΣH)[∂C·α + E·(v − v̄)], for any E with E·(TD)′ + TD·E′ = ∂C.
 
         For a variance E is TD/2. Otherwise it is (I − Π/2)·∂C·(TD)⁺ᵀ, with Π the projection on T's span. That
         is half of ∂C·(TD)⁻ᵀ for a square T, and for a tall one it also follows the span as it turns.
         """
+        u, gradient = draws.u, draws.gradient
         x, scales, result = self.homogeneous(beta), self.scales[:, None], np.zeros((len(u), len(names)))
         apart = _solve(self.factor, u.T, True)
         pulled = _solve(self.factor, self.gather(gradient).T, True)

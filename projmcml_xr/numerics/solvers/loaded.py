@@ -18,7 +18,7 @@ from ..parameters import Theta
 from ..priors.loaded import Loaded
 from ..rows import Array
 from ..terms.base import Term
-from .base import Conditional, Root, Solver
+from .base import Conditional, Flowing, Root, Solver
 from .layout import Workspace
 from .pairing import Loading, Pairing
 from .sparse import SparseConditional, SparseSolver
@@ -95,6 +95,9 @@ class LoadedConditional(Conditional):
 
     def for_draws(self, unitless: bool) -> "_Draws":
         return _Draws(self.inner.for_draws(unitless), self.loading)
+
+    def _for_flows(self, u: Array) -> "_Draws | LoadedConditional":
+        return self.for_draws(True) if u.any() else self
 
     def delta(self, beta: Array, u: Array) -> Array:
         return self.inner.delta(beta, u)
@@ -223,20 +226,19 @@ class LoadedConditional(Conditional):
             theta, prior.correlated(theta, values, True)
         )
 
-    def prior_flow(self, beta: Array, names: Sequence[str], u: Array, gradient: Array) -> Array:
+    def prior_flow(self, beta: Array, names: Sequence[str], draws: Flowing) -> Array:
         """With e the draw of c̃ less its mean, and y = Σ·B′g for the gradient g, a loading's flow is
 
         g′·∂B·(μ̃ + e) + (α − ½HBe)′·∂B·y − (HBy)′·∂B·(μ̃ + ½e).
         """
-        owners, found = [list(self._owners(name)) for name in names], np.zeros((len(u), len(names)))
-        pulled, others = self._pulled(gradient), np.flatnonzero([not each for each in owners])
-        found[:, others] = self.inner.prior_flow(beta, [names[each] for each in others.tolist()], u, pulled)
-        quick, above = bool(u.any()), ((len(beta), 0), (0, 0))
-        e = np.pad(self.inner.spread(u, quick).T, above)
-        y = np.pad(self.inner.spread(self.inner.gather(pulled, quick), quick).T, above)
+        owners, found = [list(self._owners(name)) for name in names], np.zeros((len(draws.u), len(names)))
+        inner = self.inner.flowing(draws.u, self._pulled(draws.gradient))
+        others = np.flatnonzero([not each for each in owners])
+        found[:, others] = self.inner.prior_flow(beta, [names[each] for each in others.tolist()], inner)
+        e, y = (np.pad(each.T, ((len(beta), 0), (0, 0))) for each in (inner.apart, inner.pulled))
         mean, information = self.inner.mean(beta)[:, None], self.quadratic.information
         pairs = (
-            (gradient.T, mean + e),
+            (draws.gradient.T, mean + e),
             (self._residual(beta) - information @ self.loading.times(e) / 2, y),
             (-(information @ self.loading.times(y)), mean + e / 2),
         )

@@ -22,7 +22,7 @@ from ..sparse.factor import Factor, trace
 from ..sparse.incomplete import IncompleteFactor, Triangle
 from ..sparse.matrices import Symmetric
 from ..terms.base import Term
-from .base import Conditional, Solver
+from .base import Conditional, Flowing, Solver
 from .dense import DenseConditional, DenseSolver
 from .layout import Layout, Workspace
 
@@ -213,7 +213,7 @@ class SparseConditional(Conditional):
     def for_draws(self, unitless: bool) -> "_Quick":
         return _Quick(self)
 
-    def for_flows(self, u: Array) -> "_Quick | SparseConditional":
+    def _for_flows(self, u: Array) -> "_Quick | SparseConditional":
         """Laplace's method, whose only draw is zero, needs every digit."""
         return _Quick(self) if u.any() else self
 
@@ -359,13 +359,12 @@ class SparseConditional(Conditional):
         information[-1, -1] += squares / 2
         return information
 
-    def prior_flow(self, beta: Array, names: Sequence[str], u: Array, gradient: Array) -> Array:
+    def prior_flow(self, beta: Array, names: Sequence[str], draws: Flowing) -> Array:
         """For a parameter of the interior, the draw a moves by −Σ·∂Q·(μ + a)/2."""
         system, interior = self.system, self._places[1]
-        found = self.inner.prior_flow(beta, names, u[:, : len(self.inner.scales)], self._carried(gradient))
-        root = self.for_flows(u)
-        pulled = root.spread(root.gather(gradient))[:, interior].T
-        middle = (self.mean(beta)[len(beta) :] + root.spread(u) / 2)[:, interior].T
+        border = self.inner.flowing(draws.u[:, : len(self.inner.scales)], self._carried(draws.gradient))
+        found, pulled = self.inner.prior_flow(beta, names, border), draws.pulled[:, interior].T
+        middle = (self.mean(beta)[len(beta) :] + draws.apart / 2)[:, interior].T
         for column, name in enumerate(names):
             for term, own in system.terms(name):
                 found[:, column] -= np.einsum(

@@ -135,7 +135,8 @@ def test_the_flow_of_draws_follows_their_mean_and_covariance(name):
         draws = np.vstack([np.zeros(model.rank), np.eye(model.rank)])
         # A few random combinations of c show an error in any of it.
         along = np.random.default_rng(0).normal(size=(4, size)) / np.sqrt(size)
-        moves = expansion.flow(psi, np.repeat(draws, 4, axis=0), np.tile(along, (len(draws), 1)))
+        flowing = expansion.flowing(psi, np.repeat(draws, 4, axis=0), np.tile(along, (len(draws), 1)))
+        moves = expansion.flow(psi, flowing)
         moves = moves.reshape(len(draws), 4, -1).T
 
         def root(at):

@@ -28,6 +28,10 @@ class Skewed:
         slope = -1.2 * (np.expm1(0.4 * u) - 0.4 * u)
         return Draws(u, self.each(u).sum(axis=1), slope, slope)
 
+    def kick(self, u):
+        """Rather wrong, which must cost no more than some acceptances."""
+        return 1.1 * self(u).slope if self.size < 100 else self(u).slope
+
     @property
     def truth(self):
         """The log evidence, and a coordinate's mean and mean square."""
