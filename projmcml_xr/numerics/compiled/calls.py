@@ -104,26 +104,31 @@ def sparse_lanes(
             array = context.make_array(signature.args[at])(context, builder, given[at])
             return cgutils.get_item_pointer(context, builder, signature.args[at], array, indices)
 
-        def add_product(entry: Any, onto: bool) -> None:
+        def value_and_column(entry: Any) -> tuple[Any, Any]:
             column = context.cast(builder, builder.load(pointer(0, entry)), index.dtype, numba.types.int64)
-            other = builder.bitcast(pointer(3, column, side), vector.as_pointer())
-            source, target = (own, other) if onto else (other, own)
-            term = _scaled(builder, builder.load(pointer(1, entry)), builder.load(source, align=4))
-            _add_to(builder, target, term)
+            return builder.load(pointer(1, entry)), builder.bitcast(
+                pointer(3, column, side), vector.as_pointer()
+            )
 
         cells = [pointer(4, row, builder.add(side, side.type(k))) for k in range(LANES)]
         held = vector(ir.Undefined)
         for k, cell in enumerate(cells):
             held = builder.insert_element(held, builder.load(cell), lane(k))
-        own = cgutils.alloca_once_value(builder, held)
         with builder.if_else(given[6]) as (backwards, forwards):
             with backwards, cgutils.for_range(builder, stop, start) as each:
-                add_product(each.index, True)
+                value, column = value_and_column(each.index)
+                _add_to(builder, column, _scaled(builder, value, held))
             with forwards:
+                # Terms go to two sums in turn, so that no addition waits for the last.
+                sums = [cgutils.alloca_once_value(builder, first) for first in (held, vector(None))]
                 with cgutils.for_range(builder, stop, start) as each:
-                    add_product(each.index, False)
+                    value, column = value_and_column(each.index)
+                    _add_to(builder, sums[0], _scaled(builder, value, builder.load(column, align=4)))
+                    for total, swapped in zip(sums, [*map(builder.load, sums)][::-1], strict=True):
+                        builder.store(swapped, total)
+                held = builder.fadd(*map(builder.load, sums))
                 for k, cell in enumerate(cells):
-                    builder.store(builder.extract_element(builder.load(own), lane(k)), cell)
+                    builder.store(builder.extract_element(held, lane(k)), cell)
 
     pair = numba.types.UniTuple(numba.types.int64, 2)
     if by_column.layout != "C" or not values.dtype == by_column.dtype == by_row.dtype:

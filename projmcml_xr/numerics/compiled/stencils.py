@@ -13,6 +13,8 @@ from .calls import LANES, sparse_lanes
 # `correlate` has 2 ** PIECE_BITS cubics to each doubling of the square, for so many doublings each way from
 # 1.
 PIECE_BITS, OCTAVES = 7, 90
+# `multiply` takes so many sides through all the rows, whose neighbours then find them in the cache.
+CACHED_SIDES = 32
 
 
 @loop
@@ -24,10 +26,13 @@ def multiply(
     Here `index` and `values` are flat, and each row's run begins at its place in `starts`.
     """
     width = by_row.shape[1]
-    for row in range(len(by_row)):
+    for first in range(0, width - LANES + 1, CACHED_SIDES):
+        for row in range(len(by_row)):
+            span = starts[row], starts[row + 1]
+            for side in range(first, min(first + CACHED_SIDES, width - LANES + 1), LANES):
+                sparse_lanes(index, values, span, by_column, by_row, (row, side), transposed)
+    for row in range(len(by_row) if width % LANES else 0):
         start, stop = starts[row], starts[row + 1]
-        for side in range(0, width - LANES + 1, LANES):
-            sparse_lanes(index, values, (start, stop), by_column, by_row, (row, side), transposed)
         for side in range(width - width % LANES, width):
             own = by_row[row, side]
             if transposed:

@@ -34,6 +34,8 @@ PQL_STEPS = 4
 # Sweeps have diverged if one moves the marginals this many times as far as the last, and further than the
 # noise of the rows. Those that run out have failed if they still move them by the second amount.
 DIVERGING, UNSETTLED = 100.0, 10.0
+# On the way to a maximum, sweeps may leave this share of what the gradient promises for the step.
+UNSETTLED_SHARE = 0.01
 # An extrapolation that changes a cavity's log variance by more than this is not trusted.
 LONGEST_STRETCH = 2.0
 # The likelihood is flat in a log variance near zero. To be seen again, one is put back this far above its
@@ -327,23 +329,26 @@ def expectation_propagation(start: Approximation, tolerance: float = TOLERANCE) 
     free, variances = start.model.free, start.model.near_zero_flat
     settled_to = tolerance if start.model.huge else min(tolerance, TOLERANCE)
     stretch: Stretch | None = None
+    gradient = np.zeros(len(free))
 
     def derivatives(at: Approximation) -> tuple[Array, Array]:
-        nonlocal stretch
+        nonlocal stretch, gradient
         gradient, curvature = at.expansion.profile_derivatives(at.psi)
         stretch = Stretch.of(at.expansion, at.psi, curvature)
         return gradient, curvature if stretch is None else stretch.curvature
 
     def evaluate(x: Array, best: Approximation | None) -> Evaluation:
         expansion, psi = (best or start).expansion, (best or start).psi
+        allowed = max(settled_to, UNSETTLED_SHARE * gradient @ (x - psi.theta[free]))
         if stretch is not None:
             expansion, psi = stretched(expansion, psi, np.exp(stretch.shares @ (x - psi.theta[free])))
-        expansion, psi = match_moments(expansion, psi.with_theta(free, x), settled_to)
+        expansion, psi = match_moments(expansion, psi.with_theta(free, x), allowed)
         found = replace(start, expansion=expansion, psi=psi)
         return Evaluation(found.loglik, partial(derivatives, found), found)
 
     optimum = maximise(evaluate, start.psi.theta[free], start.model.bounds[free], variances, tolerance)
-    return replace(optimum.result, information=optimum.curvature)
+    expansion, psi = match_moments(optimum.result.expansion, optimum.result.psi, settled_to)
+    return replace(start, expansion=expansion, psi=psi, information=optimum.curvature)
 
 
 def identifiable(at: Approximation, information: Array) -> Array:

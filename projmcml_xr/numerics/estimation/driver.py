@@ -135,7 +135,7 @@ def drive(
             return drive(start, replace(control, sampler="hmc"), allowance, far)
         if shortage <= 1 or done >= most or hopeless or far(trial):
             return running, trial
-        steps = _next_steps(done, shortage, most)
+        steps = _next_steps(done, shortage, most, isinstance(running.sampler, chains.Independent))
 
 
 def allowed_leaps(control: Control) -> float:
@@ -151,9 +151,10 @@ def _batch_limits(sampler: chains.Sampler, width: int, control: Control, allowan
     return most, min(max(int(wanted / width), LEAST_STEPS), most)
 
 
-def _next_steps(done: int, shortage: float, most: int) -> int:
-    """A little more than seems needed, but the shortage of a short chain is itself uncertain."""
-    return min(int(done * np.clip(np.nan_to_num(1.15 * shortage - 1), 0.25, 4)) + 1, most - done)
+def _next_steps(done: int, shortage: float, most: int, in_one_pass: bool) -> int:
+    """A little more than seems needed. A short chain overstates its shortage, so paths at most double."""
+    growth = np.clip(np.nan_to_num(1.15 * shortage - 1), 0.25, 4 if in_one_pass else 1)
+    return min(int(done * growth) + 1, most - done)
 
 
 def stopping_warnings(trial: Trial, control: Control, rounds: int, settled: bool) -> list[str]:

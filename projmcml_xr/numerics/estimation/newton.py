@@ -29,8 +29,9 @@ from .streaming import StreamedChains, kept_draws
 ROUGHLY = 0.5
 # The information may be out by about this share, and so may a step. That counts as Monte Carlo error.
 STEP_ERROR = 0.1
-# The last step gains less than this share of Control's epsilon: by default, it is half a standard error.
-LAST_GAIN = 0.25
+# The last step gains less than this share of Control's epsilon: by default, it is half a standard error. It
+# may be longer if its error is then still within the second share of the Monte Carlo error that is allowed.
+LAST_GAIN, LAST_ERROR = 0.25, 0.5
 # The information is measured again after steps that gain this much, which is two standard errors.
 STALE_GAIN = 2.0
 # The draws can favour a step that the approximation dislikes, but not by this many times its promise and the
@@ -56,7 +57,7 @@ def monte_carlo_newton(start: Approximation, control: Control, seed: int, comple
         step = bounded_step(at, trial.covariance @ gradient) * (trial.error <= USABLE_ERROR)
         psi, gain = at.model.moved(at.psi, step), float(step @ (gradient - matrix @ step / 2))
         history.append(Round(psi, gain, trial.ess, batch.value.size))
-        near = gain < LAST_GAIN * control.epsilon + _noise(trial)
+        near = gain < _last_gain(control) + _noise(trial)
         if last or allowance < trial.leaps or (near and not _hurried(trial, control, last)):
             break
         before = at.psi
@@ -115,9 +116,13 @@ def _checked_move(at: Approximation, step: Array, promised: float) -> Approximat
         return None
 
 
+def _last_gain(control: Control) -> float:
+    return control.epsilon * max(LAST_GAIN, min(LAST_ERROR * control.allowed_error / STEP_ERROR, 1.0) ** 2)
+
+
 def _hurried(trial: Trial, control: Control, last: bool) -> bool:
     """Whether the draws so far show that this round need not be finished, because another must follow."""
-    far = trial.gain > LAST_GAIN * control.epsilon + 2 * _noise(trial)
+    far = trial.gain > _last_gain(control) + 2 * _noise(trial)
     return not last and trial.error < USABLE_ERROR and far
 
 

@@ -12,6 +12,8 @@ from ..rows import Array
 FIRST_RADIUS, LONGEST_RADIUS = 1.0, 2.0
 # The first step of a cautious search, which grows only after gaining nearly all that it promised.
 CAUTIOUS_RADIUS, WELL_FORESEEN = 0.4, 0.9
+# It learns the curvature only from steps shorter than this, along which a ridge is nearly straight.
+CAUTIOUS_SECANT = 0.8 * CAUTIOUS_RADIUS
 # A step that loses is tried again at a third of its length, this many times.
 RETREATS = 6
 # A last step shorter than this is taken on trust.
@@ -85,7 +87,8 @@ def maximise(
     the likelihood is flat in them, so one that is still rising fast goes on, however little it gains.
 
     It is `cautious` where the function's own curvature is nearly right, and each evaluation is costly. It
-    then makes no updates, and takes short steps, since ridges curve and a long step along one falls off it.
+    then takes short steps, and updates only from the shortest, since ridges curve and a long step along one
+    falls off it.
     """
     x, radius = np.clip(x, *bounds.T), CAUTIOUS_RADIUS if cautious else FIRST_RADIUS
     here, curvature, promised = function(x, None), np.empty((0, 0)), 0.0
@@ -94,7 +97,7 @@ def maximise(
     before = None
     for _ in range(iterations if len(x) else 0):
         gradient, own = here.derivatives()
-        if before is not None and not cautious:
+        if before is not None and not (cautious and np.abs(x - before[0]).max() > CAUTIOUS_SECANT):
             secants.append((x - before[0], before[1] - gradient))
         loose = loose_variables(x, gradient, bounds)
         for retreat in range(RETREATS):

@@ -193,12 +193,13 @@ class Stream:
             density, values = Tempered(_density(self.at), np.zeros(u.shape[1]), heat), []
             # A path's error grows with the heat, and at least with the fourth power of its leaps' angle.
             walker = Hamiltonian(density(u), self.angle / heat**0.25)
+            walker = walker.burnt_in(density, BURN_IN, runner.here(), *path, rung, 0)[0]
             length = max(int(2 * HELD["hmc"] // u.size), 1)
-            for done in range(0, BURN_IN + steps, length):
-                count = min(length, BURN_IN + steps - done)
-                walker, draws, _ = walker.run(density, count, runner.here(), *path, rung, done)
+            for done in range(0, steps, length):
+                count = min(length, steps - done)
+                walker, draws, _ = walker.run(density, count, runner.here(), *path, rung, BURN_IN + done)
                 values.append(draws.value / heat)
-            return walker.last.u, np.concatenate(values)[BURN_IN:]
+            return walker.last.u, np.concatenate(values)
 
         u, series = self.u, [TOP_WEIGHT * batch.value]
         for rung, (heat, weight) in enumerate(zip(HEATS, RUNG_WEIGHTS, strict=True)):

@@ -232,7 +232,7 @@ class LocalKriging(Extension):
         # What even the landmarks leave is correlated over about the distance between the points.
         between = np.median(KDTree(points).query(marks[:: 1 + len(marks) // 500], [min(4, len(points))])[0])
         side = np.exp(basis.log_range) * min(between, np.sqrt(2 * np.pi))
-        return Residuals(self, points, KDTree(marks), own.solve(rows, drawn, False), side)
+        return Residuals(self, points, KDTree(marks), own.solve(rows, drawn, False).astype(np.float32), side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,9 +254,9 @@ class Residuals:
         # The rows have just been kriged, so their nearest nodes are known.
         zeros = basis.kriged(sites[kriged])[0][np.flatnonzero(off[kriged])[first], :NEAREST_ZEROS]
         weights, left = basis.solved(places, self.points, np.hstack([basis.size + marks, zeros]))
-        own, starts = np.zeros((len(places), self.drawn.shape[1])), count * np.arange(len(places) + 1)
-        compiled.stencils.multiply(starts, marks.ravel(), weights[:, :count].ravel(), self.drawn, own, False)
-        draws, shared = np.zeros((len(rows), own.shape[1])), np.zeros(len(rows))
-        own *= np.sqrt(self.extension.variance)
-        draws[off], shared[off] = own[each], self.extension.variance * left[each]
+        starts = count * np.append(0, np.cumsum(off))
+        values = (np.sqrt(self.extension.variance) * weights[each, :count]).astype(np.float32)
+        draws, shared = np.zeros((len(rows), self.drawn.shape[1]), np.float32), np.zeros(len(rows))
+        compiled.stencils.multiply(starts, marks[each].ravel(), values.ravel(), self.drawn, draws, False)
+        shared[off] = self.extension.variance * left[each]
         return draws, basis.squares(sites, self.side), shared, np.where(off, 0, variance)

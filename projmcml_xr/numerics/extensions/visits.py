@@ -37,12 +37,20 @@ class VisitKrigingBasis(KrigingBasis):
     def placed(self, sites: Array) -> Array:
         return placed(sites, self.nodes[0], self.kernel, self.log_range, self.step_length)
 
+    def near(self, places: Array) -> Array:
+        """If times are independent, the nearest visit stands in for those at other times than its own."""
+        index = super().near(places)
+        if self.process.linked:
+            return index
+        times = self.nodes[index, -1]
+        return np.where(times == times[:, :1], index, index[:, :1])
+
     def covariances(self, points: Array) -> Array:
         found, times = (
             super().covariances(np.ascontiguousarray(points[:, :, :-1])),
             points[:, :, -1] / self.step_length,
         )
-        mixed = np.ptp(times, axis=1) > 0
+        mixed = (times != times[:, :1]).any(axis=1)
         # Where all of a row's points have one time, one number serves all their pairs.
         scales = self.process.covariance(self.theta, times[:, :1], times[:, :1])
         if np.any(scales != 1):

@@ -48,7 +48,8 @@ class Logit(Binomial):
         return z - trials * self.inverse_link(eta)
 
     def inverse_link(self, eta: Array) -> Array:
-        return 1 / (1 + np.exp(np.minimum(-eta, 700)))
+        most = 80 if np.result_type(eta) == np.float32 else 700  # exp slows down well before it overflows
+        return 1 / (1 + np.exp(np.clip(-eta, -most, most)))
 
     def link(self, mean: Array) -> Array:
         return special.logit(mean)
@@ -109,7 +110,7 @@ class Cloglog(Binomial):
 
 def softplus(x: Array) -> Array:
     """log(1 + exp(x)), without overflow."""
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    return np.maximum(x, 0) + log1p(np.exp(-np.abs(x)))
 
 
 def _rate(eta: Array) -> Array:

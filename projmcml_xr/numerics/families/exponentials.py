@@ -41,7 +41,7 @@ def expm1(x: Array) -> Array:
 
 def log1p(x: Array) -> Array:
     """What rounding adds to 1 + x is taken off its logarithm again, to first order."""
-    if VECTORISED:
+    if VECTORISED or not np.ndim(x):
         return np.log1p(x)
     whole = x + 1
     added = whole - 1

@@ -21,6 +21,8 @@ NEGLIGIBLE = 37.0
 # Terms that vary over at least so many indices are summed in strides of this share of that width. The
 # trapezoid rule's error is then exp(−2π² / STRIDE²), and the terms near the first index are negligible.
 WIDE, STRIDE = 6.5, 0.7
+# So many terms are added at once, and the gamma functions of so many are tabulated.
+TERMS_AT_ONCE, TABULATED = 8, 256
 
 _ADVICE: dict[Boundary, str] = {
     "low": "{names} at its boundary of 1, with no interval: the responses look like multiples of one "
@@ -84,23 +86,25 @@ class Tweedie(LogMean):
         peak = np.maximum(np.rint(np.exp((2 - self.power) * logs) / (dispersion * (2 - self.power))), 1)
         stride = self._stride(peak)
 
-        def term(j: Array, at: Array | slice) -> Array:
-            return j * log_x[at] - special.gammaln(j + 1) - special.gammaln(j * shape)
+        def divisor(j: Array) -> Array:
+            return special.gammaln(j + 1) + special.gammaln(j * shape)
 
-        total = term(peak, slice(None))
+        table = np.append(np.inf, divisor(np.arange(1, TABULATED)))
+        top, total = peak * log_x - divisor(peak), np.ones(len(z))
         for direction in (-1, 1):
-            active, j = np.arange(len(z)), peak
+            active = np.arange(len(z))
             # Only a dispersion so small that rounding swamps the terms could use up these steps.
-            for _ in range(int(NEGLIGIBLE * WIDE)):
-                j = j + direction * stride[active]
-                active, j = active[j >= 1], j[j >= 1]
-                if not len(active):
+            for first in range(1, int(NEGLIGIBLE * WIDE), TERMS_AT_ONCE):
+                steps = direction * np.arange(first, first + TERMS_AT_ONCE)[:, None]
+                j = peak[active] + steps * stride[active]
+                divisors = table[np.fmin(np.fmax(j, 0), TABULATED - 1).astype(np.intp)]
+                untabulated = (j >= 1) & ((j >= TABULATED) | (stride[active] != 1))
+                divisors[untabulated] = divisor(j[untabulated])
+                found = np.minimum(j * log_x[active] - divisors - top[active], 600)
+                total[active] += np.exp(found).sum(axis=0)
+                if not len(active := active[found[-1] > -NEGLIGIBLE]):
                     break
-                found = term(j, active)
-                total[active] = np.logaddexp(total[active], found)
-                matters = found > total[active] - NEGLIGIBLE
-                active, j = active[matters], j[matters]
-        return total + np.log(stride)
+        return top + np.log(total * stride)
 
     def _stride(self, peak: Array) -> Array:
         width = np.sqrt(peak * (self.power - 1))

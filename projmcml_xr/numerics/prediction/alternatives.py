@@ -27,7 +27,8 @@ COLUMNS, NUMBERS = 512, 2e7
 # Up to this many coefficients they keep every column, which adds at most 2 MB to a stored fit.
 WHOLE = 256
 # The root of the deviance is nearly linear, so this many steps bring a point back to where it is plausible.
-RETREATS = 2
+# They aim at the limit, and stop within this multiple of it.
+RETREATS, NEARLY = 2, 1.25
 # A row is among the data if its variance is within this multiple of the fitted rows', or this share of a
 # term's.
 USUAL_MULTIPLE, KNOWN_SHARE = 2.0, 0.1
@@ -126,8 +127,8 @@ def _plausible(at: Approximation, theta: Array, top: float, allowed: float) -> V
     are large at once.
     """
     found, height = at.expansion.best_beta(Values(at.psi.beta, theta))
-    for _ in range(RETREATS):
-        if top - height <= allowed:
+    for retreat in range(RETREATS):
+        if top - height <= allowed * (NEARLY if retreat else 1):
             break
         theta = at.psi.theta + (theta - at.psi.theta) * np.sqrt(allowed / (top - height))
         found, height = at.expansion.best_beta(Values(at.psi.beta, theta))

@@ -143,7 +143,7 @@ def _averaged(family: Family, links: Array, variance: float) -> Array:
 
 def _centred(shares: list[JointDraws], rows: Rows) -> Iterator[tuple[JointDraws, Moments]]:
     """Each with its moments, all moved alike so that the draws' mean is the prediction at the estimate."""
-    found = [each.surface.moments(rows, variances=False) for each in shares]
+    found = [each.surface.moments(rows, variances=False, of_field=False) for each in shares]
     if len(shares) > 1 and shares[0].surface.rules == RULES:
         means, counts = np.array([(each.field, each.link) for each in found]), [each.count for each in shares]
         with np.errstate(invalid="ignore"):  # an offset may be infinite

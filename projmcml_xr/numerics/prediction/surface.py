@@ -306,10 +306,11 @@ class Surface:
                 for effect, deviation in enumerate(np.sqrt(variance) * deviations.T):
                     yield index, salted(found[0], effect) if effect else found[0], deviation
 
-    def moments(self, rows: Rows, variances: bool = True) -> Moments:
+    def moments(self, rows: Rows, variances: bool = True, of_field: bool = True) -> Moments:
         """The field and the link at these rows, at the estimate of θ. Integrated effects count as unknown.
 
-        Draws need no `variances` but those that are omitted, unless some of those are absorbed.
+        Draws need no `variances` but those that are omitted, unless some of those are absorbed. Totals need
+        none `of_field`.
         """
         found, extensions = np.zeros((4 + len(self.terms), len(rows))), self.extensions.terms
         variances = variances or any(each.absorbed for each in extensions)
@@ -317,8 +318,10 @@ class Surface:
         for route, index in self.extensions.runs(rows):
             design, loads = self.extensions.columns[route].design(rows[index]), self._loads[route]
             found[:2, index] = [design.restore(design.times(mean)) for mean in loads[:2]]
+            if variances and of_field:
+                found[2, index] = _variances(design, loads[2])
             if variances:
-                found[2:4, index] = [_variances(design, root) for root in loads[2:4]]
+                found[3, index] = _variances(design, loads[3])
             if variances and self._held_loads:
                 held[index] = _variances(design, self._held_loads[route])
             for place, extension in enumerate(extensions, start=4):

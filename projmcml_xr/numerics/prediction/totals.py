@@ -75,7 +75,7 @@ def _run_sums(
     # With no exposure there is nothing, though a count that is known to be above zero has a mean of one.
     means = weights = weights * np.isfinite(rows[-1].offset)
     for surface, own in zip(joint.surfaces, rows, strict=True):
-        found = surface.moments(own)
+        found = surface.moments(own, of_field=False)
         mean = mean_of(surface.family, own, found.link, found.averaged_sd)
         if chances.least < 1:
             deviation = np.hypot(deviation * mean, means * _deviation(surface, own, found))

@@ -127,8 +127,8 @@ class NeighbourField(MaternField):
     def _at(self, theta: Theta) -> _AtTheta:
         key = tuple(theta[name] for name in self.shaping)
         if (known := self._known.get(key)) is None:
-            # A climb that asked for the last derivatives will ask for these.
-            climbing = any(each.derivatives for each in self._known.values[-1:])
+            # A climb asks for the first derivatives, and one that asked for the last will ask for these.
+            climbing = all(each.derivatives for each in self._known.values[-1:])
             if len(self.pattern) > KEPT_ENTRIES:
                 self._known.clear()
             known = self._known.put(key, self._kriged(theta, self.shaping if climbing else ()))

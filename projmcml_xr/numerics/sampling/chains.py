@@ -277,18 +277,27 @@ class Hamiltonian:
         )
         return replace(self, last=Draws(*draws).pick(-1)), Draws(*draws), float(accepted.mean())
 
+    def burnt_in(
+        self, density: Density, steps: int, runner: Runner, seed: int, *path: int
+    ) -> tuple["Hamiltonian", float]:
+        """After steps that do not count, with the share accepted.
+
+        A chain that is stuck at a bad start would spoil the means and shorten the leaps of all. So it joins
+        one that has moved.
+        """
+        sampler, _, accepted = self.run(density, steps, runner, seed, *path)
+        if not (moved := sampler.last.value != self.last.value).any():
+            return sampler, accepted
+        own = np.arange(len(moved))
+        joined = np.where(moved, own, np.resize(own[moved], len(own)))
+        return replace(sampler, last=sampler.last.pick(joined)), accepted
+
     def warmed(self, density: Density, runner: Runner, seed: int, *path: int) -> "Hamiltonian":
         """Burn in, shortening the steps until about four paths in five are accepted."""
         sampler = self
         for batch in range(WARM_BATCHES):
             runner.report("warming up")
-            before = sampler.last.value
-            sampler, _, accepted = sampler.run(density, WARM_STEPS, runner, seed, *path, batch)
-            # A chain that is stuck at a bad start would shorten the leaps of all, so it joins one that moves.
-            if (moved := sampler.last.value != before).any():
-                own = np.arange(len(moved))
-                joined = np.where(moved, own, np.resize(own[moved], len(own)))
-                sampler = replace(sampler, last=sampler.last.pick(joined))
+            sampler, accepted = sampler.burnt_in(density, WARM_STEPS, runner, seed, *path, batch)
             # Rejections grow with the square of the angle. A batch is short, so its advice is tempered.
             most = 1.5 if sampler.leaps > UNEVEN_LEAPS else 1.25
             change = np.clip(np.sqrt(TARGET_REJECTION / max(1 - accepted, 0.01)), 0.45, most)
