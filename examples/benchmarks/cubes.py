@@ -35,7 +35,7 @@ def monthly(nu, persistent=True):
 PACIFIC = {
     "smooth": monthly(1.5),
     "default": monthly("auto"),
-    "two": {"broad": monthly(2.5, persistent=False), "fine": monthly(1.5, persistent=False)},
+    "two": {"broad": monthly(2.5, persistent=False), "fine": monthly(2.5)},
 }
 
 

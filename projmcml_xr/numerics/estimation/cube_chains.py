@@ -106,7 +106,7 @@ class Batch:
         self.shift, gradient, own = self.chains.corrections(names[of_cube].tolist(), families)
         # The dense terms' mean moves too, and with it every score.
         conditional, still = expansion.at(psi.theta), np.zeros((LANES, model.rank))
-        draws = conditional.flowing(still, gradient.T)
+        draws = conditional.flowing(still, gradient[p:].T)
         scores = conditional.prior_flow(psi.beta, names.tolist(), draws)
         for index in np.flatnonzero(of_cube):
             slope = expansion.quadratic_slope(psi.theta, model.free[index])

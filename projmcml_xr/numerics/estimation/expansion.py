@@ -313,7 +313,7 @@ class Expansion:
 
     def flowing(self, psi: Values, u: Array, gradient: Array) -> Flowing:
         """Draws at these values, with their gradients in c, (K, q)."""
-        return self.at(psi.theta).flowing(u, gradient)
+        return self.at(psi.theta).flowing(u, gradient, len(psi.beta))
 
     def flow(self, psi: Values, draws: Flowing) -> Array:
         """(K, ψ): each gradient times how its draw moves with ψ, if that is to keep its law."""

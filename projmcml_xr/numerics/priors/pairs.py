@@ -79,7 +79,7 @@ class Pairs:
 
     def _find_kinds(self) -> None:
         """Among the sites, task by task, unless the first task has few repeats."""
-        steps, kinds, count = [], np.empty(len(self.pattern), np.int32), 0
+        steps, kinds, count = list[Array](), np.empty(len(self.pattern), np.int32), 0
         for runs in self._tasks:
             entries, own = self._steps_in(runs[0][0], runs[-1][1])
             examples, places = occupied(_examples(own))

@@ -38,7 +38,7 @@ class Root(Protocol):
 class Flowing:
     """Draws `u`, (K, m), each with a gradient in β and in a, and the solves that all their flows share."""
 
-    def __init__(self, root: "Root | Conditional", u: Array, gradient: Array, covariates: int = 0) -> None:
+    def __init__(self, root: "Root | Conditional", u: Array, gradient: Array, covariates: int) -> None:
         self.root, self.u = root, u
         self.along_beta, self.gradient = gradient[:, :covariates], gradient[:, covariates:]
 
@@ -192,9 +192,9 @@ class Conditional(ABC):
         pull = pull - (np.pad(draws.apart, ((0, 0), (p, 0))).astype(float) @ slope.information)[:, p:] / 2
         return np.einsum("ij,ij->i", draws.pulled, pull)
 
-    def flowing(self, u: Array, gradient: Array) -> Flowing:
-        """For gradients in c, (K, q), or in a alone."""
-        return Flowing(self._for_flows(u), u, gradient, gradient.shape[1] - len(self.means))
+    def flowing(self, u: Array, gradient: Array, covariates: int = 0) -> Flowing:
+        """For gradients in a, after those in so many `covariates`."""
+        return Flowing(self._for_flows(u), u, gradient, covariates)
 
     def _for_flows(self, u: Array) -> "Root | Conditional":
         """S, as exactly as the flows of these draws need it."""

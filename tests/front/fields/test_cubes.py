@@ -1,6 +1,7 @@
 """Cubes on the iterative solver, which a small policy sends data that the sparse solver can fit too."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -117,3 +118,19 @@ def test_a_cube_past_the_limit_is_refused_with_its_memory(monkeypatch):
 def test_a_profile_is_refused():
     with pytest.raises(pm.DataError, match="iterative"):
         both("gaussian")[1].profile("rho")
+
+
+@pytest.mark.filterwarnings("ignore::projmcml_xr.FitWarning")
+def test_only_the_smoother_of_two_changing_fields_starts_on_a_projection():
+    """Two low projections of real temperatures cancel, with thousands of times the data's variance."""
+
+    class FirstRung(Sparse):
+        policy = replace(Sparse.policy, most_rungs=1)
+
+    time = pm.Time("t", "ar1", persistent=False)
+    fields = {name: pm.Matern("x", "y", nu=nu, time=time) for name, nu in (("fine", 0.5), ("broad", 2.5))}
+    fit = pm.fit(
+        cube(side=7, times=5), "z ~ a", family="gaussian", spatial=fields, control=FirstRung(), seed=1
+    )
+    fine, broad = (term.field.size for term in fit._surface.terms)
+    assert broad < fine == 49

@@ -10,7 +10,7 @@ import pytest
 
 import projmcml_xr as pm
 from projmcml_xr.execution.progress import Silent
-from projmcml_xr.numerics.estimation import laplace
+from projmcml_xr.numerics.estimation import laplace, streaming
 from projmcml_xr.numerics.estimation.approximation import Approximation, find_mode, match_moments
 from projmcml_xr.numerics.estimation.expansion import Expansion
 
@@ -177,3 +177,15 @@ def test_a_large_models_curvature_in_the_rows_parameters_is_that_of_its_score(fa
     assert not np.array_equal(found, differenced)
     # Both are forward differences, over a step of 0.01.
     np.testing.assert_allclose((found - differenced) / np.outer(scale, scale), 0, atol=0.03)
+
+
+@pytest.mark.parametrize("matched", [False, True])
+@pytest.mark.parametrize("name", [name for name in SPARSE if "gaussian" not in name and "nugget" not in name])
+def test_a_kick_inside_a_path_is_the_gradient_of_the_remainder(name, matched):
+    with away_from_the_maximum(name, laplace=False) as (expansion, psi):
+        if matched:
+            expansion = match_moments(expansion, psi, 1e-3, move_beta=False)[0]
+        density = streaming._density(Approximation(expansion, psi))
+        u = np.random.default_rng(0).normal(size=(3, density.size))
+        assert density.kicks is not None
+        np.testing.assert_allclose(density.kick(u), density(u).slope, atol=1e-4)  # its rows are in float32
