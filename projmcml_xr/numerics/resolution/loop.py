@@ -8,7 +8,6 @@ A coarse rung cannot see short ranges, and two ranges can end on the wrong field
 from any start that could lead to a higher maximum.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -55,8 +54,8 @@ class Plan:
                 found[-1] = replace(last, shapes=(*last.shapes, *each.shapes))
             else:
                 found.append(each)
-        beneath = _beneath([each for each in found if isinstance(each, MaternLadder)])
-        return tuple(beneath.get(each.layers.name, each) for each in found)
+        stacked = _stacked([each for each in found if isinstance(each, MaternLadder)])
+        return tuple(stacked.get(each.layers.name, each) for each in found)
 
     def on_pilot(self) -> "Plan | None":
         """The same model for a sample of the rows, if they are many: some times, or else some sites."""
@@ -262,14 +261,20 @@ def _exchanged(found: Resolved) -> Iterator[Guide]:
         yield Guide.of(found.fit).with_values(swapped)
 
 
-def _beneath(ladders: list[MaternLadder]) -> dict[str, MaternLadder]:
-    """By name, those with the sites and times of a smoother one, or of an earlier one that is as smooth."""
-    smoothest_first = sorted(ladders, key=lambda each: -(each.shape.nu or 0.0))
-    return {
-        lower.layers.name: replace(lower, beneath=True)
-        for upper, lower in itertools.combinations(smoothest_first, 2)
-        if upper.layers.sites == lower.layers.sites and upper.layers.times == lower.layers.times
-    }
+def _stacked(ladders: list[MaternLadder]) -> dict[str, MaternLadder]:
+    """By name, each knowing the others over its sites and times. Of two as smooth, the later is beneath."""
+    smoothest_first, found = sorted(ladders, key=lambda each: -(each.shape.nu or 0.0)), {}
+    for place, ladder in enumerate(smoothest_first):
+        above, below = (
+            tuple(each for each in some if _overlap(each, ladder))
+            for some in (smoothest_first[:place], smoothest_first[place + 1 :])
+        )
+        found[ladder.layers.name] = replace(ladder, beneath=bool(above), rougher=below)
+    return found
+
+
+def _overlap(first: MaternLadder, second: MaternLadder) -> bool:
+    return first.layers.sites == second.layers.sites and first.layers.times == second.layers.times
 
 
 def _can_be_summed(first: MaternLadder, second: MaternLadder) -> bool:

@@ -31,6 +31,9 @@ class Spectrum:
     rate: float
     decay: float
 
+    def at(self, frequency: Array | float) -> Array:
+        return self.top * (1 + np.square(frequency / self.rate)) ** -self.decay
+
 
 @dataclass(frozen=True)
 class Nodes:
@@ -186,6 +189,10 @@ class Nodes:
             spectrum, variance = self._spectrum(guide, shape), ladder.variances(guide, shape)[0] / guide.scale
             # Splines hold their finest scales only in part, so they reach to half the ratio that is needed.
             seen = (2 * spectrum.top / policy.needed_ratio) ** (1 / spectrum.decay)
+            if ladder.rougher and seen > 1:
+                tried = np.geomspace(1, seen)
+                ratios = self._seen(guide, spectrum, spectrum.rate * np.sqrt(tried - 1))
+                seen = tried[ratios >= policy.needed_ratio / 2].max(initial=1)
             blurring = (variance / policy.omitted_variance) ** (1 / (spectrum.decay - 1))
             found.append(ladder.sites.area * max(seen - 1, blurring - 1, 0) * (spectrum.rate / np.pi) ** 2)
         return float(max(*found, self.least_cells))
@@ -216,9 +223,16 @@ class Nodes:
             return Shortfall()
         finest = np.pi / field.basis.grid.spacing
         spectra = (self._spectrum(fit, each) for each in self.ladder.shapes)
-        ratio = sum(each.top * (1 + (finest / each.rate) ** 2) ** -each.decay for each in spectra)
+        ratio = sum(self._seen(fit, each, finest) for each in spectra)
         tied = self.ladder.layers.ties_times
         return Shortfall(float(ratio), capped=tied, nodes=not tied)
+
+    def _seen(self, guide: Guide, spectrum: Spectrum, frequency: Array | float) -> Array:
+        """Its ratio to the noise and any rougher fields together."""
+        others = (
+            Nodes(each)._spectrum(guide, shape) for each in self.ladder.rougher for shape in each.shapes
+        )
+        return spectrum.at(frequency) / (1 + sum(each.at(frequency) for each in others))
 
     def _spectrum(self, guide: Guide, shape: Shape) -> Spectrum:
         ladder, kernel = self.ladder, shape.kernel(guide.theta)

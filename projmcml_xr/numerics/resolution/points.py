@@ -1,6 +1,6 @@
 """What every ladder of a Matérn field knows: its sites, its kernels, and where their search starts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -18,10 +18,14 @@ from .survey import Survey
 
 @dataclass(frozen=True)
 class PointLadder(Ladder):
-    """Its field is the sum of one Matérn field for each of the `shapes`."""
+    """Its field is the sum of one Matérn field for each of the `shapes`.
+
+    Any `rougher` fields over the same sites and times hide its fine scales, as noise does.
+    """
 
     survey: Survey
     shapes: tuple[Shape, ...]
+    rougher: tuple["PointLadder", ...] = field(default=(), kw_only=True)
 
     @property
     def sites(self) -> SiteSummary:

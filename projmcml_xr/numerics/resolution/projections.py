@@ -71,7 +71,10 @@ class Projections:
         return Demand(needed, wanted, float(omitted), float(gain))
 
     def signal_to_noise(self, guide: Guide, held: ProjectedField | None) -> Array:
-        """σ²·λ·w̄ for the leading components, descending: the fit's own, or else those among a few sites."""
+        """σ²·λ·w̄ for the leading components, descending: the fit's own, or else those among a few sites.
+
+        The like components of any rougher fields add to the noise.
+        """
         ladder = self.ladder
         if held is not None:
             spectrum = np.sort(held.spectrum(guide.theta))[::-1]
@@ -84,7 +87,13 @@ class Projections:
             )
             spectrum = np.linalg.eigvalsh(matrix * weights * weights[:, None])[::-1][:count]
             spectrum = np.maximum(spectrum, 1e-300) * sites.rows / np.sum(weights**2)
-        return ladder.variances(guide, ladder.shape)[1] * guide.mean_weight * spectrum
+        noise, order = np.ones(len(spectrum)), np.arange(1, len(spectrum) + 1)
+        for other in map(Projections, ladder.rougher):
+            ratios = other.signal_to_noise(guide, None)
+            known = np.minimum(order, len(ratios))
+            noise += ratios[known - 1] * (known / order) ** other.decay(guide)
+        ratios = ladder.variances(guide, ladder.shape)[1] * guide.mean_weight * spectrum / noise
+        return np.maximum.accumulate(ratios[::-1])[::-1]
 
     def decay(self, guide: Guide) -> float:
         return min(1 + 2 * self.kernel(guide).nu / self.ladder.survey.dimensions, rules.FASTEST_DECAY)
