@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -5,11 +6,28 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import dask
 import pytest
 from threadpoolctl import threadpool_limits
 
 import projmcml_xr as pm
 from projmcml_xr.numerics.policy import Policy
+
+# These test what is estimated, from many small fits. On dask's threads those would mostly wait for each
+# other. All the other tests, and the manual's pages, keep the default scheduler.
+SERIAL = ("front/analysis", "front/families", "front/fields", "front/joint", "numerics/estimation")
+SERIAL += ("numerics/resolution", "numerics/uncertainty", "test_reference")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would go through all the imported modules again
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    serial = item.path.relative_to(Path(__file__).parent).as_posix().startswith(SERIAL)
+    with dask.config.set({"scheduler": "synchronous"} if serial else {}):
+        return (yield)
 
 
 @pytest.fixture(scope="session", autouse=True)

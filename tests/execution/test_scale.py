@@ -109,11 +109,12 @@ def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client
 
 def test_a_cluster_gives_the_same_cube_though_a_worker_dies(client):
     ds, control = cube(side=8, times=4).chunk(t=2), Iterative(ess=8, mc_error=0.6)
+    fixed = {"phi": 0.3, "sigma2_time": 0.64, "rho": 0.6}
     with dask.config.set(scheduler="threads"):
-        expected = fit_cube(ds, control, fixed={"phi": 0.3, "sigma2_time": 0.64})
+        expected = fit_cube(ds, control, fixed=fixed)
         link = expected.fitted.link.values
     killed = kill_a_worker_during(client, "residual_squares")
-    fit = fit_cube(ds, control, fixed={"phi": 0.3, "sigma2_time": 0.64})
+    fit = fit_cube(ds, control, fixed=fixed)
     assert killed
     assert fit.diagnostics.solver == "iterative"
     assert_same(expected, fit)
@@ -147,10 +148,10 @@ def test_analyses_agree_on_a_cluster_and_outlive_it(quietly, client):
 
 
 def test_memory_does_not_grow_with_the_cells(quietly, monkeypatch, tmp_path):
-    monkeypatch.setattr(table, "BLOCK_CELLS", 2**15)  # many blocks from few cells
+    monkeypatch.setattr(table, "BLOCK_CELLS", 2**14)  # many blocks from few cells
     peaks = []
-    for rows in (512, 1536):
-        ds = pm.simulate(shape=(rows, 512), intercept=-4, chunks=(64, 512), seed=1)
+    for rows in (256, 768):
+        ds = pm.simulate(shape=(rows, 512), intercept=-4, chunks=(32, 512), seed=1)
         ds[["z", "x1", "x2"]].to_zarr(tmp_path / f"{rows}.zarr", consolidated=False)
         ds = pm.open_data(tmp_path / f"{rows}.zarr")
         tracemalloc.start()
@@ -159,7 +160,7 @@ def test_memory_does_not_grow_with_the_cells(quietly, monkeypatch, tmp_path):
             assert np.isfinite(fit.fitted.response.sum())
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 8 * 1024 * 512  # less than one number for each further cell
+    assert peaks[1] - peaks[0] < 8 * 512 * 512  # less than one number for each further cell
 
 
 def test_prediction_reads_nothing_until_asked(path, threaded):

@@ -84,7 +84,7 @@ def test_a_lazy_cube_gives_the_same_fit_and_streams_its_map(tmp_path):
 
 
 def test_an_interrupted_fit_resumes_without_its_earlier_solves(tmp_path, monkeypatch):
-    ds, solves, solve = cube(family="poisson"), [], System.solve
+    ds, solves, solve = cube(family="poisson", side=7, times=8), [], System.solve
     control = Iterative(ess=16, mc_error=0.4)
     monkeypatch.setattr(System, "solve", lambda *given, **named: solves.append(1) or solve(*given, **named))
     whole, needed = fit_cube(ds, control), len(solves)
