@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import pickle
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -57,8 +58,20 @@ def _cached(function: Callable[..., object], arguments: tuple[object, ...]) -> C
     named = types.FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:12]}"
     # There may be no folder to write to, a full disk, or a file that a crash cut short.
-    with contextlib.suppress(RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+    with contextlib.suppress(RuntimeError, OSError, EOFError, pickle.UnpicklingError), _without_collections():
         dispatcher = numba.njit(cache=True, **OPTIONS)(named)
         dispatcher.compile(signature)
         return dispatcher
     return None
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """The compiler makes millions of objects, and searching them for cycles takes a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
