@@ -109,11 +109,11 @@ class Expansion:
         return self._quadratics.put(observation, found)
 
     def quadratic_slope(self, theta: Array, place: int) -> Quadratic:
-        """Its derivative in one parameter of the rows. The difference is central where that costs no pass."""
+        """Its derivative in one parameter of the rows."""
+        if self.model.observation(theta).rescalable:
+            return self.quadratic(theta).slope_in_dispersion()
         step = ROW_STEP * (np.arange(len(theta)) == place)
-        central = self.model.observation(theta).rescalable
-        below, above = self.quadratic(theta - central * step), self.quadratic(theta + step)
-        return below.slope_towards(above, (1 + central) * ROW_STEP)
+        return self.quadratic(theta).slope_towards(self.quadratic(theta + step), ROW_STEP)
 
     def at(self, theta: Array) -> Conditional:
         """The law of the random coefficients at θ."""

@@ -107,6 +107,17 @@ class Quadratic:
             self.centre, *((getattr(other, name) - getattr(self, name)) / step for name in names)
         )
 
+    def slope_in_dispersion(self) -> "Quadratic":
+        """For a quadratic family: the derivative in the log of its dispersion.
+
+        A difference would round each part on its own. Where the rows have next to no noise, the parts cancel
+        to a far smaller score than that rounding.
+        """
+        rows = self.weight * self.dispersion
+        value = -self.value - rows * (1 + np.log(self.dispersion)) / 2
+        parts = self.score * -1, self.information * -1, 0.0, 0 * self.score_gap, -self.weight
+        return Quadratic(self.centre, value, *parts, self.dispersion)
+
     def rescaled(self, dispersion: float) -> "Quadratic":
         """For a quadratic family: the same at another dispersion."""
         ratio, rows = self.dispersion / dispersion, self.weight * self.dispersion

@@ -189,3 +189,12 @@ def test_a_kick_inside_a_path_is_the_gradient_of_the_remainder(name, matched):
         u = np.random.default_rng(0).normal(size=(3, density.size))
         assert density.kicks is not None
         np.testing.assert_allclose(density.kick(u), density(u).slope, atol=1e-4)  # its rows are in float32
+
+
+def test_the_score_of_a_vanishing_dispersion_does_not_depend_on_the_centre():
+    """From afar, β and the field cancel in sums of 10¹¹, whose rounding is about 10⁻⁵."""
+    with away_from_the_maximum("gaussian neighbours") as (expansion, psi):
+        psi = psi.with_theta(expansion.model.places(["dispersion"]), -14.0)
+        means = (expansion.at(psi.theta).mean(psi.beta + shift) for shift in (0, 30))
+        near, far = (Expansion(expansion.model, each).score(psi)[-1] for each in means)
+        assert far == pytest.approx(near, abs=1e-2)
