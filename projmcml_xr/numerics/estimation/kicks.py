@@ -43,6 +43,8 @@ class _Rows:
     def pull(self, family: Family, rows: slice | Array, _: slice, step: Array) -> Excess:
         """The true score less the quadratic's, as the slope of an `Excess` whose value means nothing."""
         slope = family.score(self.response[rows], self.trials[rows], self.eta[rows] + step)
+        if not (finite := np.isfinite(slope)).all():  # float32 overflows where some densities are still flat
+            slope = np.where(finite, slope, 0)
         slope = self.weights[rows] * slope
         slope -= self.score[rows]
         slope += self.weight[rows] * step
