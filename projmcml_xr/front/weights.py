@@ -14,7 +14,7 @@ from ..errors import DataError
 from ..labelled.rows.training import Training
 from ..labelled.space.locate import Nowhere, Points
 from ..numerics.families.base import DISCRETE
-from ..numerics.keys import Lowest, scramble, site_keys
+from ..numerics.keys import Lowest, exact_keys, site_keys
 from ..numerics.parameters import qualified
 from ..numerics.priors.base import VARIANCE
 from ..numerics.priors.shapes import RANGE
@@ -150,9 +150,7 @@ def _check_background(training: Training, options: Options) -> None:
 
 
 def _place_sums(rows: Rows, extent: Array, times: list[int]) -> Lowest:
-    keys = site_keys(rows.sites, extent)
-    for column in times:
-        keys = scramble(keys ^ np.ascontiguousarray(rows.inputs[:, column]).view(np.uint64))
+    keys = exact_keys(rows.inputs[:, times], site_keys(rows.sites, extent))
     with np.errstate(over="ignore"):
         weighted = rows.weights * [np.ones(len(rows)), rows.response, np.exp(rows.offset)]
     values = np.column_stack([np.ones(len(rows)), rows.tries, rows.response, *weighted])

@@ -23,6 +23,14 @@ def cell_keys(places: Array) -> Array:
     return keys
 
 
+def exact_keys(values: Array, earlier: Array | None = None) -> Array:
+    """A hash of every bit in each row of (n, k) floats, and of its `earlier` key if it has one."""
+    keys = np.zeros(len(values), np.uint64) if earlier is None else earlier
+    for column in values.T:
+        keys = scramble(keys ^ np.ascontiguousarray(column).view(np.uint64))
+    return keys
+
+
 def site_keys(sites: Array, extent: Array) -> Array:
     """A hash of each site, inside the (2, k) bounds or not. Sites within 1e-9 of their size share one."""
     diameter = float(np.linalg.norm(extent[1] - extent[0])) or 1.0

@@ -11,7 +11,7 @@ from ...labelled.rows.regions import Regions, taken
 from ...labelled.tables.faults import checked_sum
 from ...labelled.tables.table import Cells, Table
 from ...numerics.extensions.base import Outline
-from ...numerics.keys import Lowest, scramble, site_keys
+from ...numerics.keys import Lowest, exact_keys, site_keys
 from ...numerics.prediction.joint import MapDraws
 from ...numerics.rows import Array
 from ...numerics.running import AGGREGATION_STREAM, add_up, generator
@@ -113,7 +113,4 @@ class _Places:
 
 
 def _sampled(places: Array, limit: int) -> Lowest:
-    keys = np.zeros(len(places), np.uint64)
-    for column in places.T:
-        keys = scramble(keys ^ np.ascontiguousarray(column).view(np.uint64))
-    return Lowest.of(keys, places, places[:, :0], limit)
+    return Lowest.of(exact_keys(places), places, places[:, :0], limit)

@@ -131,7 +131,7 @@ class Stream:
         runner = self.at.model.passes.runner
 
         def work() -> tuple[Array, ...]:
-            density = _density(self.at)
+            density = _density(self.at, on_paths=bool(self.angle))
             count = max(len(self.u) // chains.GROUP, 1) if self.angle else INDEPENDENT_GROUPS
             groups = np.array_split(self.u, count if density.divisible else 1)
             parts = runner.here().each(self._walk, list(enumerate(groups)), density, steps, kept, path)
@@ -253,14 +253,14 @@ def _controlled(scores: Array) -> Array:
     return scores[:, :-1] - np.outer(scores[:, -1], control @ scores[:, :-1] / (control @ control + 1e-300))
 
 
-def _density(at: Approximation) -> Remainder:
-    """ρ, with passes that keep no journal of their own."""
+def _density(at: Approximation, on_paths: bool = True) -> Remainder:
+    """ρ, with passes that keep no journal of their own. Only chains `on_paths` need its kicks."""
     density = Remainder.at(at.expansion, at.psi)
     passes = replace(density.passes, runner=Runner())
     if passes.product_cost > GATHERED and not at.model.matchable:
         return replace(density, passes=passes)
     blocks: list[Block] = passes.source.reduce(list)
-    kicks = Kicks.of(at.expansion, at.psi, blocks) if passes.kind is Block else None
+    kicks = Kicks.of(at.expansion, at.psi, blocks) if on_paths and passes.kind is Block else None
     return replace(density, passes=replace(passes, source=InMemory(blocks)), kicks=kicks)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..bases.nodes import GridBasis, SiteBasis
 from ..kernels import Kernel
-from ..keys import occupied, scramble
+from ..keys import exact_keys, occupied
 from ..rows import Array
 from ..running import Runner
 from ..sparse.matrices import Pattern
@@ -92,9 +92,7 @@ class Pairs:
 
 def _examples(steps: Array) -> Array:
     """For each step, the place of one that is the same. Most that are alike get the same one."""
-    keys, own = np.zeros(steps.shape[1], np.uint64), np.arange(steps.shape[1])
-    for axis in steps:
-        keys = scramble(keys ^ axis.view(np.uint64))
+    keys, own = exact_keys(steps.T), np.arange(steps.shape[1])
     slots, table = (keys % np.uint64(len(own))).astype(np.intp), own.copy()
     table[slots] = own
     return np.where(keys[table[slots]] == keys, table[slots], own)
