@@ -81,7 +81,7 @@ def test_laplace_reaches_its_own_maximum(fit_case, references, name):
     assert float(fit.diagnostics.loglik) == pytest.approx(case["laplace"]["loglik"], abs=0.25)
 
 
-@pytest.mark.parametrize("name", ["paper_poisson_restricted", "paper_binary", *CASES[-4:]])
+@pytest.mark.parametrize("name", ["paper_poisson", "paper_poisson_restricted", "paper_binary", *CASES[-4:]])
 def test_nearest_neighbours_agree_with_full_rank(fit_case, name):
     full = fit_case(name, rank="full", seed=1).estimates.to_dataframe()
     fit = fit_case(name, rank="auto", control=pm.Control(projection="neighbours"), seed=1)

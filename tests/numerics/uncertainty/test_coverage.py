@@ -15,7 +15,7 @@ import projmcml_xr as pm
 
 LEAST, CHANCE = 0.93, 1e-3
 TRUTH = pd.Series({"Intercept": 1.0, "x1": 1.0, "x2": 1.0, "sigma2": 1.0, "phi": 0.25})
-SITES, NEW = 50, 20
+DATASETS, SITES, NEW = 110, 50, 20
 
 
 def covered(seed, **options):
@@ -37,20 +37,18 @@ def covered(seed, **options):
     return {**held, "link": link, "given": given}
 
 
-@pytest.mark.parametrize(
-    ("small", "datasets"), [(False, 110), (True, 50)], ids=["default policy", "small policy"]
-)
-def test_intervals_cover(small, datasets, small_policy):
+@pytest.mark.parametrize("small", [False, True], ids=["default policy", "small policy"])
+def test_intervals_cover(small, small_policy):
     """In the small policy, fields are projected on splines or held by neighbours, after a pilot."""
     sizes = {"first_rank": 10, "cheap_rank": 25, "costly_rank": 35, "exact_span_sites": 30}
     control = small_policy(**sizes, scanned_nodes=45, pilot_sites=30, patch_sites=6)
     options = {"control": control, "spatial": pm.Matern(nu=2.5)} if small else {}
-    found = pd.DataFrame(covered(seed, **options) for seed in range(datasets))
+    found = pd.DataFrame(covered(seed, **options) for seed in range(DATASETS))
     counts = found[[*TRUTH.index, "given"]].sum()
-    assert (counts >= stats.binom.ppf(CHANCE, datasets, LEAST)).all(), counts / datasets
+    assert (counts >= stats.binom.ppf(CHANCE, DATASETS, LEAST)).all(), counts / DATASETS
     # Intervals from one data set fail together, so these errors come from the spread between data sets.
     for shares in (found[TRUTH.index].mean(axis=1), found.link):
-        reach = stats.t.isf(CHANCE, datasets - 1) * shares.sem()
+        reach = stats.t.isf(CHANCE, DATASETS - 1) * shares.sem()
         assert LEAST - reach < shares.mean() < 0.96 + reach
 
 
