@@ -17,6 +17,7 @@ from .cube_search import climb_cube
 from .head_start import towards_matched, towards_pql
 from .laplace import maximise_laplace
 from .model import Model
+from .near_separation import is_nearly_separated
 
 # The whole span is scanned in these steps, a factor of 2.7 on the log scale.
 STEP = 1.0
@@ -43,6 +44,8 @@ BUMP_SCANS = ((0.5, 8.0), (0.125, 4.0))
 TURNS = 4
 # Where each step takes seconds, a climb stops within a fifth of a standard error.
 HUGE_TOLERANCE = 0.02
+# Among walls EP's own maximum is further off than that, and the draws must move it anyway.
+WALLED_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,8 @@ def climb(start: Approximation, tolerance: float = TOLERANCE) -> Approximation:
         start = start if start.expansion.cavities is not None else near_mode(start)
         if not start.model.laplace and is_rough(start):
             start = towards_matched(start, tolerance) if start.model.large else start
-            return expectation_propagation(start, tolerance)
+            walled = start.model.huge and is_nearly_separated(start)
+            return expectation_propagation(start, WALLED_TOLERANCE if walled else tolerance)
         if start.model.large and not start.model.dear_passes:
             start = towards_pql(start, tolerance)
     found = start if start.expansion.cavities is not None else pql(start, tolerance)

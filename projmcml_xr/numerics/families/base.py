@@ -163,6 +163,10 @@ class Family(ABC):
         """`loglik` and the `derivatives`. Override this where they share most of their work."""
         return self.loglik(z, trials, eta), *self.derivatives(z, trials, eta)
 
+    def scored(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
+        """`loglik` and the `score`, for a quadrature. Override this where they share an exponential."""
+        return self.loglik(z, trials, eta), self.score(z, trials, eta)
+
     def score(self, z: Array, trials: Array, eta: Array) -> Array:
         """ℓ′(η). Override this where the weight is dear."""
         return self.derivatives(z, trials, eta)[0]

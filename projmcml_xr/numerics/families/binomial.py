@@ -47,6 +47,11 @@ class Logit(Binomial):
     def score(self, z: Array, trials: Array, eta: Array) -> Array:
         return z - trials * self.inverse_link(eta)
 
+    def scored(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
+        small, above = np.exp(-np.minimum(np.abs(eta), 700)), eta > 0
+        value = z * eta - trials * (eta * above + log1p(small))
+        return value, z - trials * np.maximum(small, above) / (1 + small)
+
     def inverse_link(self, eta: Array) -> Array:
         most = 80 if np.result_type(eta) == np.float32 else 700  # exp slows down well before it overflows
         return 1 / (1 + np.exp(np.clip(-eta, -most, most)))

@@ -66,10 +66,14 @@ class Tweedie(LogMean):
         return self.dispersion * (self.power - 1) * np.exp((self.power - 1) * eta)
 
     def loglik(self, z: Array, trials: Array, eta: Array) -> Array:
+        return self.scored(z, trials, eta)[0]
+
+    def scored(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
+        up, down = self._pulls(z, eta)
         z, dispersion = np.broadcast_arrays(np.asarray(z, float), self.dispersion)
         series = np.zeros(z.shape)
         series[z > 0] = self._log_series(z[z > 0], dispersion[z > 0])
-        return series - z / self._scale(eta) - self._rate(eta)
+        return series - up / (self.power - 1) - down / (2 - self.power), up - down
 
     def _log_series(self, z: Array, dispersion: Array) -> Array:
         """log Σⱼ xʲ / (j! Γ(jα)) over j ≥ 1, for positive z of shape (n,) (Dunn and Smyth 2005).
@@ -115,8 +119,7 @@ class Tweedie(LogMean):
 
     def _pulls(self, z: Array, eta: Array) -> tuple[Array, Array]:
         """The score is the first less the second."""
-        factor = np.exp((1 - self.power) * eta) / self.dispersion
-        return z * factor, np.exp(eta) * factor
+        return z / self.dispersion * np.exp((1 - self.power) * eta), self._rate(eta) * (2 - self.power)
 
     def derivatives(self, z: Array, trials: Array, eta: Array) -> tuple[Array, Array]:
         up, down = self._pulls(z, eta)

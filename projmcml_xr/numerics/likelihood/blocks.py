@@ -24,7 +24,7 @@ BEND = 2.0
 # A cavity is at most this many times as wide, in variance, as the marginal. Rounding could make it negative.
 WIDEST = 1e8
 # Rows matched at once, whose nodes then stay in the cache.
-MATCHED_AT_ONCE = 2048
+MATCHED_AT_ONCE = 1024
 # The variance of a row that no term touches.
 LEAST_VARIANCE = 1e-14
 
@@ -73,15 +73,17 @@ def matched(family: Family, z: Array, trials: Array, weights: Array, cavities: C
     width = BEND * family.unit
     low, high = (np.arcsinh((cavities.marginal_mean + side * half - bend) / width) for side in (-1, 1))
     grown = np.exp(low + (high - low) * NODES[:, None])
-    eta, widths = bend + width / 2 * (grown - 1 / grown), grown + 1 / grown
-    logs = weights * family.loglik(z, trials, eta) - (eta - cavities.mean) ** 2 / (2 * cavities.variance)
+    shrunk = 1 / grown
+    eta = bend + width / 2 * (grown - shrunk)
+    logs, scores = family.scored(z, trials, eta)
+    logs = weights * logs - (eta - cavities.mean) ** 2 * (0.5 / cavities.variance)
     top = logs.max(axis=0)
-    share = np.exp(logs - top) * widths
+    share = np.exp(logs - top) * (grown + shrunk)
     mass = share.sum(axis=0)
-    share /= mass
+    share *= 1 / mass
     mass *= width / 2 * (high - low) * NODES[1] / np.sqrt(2 * np.pi * cavities.variance)
 
-    scores = np.where(share > 0, weights * family.score(z, trials, eta), 0)
+    scores = np.where(share > 0, weights * scores, 0)
     mean, score = np.einsum("qi,qi->i", share, eta), np.einsum("qi,qi->i", share, scores)
     eta -= mean
     share *= eta

@@ -21,8 +21,9 @@ RANGE, SMOOTHNESS, RATIO, ANGLE = "phi", "nu", "ratio", "angle"
 # Sites within this many degrees of their centre, about 3,300 km, are a region. At its edge the tangent plane
 # shortens distances by 13%.
 REGION = 30.0
-# A subspace is built at working values rounded to this step, which noise in an estimate does not move.
-REFERENCE_STEP = 0.125
+# Subspaces and neighbours are chosen at working values rounded to this step, which noise in an estimate does
+# not move. Beyond the second number, a ratio needs its angle in finer steps.
+REFERENCE_STEP, LONG_RATIO = 0.125, 8.0
 
 # Below 0.1 a field is all but independent noise, and above 10 its kernel is all but the Gaussian.
 _SMOOTHNESS = Parameter.positive(
@@ -139,9 +140,14 @@ class Shape:
         return StretchDerivative(kernel, -np.sinh(self._value(theta, RATIO)) * np.outer(along, across))
 
     def reference(self, theta: Theta, fixed: Container[str]) -> MaternKernel:
-        """The kernel with which to build a subspace for these values, of which some are named in `fixed`."""
-        coarse = {name: REFERENCE_STEP * round(value / REFERENCE_STEP) for name, value in theta.items()}
-        return self.kernel({name: (theta if name in fixed else coarse)[name] for name in theta})
+        """The kernel for which to choose a subspace or neighbours. Values named in `fixed` stay exact."""
+        found = dict(theta)
+        for name in (each.name for each in self.parameters if each.name not in fixed):
+            step = REFERENCE_STEP
+            if name == qualified(ANGLE, self.name):  # the longer the ellipse, the more a turn changes
+                step *= min(LONG_RATIO / np.exp(self._value(found, RATIO)), 1)
+            found[name] = step * round(theta[name] / step)
+        return self.kernel(found)
 
     def _value(self, theta: Theta, parameter: str) -> float:
         return theta[qualified(parameter, self.name)]

@@ -81,7 +81,8 @@ class Guide:
         psi = Values(self.beta, np.array([each.start for each in model.parameters]))
         psi = problem.imposing(psi, model.parameters, replace(problem.given, coefficients={}))
         known = [place for place in model.free if model.names[place] in self.theta]
-        values = [self.theta[model.names[place]] for place in known]
+        theta = self.theta if self.has_rivals else {**self.theta, **self._least_ranges(fields)}
+        values = [theta[model.names[place]] for place in known]
         psi = psi.with_theta(known, np.clip(values, *model.bounds[known].T))
 
         same_rows = self.rows == problem.rows
@@ -89,6 +90,20 @@ class Guide:
         # A row's cavity does not depend on the basis. But one from a low rank is no start for the nodes.
         alike = same_rows and model.matchable and _on_nodes(model.terms) == _on_nodes(self.terms)
         return Approximation(Expansion(model, centre, self.cavities if alike else None), psi).revived()
+
+    def _least_ranges(self, fields: tuple[Term, ...]) -> Theta:
+        """For each field that leaves a projection for nodes.
+
+        A projection cannot tell ranges below its finest scale apart, and may end on any of them. So the nodes
+        start no lower than halfway from there to the sites' spacing, clear of the plateau below that.
+        """
+        on_nodes = {each.field.name for each in fields if isinstance(each.field, NeighbourField)}
+        found = {}
+        for old in (each.field for each in self.terms):
+            if isinstance(old, ProjectedField) and old.name in on_nodes and not old.subspace.full:
+                name, finest = old.shapes[0].range_name, old.diameter / np.sqrt(old.size)
+                found[name] = max(self.theta[name], np.log(finest * old.spacing) / 2)
+        return found
 
     def _carried(self, new: Term, same_rows: bool) -> Array:
         key = new.prior.names[0]

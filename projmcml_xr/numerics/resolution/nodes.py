@@ -163,7 +163,7 @@ class Nodes:
         assert process is not None
         visits, log_range = ladder.survey.visits(ladder.layers), theta[ladder.shape.range_name]
         step = self._step_length(theta)
-        places = placed(visits, visits[0], ladder.shape.kernel(theta), log_range, step / np.exp(log_range))
+        places = placed(visits, visits[0], ladder.reference_kernel(theta), log_range, step / np.exp(log_range))
         run = np.zeros(len(visits)) if process.linked else visits[:, -1]  # independent times are runs apart
         ends = np.append(np.flatnonzero(np.diff(run)) + 1, len(visits))
         conditioning = self._conditioning(places, ends, theta, visits=True)
@@ -273,7 +273,7 @@ class Nodes:
 
     def _field_on(self, basis: SiteBasis | GridBasis, theta: Theta) -> NeighbourField:
         ladder = self.ladder
-        places = ladder.shape.kernel(theta).placed(basis.nodes, basis.nodes[:1], 0.0)[0]
+        places = ladder.reference_kernel(theta).placed(basis.nodes, basis.nodes[:1], 0.0)[0]
         # A grid's splines are never exact anyway.
         ends = np.array([basis.size]) if isinstance(basis, SiteBasis) else None
         conditioning = self._conditioning(places, ends, theta, visits=False)

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..estimation.problem import Problem
+from ..kernels import MaternKernel
 from ..parameters import Theta, qualified
 from ..priors.base import VARIANCE
 from ..priors.shapes import Shape
@@ -61,6 +62,10 @@ class PointLadder(Ladder):
                     each.transform.working(given[each.name]) if each.name in given else each.start
                 )
         return starts if guide is None else {**starts, **guide.theta}
+
+    def reference_kernel(self, theta: Theta) -> MaternKernel:
+        """The first shape's, near these values."""
+        return self.shape.reference(theta, self.problem.fixed.named)
 
     def variances(self, guide: Guide, shape: Shape) -> tuple[float, float]:
         """As `Layers.variances`, for one field of the sum."""

@@ -174,8 +174,7 @@ class Projections:
 
     def kernel(self, guide: Guide | None) -> MaternKernel:
         """That with which to build: near an earlier fit's, or else near the start."""
-        shape, theta = self.ladder.shape, self.ladder.theta_after(guide)
-        return shape.reference({each.name: theta[each.name] for each in shape.parameters}, self._fixed)
+        return self.ladder.reference_kernel(self.ladder.theta_after(guide))
 
     def kind(self, size: int, projection: Projection) -> str:
         """The projection for one subspace."""
@@ -214,14 +213,10 @@ class Projections:
             ladder.survey.source, ladder.sites, self.kernel(guide), ladder.problem.runner, careful
         )
 
-    @property
-    def _fixed(self) -> set[str]:
-        return set(self.ladder.problem.fixed.named)
-
     def _reference(self, guide: Guide | None) -> float:
         """The log range at which to build, on a coarse scale that rounding in an estimate does not move."""
         name, sites = self.ladder.shape.range_name, self.ladder.sites
-        if name in self._fixed:
+        if name in self.ladder.problem.fixed.named:
             return float(np.log(self.ladder.problem.fixed.named[name]))
         whole, step = np.log(sites.breadth), KNOT_STEP / 2
         # Below the spacing R is nearly the identity, and beyond the domain its eigenvectors stop changing.

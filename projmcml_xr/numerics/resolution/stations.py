@@ -86,7 +86,7 @@ def _variances_left(ladder: PointLadder, conditioning: Conditioning, sites: Arra
 
 def _within_times(ladder: PointLadder, visited: VisitedField, guide: Guide) -> Conditioning:
     """With as many neighbours as any visit could need."""
-    visits, kernel = visited.functions.nodes, ladder.shape.kernel(guide.theta)
+    visits, kernel = visited.functions.nodes, ladder.reference_kernel(guide.theta)
     places = placed(visits, visits[0], kernel, 0.0, visited.functions.step_length)
     return Conditioning.of(places, ladder.policy.neighbours[1][1], ladder.problem.runner).within(
         visits[:, -1]
