@@ -163,7 +163,9 @@ class Nodes:
         assert process is not None
         visits, log_range = ladder.survey.visits(ladder.layers), theta[ladder.shape.range_name]
         step = self._step_length(theta)
-        places = placed(visits, visits[0], ladder.reference_kernel(theta), log_range, step / np.exp(log_range))
+        places = placed(
+            visits, visits[0], ladder.reference_kernel(theta), log_range, step / np.exp(log_range)
+        )
         run = np.zeros(len(visits)) if process.linked else visits[:, -1]  # independent times are runs apart
         ends = np.append(np.flatnonzero(np.diff(run)) + 1, len(visits))
         conditioning = self._conditioning(places, ends, theta, visits=True)

@@ -93,6 +93,19 @@ def test_an_isotropic_start_at_the_worst_angle_does_not_stall(table, fit):
     assert float(found.diagnostics.loglik) == pytest.approx(float(fit.diagnostics.loglik), abs=1e-4)
 
 
+def test_rounding_in_the_data_does_not_change_a_rasters_neighbours():
+    """A raster's distances tie, so the least turn of the kernel would choose other neighbours."""
+    sites = np.stack(np.meshgrid(*[np.linspace(0, 1, 20)] * 2), axis=-1).reshape(-1, 2)
+    rng = np.random.default_rng(0)
+    z = np.linalg.cholesky(correlation(sites, sites, 0.25, 1.5, 3, 120)) @ rng.normal(size=400)
+    table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z + rng.normal(0, 0.1, 400)})
+    control = pm.Control(projection="neighbours")
+    first, second = (
+        gaussian(table.assign(z=table.z + rng.normal(0, 1e-5, 400)), control=control) for _ in range(2)
+    )
+    assert float(first.diagnostics.loglik) == pytest.approx(float(second.diagnostics.loglik), abs=0.01)
+
+
 def test_a_ratio_of_one_is_the_isotropic_model_and_has_no_angle(table):
     found, plain = gaussian(table, fixed={"ratio": 1}), gaussian(table, pm.Matern("x", "y", nu=1.5))
     assert float(found.diagnostics.loglik) == pytest.approx(float(plain.diagnostics.loglik), abs=1e-4)

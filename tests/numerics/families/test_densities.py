@@ -121,6 +121,13 @@ def test_derivatives_match_finite_differences(case):
     np.testing.assert_allclose(family.expanded(z, TRIALS, ETA), [here, score, weight])
 
 
+@pytest.mark.parametrize("name", ["binomial", "tweedie"])
+def test_a_quadrature_gets_the_same_density_and_score(name):
+    family, eta = find_family(name), np.linspace(-60, 60, 481)[:, None]
+    wanted = family.loglik(COUNTS, TRIALS, eta), family.derivatives(COUNTS, TRIALS, eta)[0]
+    np.testing.assert_allclose(family.scored(COUNTS, TRIALS, eta), wanted, atol=1e-12)
+
+
 def test_expansions_get_positive_weights_and_laplace_the_true_ones(case):
     family, z, _ = case
     eta = np.linspace(-60, 60, 481)[:, None]
