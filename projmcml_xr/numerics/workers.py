@@ -53,9 +53,22 @@ class Workers:
 
     def each(self, function: Callable[..., object], *arguments: Held | list[Held]) -> list[Held]:
         """A call for each slab. A list gives each its own argument, and anything else goes to them all."""
-        count = max(len(each) for each in arguments if isinstance(each, list))
-        columns = [each if isinstance(each, list) else [each] * count for each in arguments]
-        return self.run([(function, own) for own in zip(*columns, strict=True)])
+        return self.run([(function, own) for own in _by_slab(arguments)])
+
+    def relay(
+        self, function: Callable[..., object], *arguments: Held | list[Held], backwards: bool = False
+    ) -> list[Held]:
+        """As `each`, but in turn. A call returns a pair, whose second is the next one's last argument."""
+        calls = _by_slab(arguments)
+        found: list[Held] = [None] * len(calls)
+        handed: Held = None
+        for index in sorted(range(len(calls)), reverse=backwards):
+            place = index, len(calls)
+            (pair,) = self.run([(function, (*calls[index], handed))], *place)
+            found[index], handed = (
+                self.run([(operator.getitem, (pair, part))], *place)[0] for part in (0, 1)
+            )
+        return found
 
     def one(self, function: Callable[..., object], *arguments: Held) -> Held:
         return self.run([(function, arguments)])[0]
@@ -69,6 +82,11 @@ class Workers:
     def sum(self, parts: list[Held]) -> Any:
         """That of small values, here."""
         return _sum(*self.fetch(parts))
+
+
+def _by_slab(arguments: Sequence[Held | list[Held]]) -> list[tuple[Held, ...]]:
+    count = max(len(each) for each in arguments if isinstance(each, list))
+    return list(zip(*(each if isinstance(each, list) else [each] * count for each in arguments), strict=True))
 
 
 def _sum(*parts: Array) -> Array:

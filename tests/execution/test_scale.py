@@ -109,7 +109,7 @@ def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client
 
 def test_a_cluster_gives_the_same_cube_though_a_worker_dies(client):
     ds, control = cube(side=8, times=4).chunk(t=2), Iterative(ess=8, mc_error=0.6)
-    fixed = {"phi": 0.3, "sigma2_time": 0.64, "rho": 0.6}
+    fixed = {"phi": 0.3, "sigma2_time": 0.64, "rho": 0.8}
     with dask.config.set(scheduler="threads"):
         expected = fit_cube(ds, control, fixed=fixed)
         link = expected.fitted.link.values

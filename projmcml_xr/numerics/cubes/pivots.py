@@ -1,7 +1,10 @@
 """A matrix M near the posterior precision P, whose inverse and determinant cost one spatial factor a time.
 
 Within a slab, eliminating the times in turn would give dense pivots. M has cₜQ + Hₜ instead, where cₜ are the
-pivots of the process's precision alone. That is right with no data, and with much. Slabs are not tied.
+pivots of the process's precision alone. That is right with no data, and with much.
+
+Slabs are not tied, so that they can be worked on at once, unless the process has so long a memory that
+taking them in turn costs less.
 
 A lasting term can be mistaken for a field that never changes, and data does not tell them apart. So M's
 pivot for the lasting terms is what is left of them once such a field is eliminated.
@@ -14,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..algebra import on_cache_line
+from ..parameters import Theta
 from ..priors.base import Prior
 from ..rows import Array
 from ..running import Runner
@@ -70,9 +74,11 @@ class Pivots:
     factors: list[Factor | Triangle]
 
     @staticmethod
-    def of(first: int, quadratics: Quadratics, precisions: Precisions, layouts: Layouts) -> "Pivots":
+    def of(
+        first: int, quadratics: Quadratics, precisions: Precisions, layouts: Layouts, tied: bool
+    ) -> "Pivots":
         blocks, count = precisions.changing, len(quadratics.among)
-        scales = np.array([_pivots_in_time(*each.bands, first, count) for each in blocks]).T
+        scales = np.array([_pivots_in_time(*each.bands, first, count, tied) for each in blocks]).T
         factors: list[Factor | Triangle] = []
         for own, gram in zip(scales.tolist(), quadratics.among, strict=True):
             if layouts.incomplete:
@@ -89,21 +95,39 @@ class Pivots:
     def log_det(self) -> float:
         return sum(each.log_det for each in self.factors)
 
-    def solved(self, precisions: Precisions, sides: Array, steady: Array | None = None) -> Array:
-        """M⁻¹·sides, by one sweep forward in time and one back, given what the `LastingPivot` has solved."""
+    def solved(self, precisions: Precisions, sides: Array, steady: Array | None) -> Array:
+        """M⁻¹·sides for a slab that is not tied, given what the `LastingPivot` has solved."""
+        return self._swept_back(precisions, self.forward(precisions, sides, None)[0], None, steady)[0]
+
+    def forward(self, precisions: Precisions, sides: Array, before: Array | None) -> tuple[Array, Array]:
+        """The sweep forward in time, from the last slab's edge. It returns its own edge too."""
         found = np.empty_like(sides)
         for step, factor in enumerate(self.factors):
             own = on_cache_line(sides[step])
-            if step:
-                self._add_link(precisions, step, found[step - 1], own)
+            if before is not None:
+                self._add_link(precisions, step, before, own)
             found[step] = _solved(factor, own)
-        for step in range(len(sides) - 1, 0, -1):
-            own = on_cache_line(sides[step], factor=0.0)
-            if self._add_link(precisions, step, found[step], own):
-                found[step - 1] += _solved(self.factors[step - 1], own)
+            before = found[step]
+        return found, found[-1].copy()
+
+    def backward(
+        self, precisions: Precisions, swept: Array, steady: Array | None, after: Array | None
+    ) -> tuple[Array, Array]:
+        """The sweep back, from the next slab's edge, which completes M⁻¹·sides."""
+        return self._swept_back(precisions, swept.copy(), after, steady)
+
+    def _swept_back(
+        self, precisions: Precisions, found: Array, after: Array | None, steady: Array | None
+    ) -> tuple[Array, Array]:
+        for step in reversed(range(len(found))):
+            own = on_cache_line(found[step], factor=0.0)
+            if after is not None and self._add_link(precisions, step + 1, after, own):
+                found[step] += _solved(self.factors[step], own)
+            after = found[step]
+        edge = found[0].copy()
         if steady is not None:
-            found += steady[: sides.shape[1]].astype(sides.dtype)
-        return found
+            found += steady[: found.shape[1]].astype(found.dtype)
+        return found, edge
 
     def _add_link(self, precisions: Precisions, step: int, other: Array, total: Array) -> bool:
         """Take from the total what ties this step to the one before it, times `other`. False if nothing."""
@@ -114,14 +138,26 @@ class Pivots:
         return any(links)
 
 
-def _pivots_in_time(diagonal: Array, beside: Array, first: int, count: int) -> Array:
-    """Those of a slab's block. The cube's ends are taken to have neighbours, as other slabs' ends have."""
-    diagonal = diagonal.copy()
-    diagonal[[0, -1]] = np.maximum(diagonal[[0, -1]], diagonal[[1, -2]])
-    found = diagonal[first : first + count]
-    for step in range(1, count):
-        found[step] -= beside[first + step] ** 2 / found[step - 1]
-    return found
+def _pivots_in_time(diagonal: Array, beside: Array, first: int, count: int, tied: bool) -> Array:
+    """Those of a slab. Unless it is tied, the cube's ends are taken to have neighbours, as others have."""
+    found = diagonal.copy()
+    if not tied:
+        found[[0, -1]] = np.maximum(found[[0, -1]], found[[1, -2]])
+    for step in range(1 if tied else first + 1, first + count):
+        found[step] -= beside[step] ** 2 / found[step - 1]
+    return found[first : first + count]
+
+
+def are_tied(parts: Parts, theta: Theta, cuts: Array) -> bool:
+    """Whether slabs that begin at these times would be better taken in turn, even with a worker for each.
+
+    Cutting a correlation r spreads the eigenvalues of M⁻¹P by a factor of (1 + r)/(1 − r), and the steps of a
+    solve grow as the root of that. A walk gains nothing: its least eigenvalues come from the lasting pivot.
+    """
+    sides = parts.times[cuts[1:-1] - 1], parts.times[cuts[1:-1]]
+    stationary = [each.process for each in parts.priors if not each.process.accumulates]
+    r = np.abs([each.covariance(theta, *sides) for each in stationary]).max(initial=0)
+    return bool(1 + r > (1 - r) * (len(cuts) - 1) ** 2)
 
 
 @dataclass(frozen=True, eq=False)

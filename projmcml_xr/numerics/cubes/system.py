@@ -19,7 +19,7 @@ from ..workers import Held
 from . import conjugate
 from .cube import Cube
 from .operators import Priors, normals
-from .pivots import LastingPivot, Pivots
+from .pivots import LastingPivot, Pivots, are_tied
 from .sites import Predictors, Sites, collected, next_quadratics, predictors
 from .slabs import Quadratics, Slab
 from .terms import LANES, Precisions
@@ -112,11 +112,15 @@ class System:
     # Solving.
 
     @cached_property
+    def _tied(self) -> bool:
+        return are_tied(self.cube.parts, self.theta, self.cube.cuts)
+
+    @cached_property
     def pivots(self) -> list[Held]:
         cube = self.cube
         cube.runner.report("factorising")
         return cube.workers.each(
-            Pivots.of, cube.firsts, self.sites.slabs, self.priors.precisions, cube.layouts
+            Pivots.of, cube.firsts, self.sites.slabs, self.priors.precisions, cube.layouts, self._tied
         )
 
     @cached_property
@@ -145,12 +149,15 @@ class System:
         return Vectors(workers, slabs, workers.one(operator.add, prior, data))
 
     def _preconditioned(self, sides: Vectors) -> Vectors:
-        workers, own = self.cube.workers, (self.pivots, self.priors.precisions, sides.slabs)
-        if not self.cube.parts.lasting:
-            return Vectors(workers, workers.each(Pivots.solved, *own), sides.lasting)
-        steady = workers.one(LastingPivot.solved, self.lasting_pivot, sides.summed, sides.lasting)
-        lasting = workers.one(operator.getitem, steady, slice(self.cube.parts.width, None))
-        return Vectors(workers, workers.each(Pivots.solved, *own, steady), lasting)
+        workers, own = self.cube.workers, (self.pivots, self.priors.precisions)
+        steady, lasting = None, sides.lasting
+        if self.cube.parts.lasting:
+            steady = workers.one(LastingPivot.solved, self.lasting_pivot, sides.summed, sides.lasting)
+            lasting = workers.one(operator.getitem, steady, slice(self.cube.parts.width, None))
+        if not self._tied:
+            return Vectors(workers, workers.each(Pivots.solved, *own, sides.slabs, steady), lasting)
+        swept = workers.relay(Pivots.forward, *own, sides.slabs)
+        return Vectors(workers, workers.relay(Pivots.backward, *own, swept, steady, backwards=True), lasting)
 
     # The border's quadratic.
 

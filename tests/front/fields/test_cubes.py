@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import projmcml_xr as pm
+from projmcml_xr.numerics.cubes import system
 from projmcml_xr.numerics.cubes.system import System
 from projmcml_xr.numerics.estimation.cube_trial import Trial
 from tests.cubes import Iterative, Sparse, cube, fit_cube
@@ -53,6 +54,19 @@ def test_the_two_solvers_agree(name, at_estimates):
         assert float((((found.link - wanted.link) / wanted.link_sd) ** 2).mean()) < 0.2**2
         # 128 draws give each standard deviation to 6%.
         assert abs(np.log(found.link_sd / wanted.link_sd).mean()) < 0.06
+
+
+def test_tied_slabs_give_the_same_fit_in_far_fewer_steps(monkeypatch):
+    ds, steps, times = cube(rho=0.99), [], System._times
+    monkeypatch.setattr(System, "_times", lambda *given: steps.append(1) or times(*given))
+    fixed = {"phi": 0.3, "rho": 0.99, "dispersion": 0.25}
+    tied, fewer = fit_cube(ds, Iterative(ess=8, mc_error=0.4), fixed=fixed).estimates, len(steps)
+    steps.clear()
+    monkeypatch.setattr(system, "are_tied", lambda *_: False)
+    cut = fit_cube(ds, Iterative(ess=8, mc_error=0.4), fixed=fixed).estimates
+    assert 2 * fewer < len(steps)
+    # Both make the same simulations, so only the solves' own errors differ.
+    assert (abs(tied.estimate - cut.estimate) / cut.std_error).max() < 0.05
 
 
 def test_totals_and_residuals_agree_too(at_estimates):
@@ -134,3 +148,17 @@ def test_only_the_smoother_of_two_changing_fields_starts_on_a_projection():
     )
     fine, broad = (term.field.size for term in fit._surface.terms)
     assert broad < fine == 49
+
+
+def test_a_broad_field_is_not_refined_for_scales_that_a_rougher_one_explains():
+    """Beside the noise alone, the broad field's fine scales would be well seen."""
+    time = pm.Time("t", "ar1", persistent=False)
+    fields = {name: pm.Matern("x", "y", nu=nu, time=time) for name, nu in (("fine", 0.5), ("broad", 2.5))}
+    fixed = {"sigma2_time[broad]": 0.3, "phi[broad]": 0.6, "phi[fine]": 0.3, "dispersion": 1e-3}
+    fixed |= {"rho[broad]": 0.5, "rho[fine]": 0.5}
+    sizes = []
+    for variance in (1e-6, 3.0):
+        options = {"spatial": fields, "fixed": fixed | {"sigma2_time[fine]": variance}, "control": Sparse()}
+        fit = pm.fit(cube(times=3), "z ~ a", family="gaussian", seed=1, **options)
+        sizes.append(fit._surface.terms[1].field.size)
+    assert sizes[1] < sizes[0]
