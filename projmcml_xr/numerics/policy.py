@@ -32,7 +32,7 @@ class Policy:
     enough: float = 1.25
     # An estimate from a coarse grid is biased, so the next has at most this many times its nodes.
     most_growth: float = 8.0
-    # No field has needed more rungs than this.
+    # The loop ends after so many rungs that were no larger than an earlier one.
     most_rungs: int = 8
     # A subspace, or a choice of neighbours, suits ranges and shapes within this factor of its own.
     suited_factor: float = 1.6

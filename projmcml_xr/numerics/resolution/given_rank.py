@@ -35,14 +35,13 @@ class GivenRankLadder(PointLadder):
         field = self._held(fit)
         if field.subspace.full:
             return None
+        can_grow = isinstance(self.rule, float) and field.rank < self._projections.cap
+        if can_grow and field.explained(fit.theta, field.root(fit.theta)) < float(self.rule):
+            return self._rung(self._by_share(fit, field.rank), fit)
         rough = self._scans_roughly and field.projection != "exact"
         if rough or not self._projections.suits(fit, field, self.policy.truncated_factor):
             return self._rung(field.rank, fit)
-        if not isinstance(self.rule, float) or field.rank >= self._projections.cap:
-            return None
-        if field.explained(fit.theta, field.root(fit.theta)) >= self.rule:
-            return None
-        return self._rung(self._by_share(fit, field.rank), fit)
+        return None
 
     def refreshed(self, fit: Guide) -> Rung | None:
         """The paper's method moves with the eigenvectors, so it needs them twice as closely."""

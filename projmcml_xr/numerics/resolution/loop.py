@@ -183,15 +183,17 @@ def _settled(plan: Plan, guide: Guide | None, most: Effort) -> Approximation:
     rungs: list[Rung | None] = [each.first(guide) for each in plan.ladders]
     fields = tuple(term for rung in rungs if rung for term in rung.terms)
     ladders, kept, highest = list(plan.ladders), None, -np.inf
-    rungs_taken = 0
+    largest, stalled = sum(term.size for term in fields), 0
     while True:
-        rungs_taken += 1
+        size = sum(term.size for term in fields)
+        stalled += size <= largest  # growth has its own limits, but rebuilding could go round for ever
+        largest = max(largest, size)
         fit = _fitted(problem, fields, guide, rungs, most)
         if kept is not None and fit.loglik < highest - policy.clear_gain:
             pairs = zip(ladders, rungs, strict=True)
             fit, ladders = kept, [each for each, rung in pairs if not (rung and rung.tentative)]
         highest, guide = max(highest, fit.loglik), Guide.of(fit)
-        rungs = [each.refined(guide) for each in ladders] if rungs_taken < policy.most_rungs else []
+        rungs = [each.refined(guide) for each in ladders] if stalled < policy.most_rungs else []
         fields = _replaced(fit.model.terms, rungs)
         too_fine_for_a_pilot = problem.pilot and sum(term.size for term in fields) > policy.scanned_nodes
         if not any(rungs) or too_fine_for_a_pilot:
