@@ -22,9 +22,12 @@ class Noise:
 
     @staticmethod
     def of(draws: int, rng: np.random.Generator) -> "Noise":
-        quantiles = special.ndtri((np.arange(SERIES) + 0.5) / SERIES).astype(np.float32)
-        normals, signs = (rng.permuted(np.tile(quantiles, (draws, 1)), axis=1).T.copy() for _ in range(2))
-        return Noise(normals, np.sign(signs), draw_salt(rng))
+        """Each draw starts anywhere in one shuffle of the quantiles. The signs are independent."""
+        quantiles = rng.permutation(special.ndtri((np.arange(SERIES) + 0.5) / SERIES).astype(np.float32))
+        turned = np.lib.stride_tricks.sliding_window_view(np.tile(quantiles, 2), SERIES)
+        normals = turned[:SERIES].take(rng.integers(SERIES, size=draws), axis=1)
+        signs = 2 * rng.integers(2, size=(SERIES, draws), dtype=np.int8) - np.float32(1)
+        return Noise(normals, signs, draw_salt(rng))
 
     @property
     def draws(self) -> int:
