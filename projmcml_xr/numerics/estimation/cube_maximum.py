@@ -1,16 +1,19 @@
 """The maximum of the true likelihood on the iterative solver, by Newton's method with Monte Carlo scores.
 
 Each round takes the score at a trial value, and then one step. The last is short enough to take on trust.
+Along a ridge the average information can be far too small, so that the steps swing ever wider. The scores at
+a step's two ends show that, and the information is then raised along it.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..algebra import made_definite
 from ..control import Control
 from ..cubes.terms import LANES
+from ..parameters import Values
 from ..rows import Array
 from ..running import CUBE_STREAM
 from .approximation import Approximation, identifiable
@@ -24,6 +27,8 @@ from .streaming import kept_draws
 
 # A Monte Carlo error of this share of a standard error adds 1% to the two together.
 MC_ERROR = 0.15
+# A step has shown the information to be too small if the score fell too far by this many times its noise.
+OVERSHOOT = 2.5
 
 
 def cube_maximum(start: Approximation, control: Control, seed: int, complete: bool) -> Maximum:
@@ -32,12 +37,19 @@ def cube_maximum(start: Approximation, control: Control, seed: int, complete: bo
     control = replace(control, mc_error=control.mc_error or MC_ERROR).for_large_models(kept_draws(cube.size))
     at, information = _informed(start)
     measured_at, history, leaps = at.psi.theta, list[Round](), np.zeros(len(cube.parts.times) + 1)
+    before: _Score | None = None
+    overshot: _Secant | None = None
     for index in range(control.max_iterations):
-        matrix = made_definite(information)
+        matrix = _raised(made_definite(information), overshot)
         trial = Trial(
             at, matrix, control, (seed, CUBE_STREAM, index), complete, index == control.max_iterations - 1
         )
         trial.run(leaps)
+        score = _Score.of(trial)
+        if before is not None and (secant := _overshoot(before, score, trial)) is not None:
+            overshot = secant
+            trial.information = _raised(matrix, overshot)
+        before = score
         step, gain = trial.step
         psi = at.model.moved(at.psi, step)
         history.append(Round(psi, gain, len(trial.traces), len(trial.traces)))
@@ -53,12 +65,54 @@ def cube_maximum(start: Approximation, control: Control, seed: int, complete: bo
             at = settled(at, psi)
         if stale:
             information, measured_at = information_at(at, at.expansion.curvature(at.psi)), psi.theta
+        if done:
+            information = _raised(information, overshot)
         if weak:
             information = with_weak_axes_measured(at, information)
         if maximum is not None:
             warnings = maximum.warnings + curvature_warnings(information)
             return replace(maximum, information=information, warnings=warnings)
     raise AssertionError("The last round always returns.")
+
+
+@dataclass(frozen=True, eq=False)
+class _Secant:
+    """A step in ψ, and by how much the derivative along it fell."""
+
+    step: Array
+    fall: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Score:
+    """A trial's value of ψ, its score there, and a root of the covariance of that score's noise."""
+
+    psi: Values
+    gradient: Array
+    noise: Array
+
+    @staticmethod
+    def of(trial: Trial) -> "_Score":
+        return _Score(trial.at.psi, trial.gradient, np.vstack(trial.noise) @ trial.information)
+
+
+def _overshoot(before: _Score, after: _Score, trial: Trial) -> _Secant | None:
+    """The step from one to the other, if the score fell further than the trial's information allows."""
+    step = trial.at.model.displacement(before.psi, after.psi)
+    fall, claimed = float((before.gradient - after.gradient) @ step), step @ trial.information @ step
+    # The step followed the first score's noise, so all of that may lie along it.
+    followed = np.sqrt(claimed * np.sum(before.noise * (before.noise @ trial.covariance)))
+    noise = np.linalg.norm(np.vstack([before.noise, after.noise]) @ step)
+    return _Secant(step, fall) if fall > claimed + followed + OVERSHOOT * noise else None
+
+
+def _raised(information: Array, secant: _Secant | None) -> Array:
+    """To the secant's fall, along its step. Directions conjugate to the step keep what they had."""
+    if secant is None:
+        return information
+    pull = information @ secant.step
+    claimed = pull @ secant.step
+    return information + np.outer(pull, pull) * max(secant.fall - claimed, 0) / claimed**2
 
 
 def _informed(start: Approximation) -> tuple[Approximation, Array]:

@@ -52,7 +52,7 @@ class Trial:
     ) -> None:
         self.at, self.expansion = at, expansion_of(at)
         self.system = self.expansion.system(at.psi.theta)
-        self.information, self.covariance = information, np.linalg.inv(information)
+        self.information = information
         self.control, self.stream = control, stream
         self.keep, self.last, self.finished = keep, last, False
         self.traces, self.log_dets = self.expansion.own_traces(at.psi.theta), self.system.log_dets
@@ -82,8 +82,14 @@ class Trial:
                 self.error(self.noise[0]) <= self._allowed_each or len(self.traces) >= self.control.max_draws
             )
             self.finished = precise and len(self._lasting) >= self._batches
+            if precise and not (self.last or self.draws_suit_estimate):
+                return
 
     # What it shows.
+
+    @property
+    def covariance(self) -> Array:
+        return np.linalg.inv(self.information)
 
     @property
     def gradient(self) -> Array:

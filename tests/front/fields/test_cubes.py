@@ -10,6 +10,7 @@ import xarray as xr
 import projmcml_xr as pm
 from projmcml_xr.numerics.cubes import system
 from projmcml_xr.numerics.cubes.system import System
+from projmcml_xr.numerics.estimation import cube_maximum
 from projmcml_xr.numerics.estimation.cube_trial import Trial
 from tests.cubes import Iterative, Sparse, cube, fit_cube
 
@@ -67,6 +68,26 @@ def test_tied_slabs_give_the_same_fit_in_far_fewer_steps(monkeypatch):
     assert 2 * fewer < len(steps)
     # Both make the same simulations, so only the solves' own errors differ.
     assert (abs(tied.estimate - cut.estimate) / cut.std_error).max() < 0.05
+
+
+def test_steps_that_swing_across_the_maximum_are_reined_in(monkeypatch):
+    """As they do along a ridge, where the average information may be under half of the true one."""
+    ds, fit, _ = both("gaussian")
+    informed = cube_maximum._informed
+
+    def understated(at, information):
+        pull = information[-1]
+        return information - 0.7 * np.outer(pull, pull) / pull[-1]
+
+    def aside(start):
+        return informed(cube_maximum.settled(start, start.model.moved(start.psi, 0.1 * np.eye(6)[-1])))
+
+    monkeypatch.setattr(cube_maximum, "information_at", understated)
+    monkeypatch.setattr(cube_maximum, "_informed", aside)
+    found = fit_cube(ds, Iterative(ess=16))
+    assert found.diagnostics.converged
+    allowed = 4 * np.hypot(found.estimates.mc_error, fit.estimates.mc_error) + 0.05 * fit.estimates.std_error
+    assert (abs(found.estimates.estimate - fit.estimates.estimate) < allowed).all()
 
 
 def test_totals_and_residuals_agree_too(at_estimates):
