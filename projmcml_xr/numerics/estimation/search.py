@@ -189,7 +189,11 @@ class _Scan:
         model, self.place, self.thorough = start.model, place, thorough
         # A quick scan holds what would take a pass to change.
         free_of_charge = thorough or model.observation(start.psi.theta).rescalable
-        resting = [index for index, each in enumerate(model.parameters) if each.responsive or each.scan]
+        resting = [
+            index
+            for index, each in enumerate(model.parameters)
+            if each.responsive or each.scan or each.period
+        ]
         self.start = start.under(model.holding(place, *resting, *(() if free_of_charge else model.of_rows)))
         self.parameter, self.origin = model.parameters[place], _request(model, place).origin
         self.visible = self.parameter.visible or (self.parameter.lower, self.parameter.upper)
