@@ -96,7 +96,8 @@ def simulate(
         Make the result lazy, with these chunks. Above four million cells it is lazy anyway. The values
         depend on neither the chunks nor the scheduler.
     seed : int, optional
-        If None, one is drawn and recorded.
+        If None, one is drawn and recorded. For many sites or cells, another processor's rounding can give
+        another field from the same seed.
 
     Returns
     -------
