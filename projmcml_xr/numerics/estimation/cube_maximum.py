@@ -39,6 +39,7 @@ def cube_maximum(start: Approximation, control: Control, seed: int, complete: bo
     measured_at, history, leaps = at.psi.theta, list[Round](), np.zeros(len(cube.parts.times) + 1)
     before: _Score | None = None
     overshot: _Secant | None = None
+    beyond_best = np.zeros(len(at.psi.beta))
     for index in range(control.max_iterations):
         matrix = _raised(made_definite(information), overshot)
         trial = Trial(
@@ -57,12 +58,14 @@ def cube_maximum(start: Approximation, control: Control, seed: int, complete: bo
         done = trial.last or (arrived and trial.draws_suit_estimate)
         maximum = _maximum(trial, step, history) if done else None
         leaps = leaps if trial.readings is None else trial.readings.leaps
+        beyond_best += trial.step_in_beta
         del trial  # its factors are as large as the next round's
         expansion_of(at).release()
         stale = np.abs(psi.theta - measured_at).max(initial=0) > STALE
         weak = done and complete and has_weak_axes(at, information)
         if stale or weak or not done:
-            at = settled(at, psi)
+            at = settled(at, psi)  # which puts β at the expansion's best, and not the likelihood's
+            at = replace(at, psi=Values(at.psi.beta + beyond_best, at.psi.theta))
         if stale:
             information, measured_at = information_at(at, at.expansion.curvature(at.psi)), psi.theta
         if done:

@@ -130,6 +130,13 @@ class Trial:
         return measurable(self.expansion, self.at.psi.theta) @ step, gain
 
     @property
+    def step_in_beta(self) -> Array:
+        """Newton's in β alone, which is what the chains add to the expansion's best."""
+        model, own = self.at.model, slice(self.at.model.moving)
+        step = np.linalg.solve(self.information[own, own], self.gradient[own])
+        return model.directions @ measurable(self.expansion, self.at.psi.theta)[own, own] @ step
+
+    @property
     def drift(self) -> Array:
         """What the chains' second halves changed in the estimate, beyond their noise. As much may be left."""
         if self.readings is None:

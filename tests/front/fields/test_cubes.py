@@ -11,6 +11,7 @@ import projmcml_xr as pm
 from projmcml_xr.numerics.cubes import system
 from projmcml_xr.numerics.cubes.system import System
 from projmcml_xr.numerics.estimation import cube_maximum
+from projmcml_xr.numerics.estimation.cube_chains import Batch
 from projmcml_xr.numerics.estimation.cube_trial import Trial
 from tests.cubes import Iterative, Sparse, cube, fit_cube
 
@@ -88,6 +89,24 @@ def test_steps_that_swing_across_the_maximum_are_reined_in(monkeypatch):
     assert found.diagnostics.converged
     allowed = 4 * np.hypot(found.estimates.mc_error, fit.estimates.mc_error) + 0.05 * fit.estimates.std_error
     assert (abs(found.estimates.estimate - fit.estimates.estimate) < allowed).all()
+
+
+def test_beta_keeps_what_the_chains_add_to_it_from_round_to_round(monkeypatch):
+    """With very many rows they move it by several standard errors, as this tilt of their score does."""
+    ds, control = cube(family="poisson", side=7, times=8), Iterative(ess=16, mc_error=0.4, max_iterations=6)
+    fixed = {"phi": 0.3, "sigma2_time": 0.64, "rho": 0.6, "Intercept": 0.5}
+    plain, run_to = fit_cube(ds, control, fixed=fixed).estimates.sel(parameter="a"), Batch.run_to
+
+    def tilted(batch, sweeps):
+        found = run_to(batch, sweeps)
+        information = batch._at.expansion.beta_information(batch._at.psi.theta)
+        return replace(found, scores=found.scores + 3 * np.sqrt(information[0]))
+
+    monkeypatch.setattr(Batch, "run_to", tilted)
+    fit = fit_cube(ds, control, fixed=fixed)
+    assert fit.diagnostics.converged
+    moved = abs(fit.estimates.estimate.sel(parameter="a") - plain.estimate) / plain.std_error
+    assert float(moved) == pytest.approx(3, abs=0.6)
 
 
 def test_totals_and_residuals_agree_too(at_estimates):
