@@ -183,9 +183,9 @@ def _settled(plan: Plan, guide: Guide | None, most: Effort) -> Approximation:
     rungs: list[Rung | None] = [each.first(guide) for each in plan.ladders]
     fields = tuple(term for rung in rungs if rung for term in rung.terms)
     ladders, kept, highest = list(plan.ladders), None, -np.inf
-    largest, stalled = sum(term.size for term in fields), 0
+    size = largest = sum(term.size for term in fields)
+    stalled = 0
     while True:
-        size = sum(term.size for term in fields)
         stalled += size <= largest  # growth has its own limits, but rebuilding could go round for ever
         largest = max(largest, size)
         fit = _fitted(problem, fields, guide, rungs, most)
@@ -195,7 +195,8 @@ def _settled(plan: Plan, guide: Guide | None, most: Effort) -> Approximation:
         highest, guide = max(highest, fit.loglik), Guide.of(fit)
         rungs = [each.refined(guide) for each in ladders] if stalled < policy.most_rungs else []
         fields = _replaced(fit.model.terms, rungs)
-        too_fine_for_a_pilot = problem.pilot and sum(term.size for term in fields) > policy.scanned_nodes
+        size = sum(term.size for term in fields)
+        too_fine_for_a_pilot = problem.pilot and size > policy.scanned_nodes
         if not any(rungs) or too_fine_for_a_pilot:
             return fit
         kept = fit if any(rung and rung.tentative for rung in rungs) else None
