@@ -107,9 +107,10 @@ def test_a_cluster_gives_the_same_bootstrap_though_a_worker_dies(quietly, client
     assert killed
 
 
-def test_a_cluster_gives_the_same_cube_though_a_worker_dies(client):
+@pytest.mark.parametrize("rho", [0.5, 0.8], ids=["slabs at once", "slabs in turn"])
+def test_a_cluster_gives_the_same_cube_though_a_worker_dies(client, rho):
     ds, control = cube(side=8, times=4).chunk(t=2), Iterative(ess=8, mc_error=0.6)
-    fixed = {"phi": 0.3, "sigma2_time": 0.64, "rho": 0.8}
+    fixed = {"phi": 0.3, "sigma2_time": 0.64, "rho": rho}
     with dask.config.set(scheduler="threads"):
         expected = fit_cube(ds, control, fixed=fixed)
         link = expected.fitted.link.values
